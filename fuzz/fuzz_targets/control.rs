@@ -1,4 +1,4 @@
-//! What steers pbgpd: control requests, RTR, validators' files, and policies with their sets.
+//! What steers pbgpd: control requests, HTTP requests, RTR and validators' files.
 
 #![no_main]
 
@@ -6,5 +6,5 @@ pbgp_fuzz::target!(
     pbgpd::fuzz::request,
     pbgpd::fuzz::rtr,
     pbgpd::fuzz::validator_file,
-    pbgpd::fuzz::policy
+    pbgpd::fuzz::http
 );

@@ -7,6 +7,8 @@
 
 pub mod bfd;
 pub mod bgp;
+pub mod config;
+pub mod http;
 pub mod policy;
 pub mod rank;
 pub mod request;
@@ -17,18 +19,11 @@ pub use crate::rpki::fuzz::{rtr, validator_file};
 
 #[cfg(test)]
 mod tests {
-    macro_rules! seed_tests {
-        ($($parser:ident),+) => {$(
-            #[test]
-            fn $parser() {
-                pbgp_lab::try_parser(super::$parser::read, &super::$parser::seeds());
-            }
-        )+};
-    }
-
-    seed_tests!(
+    pbgp_lab::seed_tests!(
         bfd,
         bgp,
+        config,
+        http,
         netlink,
         policy,
         rank,

@@ -97,39 +97,71 @@ async fn serve(listener: TcpListener, source: Source) {
     }
 }
 
-async fn answer(mut client: TcpStream, source: Source) -> io::Result<()> {
-    let request = read_request_line(&mut client).await?;
-    let words: Vec<_> = request.split_whitespace().collect();
-    let (status, body) = match words[..] {
-        ["GET" | "HEAD", target, _] if target.split('?').next() == Some("/metrics") => {
-            ("200 OK", source.scrape().await?)
+/// What a client wants.
+pub struct Request {
+    target: Target,
+    wants_body: bool,
+}
+
+enum Target {
+    Metrics,
+    OtherPath,
+    OtherMethod,
+    Malformed,
+}
+
+impl Request {
+    /// Only the first line of `head` matters.
+    pub fn parse(head: &[u8]) -> Self {
+        let head = String::from_utf8_lossy(head);
+        let line = head.lines().next().unwrap_or_default();
+        let words: Vec<_> = line.split_whitespace().collect();
+        let target = match words[..] {
+            ["GET" | "HEAD", path, _] if path.split('?').next() == Some("/metrics") => {
+                Target::Metrics
+            }
+            ["GET" | "HEAD", _, _] => Target::OtherPath,
+            [_, _, _] => Target::OtherMethod,
+            _ => Target::Malformed,
+        };
+        Self {
+            target,
+            wants_body: words.first() != Some(&"HEAD"),
         }
-        ["GET" | "HEAD", _, _] => ("404 Not Found", "pbgpd serves only /metrics\n".into()),
-        [_, _, _] => ("405 Method Not Allowed", String::new()),
-        _ => ("400 Bad Request", String::new()),
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn is_served(&self) -> bool {
+        matches!(self.target, Target::Metrics)
+    }
+}
+
+async fn answer(mut client: TcpStream, source: Source) -> io::Result<()> {
+    let request = Request::parse(&read_head(&mut client).await?);
+    let (status, body) = match request.target {
+        Target::Metrics => ("200 OK", source.scrape().await?),
+        Target::OtherPath => ("404 Not Found", "pbgpd serves only /metrics\n".into()),
+        Target::OtherMethod => ("405 Method Not Allowed", String::new()),
+        Target::Malformed => ("400 Bad Request", String::new()),
     };
     let mut response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
          Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    if words.first() != Some(&"HEAD") {
+    if request.wants_body {
         response += &body;
     }
     client.write_all(response.as_bytes()).await
 }
 
-/// Reads past the headers too. The line is empty if they do not end in time.
-async fn read_request_line(client: &mut TcpStream) -> io::Result<String> {
+/// The request line and the headers; nothing if they do not end in time.
+async fn read_head(client: &mut TcpStream) -> io::Result<Vec<u8>> {
     let (mut reader, mut head) = (BufReader::new(client.take(MAX_HEAD_BYTES)), Vec::new());
     while !head.ends_with(b"\n\r\n") && !head.ends_with(b"\n\n") {
         if reader.read_until(b'\n', &mut head).await? == 0 {
-            return Ok(String::new());
+            return Ok(Vec::new());
         }
     }
-    Ok(String::from_utf8_lossy(&head)
-        .lines()
-        .next()
-        .unwrap_or_default()
-        .into())
+    Ok(head)
 }

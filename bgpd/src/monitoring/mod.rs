@@ -21,6 +21,8 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use cost_log::CostTap;
 pub use dump::Dump;
+#[cfg(any(test, fuzzing))]
+pub use http::Request as HttpRequest;
 pub use log::{LogFormat, is_active};
 pub use tap::{Echo, Tap};
 

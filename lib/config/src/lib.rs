@@ -160,9 +160,14 @@ impl Config {
             path: path.into(),
             cause,
         })?;
+        Self::parse(&text, path)
+    }
+
+    /// Takes `text` as the content of the file at `path`.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
         let directory = path.parent().unwrap_or(Path::new(""));
-        check::parse(&text, directory)
-            .map_err(|mistake| ConfigError::Invalid(render(&mistake, &text, path)))
+        check::parse(text, directory)
+            .map_err(|mistake| ConfigError::Invalid(render(&mistake, text, path)))
     }
 }
 

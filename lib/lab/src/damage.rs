@@ -22,3 +22,14 @@ pub fn try_parser(read: fn(&[u8]) -> bool, seeds: &[Vec<u8>]) {
         }
     }
 }
+
+/// A test that calls [`try_parser`] for each of these modules, which are beside the caller's.
+#[macro_export]
+macro_rules! seed_tests {
+    ($($parser:ident),+) => {$(
+        #[test]
+        fn $parser() {
+            $crate::try_parser(super::$parser::read, &super::$parser::seeds());
+        }
+    )+};
+}

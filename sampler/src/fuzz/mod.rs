@@ -15,14 +15,5 @@ pub mod netlink;
 
 #[cfg(test)]
 mod tests {
-    macro_rules! seed_tests {
-        ($($parser:ident),+) => {$(
-            #[test]
-            fn $parser() {
-                pbgp_lab::try_parser(super::$parser::read, &super::$parser::seeds());
-            }
-        )+};
-    }
-
-    seed_tests!(captures, exports, frames, netlink);
+    pbgp_lab::seed_tests!(captures, exports, frames, netlink);
 }
