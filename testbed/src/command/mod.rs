@@ -5,6 +5,7 @@ mod compare;
 mod congestion;
 mod demo;
 mod endurance;
+mod entrant;
 mod list;
 mod live;
 mod run;

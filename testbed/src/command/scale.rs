@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pbgp_lab::Daemon;
 use serde::Serialize;
 
+use super::entrant::Entrant;
 use super::{Setup, json, keyword, print, require_namespaces, runs_parser, save, seconds_parser};
 use crate::page::{Section, markdown_table, markdown_text};
 use crate::programs::Programs;
@@ -29,7 +31,7 @@ pub struct Scale {
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     scenarios: Vec<Scenario>,
     /// The daemons to measure [default: all]
-    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = entrant_parser())]
     daemons: Vec<Entrant>,
     /// How many feeds there are in `feeds`
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u16).range(1..=20))]
@@ -63,27 +65,19 @@ pub struct Scale {
     json: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-enum Entrant {
-    Pbgpd,
-    PbgpdUnranked,
-    Bird,
-    Frr,
-    Openbgpd,
-    Gobgp,
-}
+/// The other ways to set pbgpd up differ only in a failover.
+const ENTRANTS: [Entrant; 6] = [
+    Entrant::Pbgpd,
+    Entrant::PbgpdUnranked,
+    Entrant::Bird,
+    Entrant::Frr,
+    Entrant::Openbgpd,
+    Entrant::Gobgp,
+];
 
-impl Entrant {
-    fn daemon(self) -> Daemon {
-        match self {
-            Self::Pbgpd | Self::PbgpdUnranked => Daemon::Pbgpd,
-            Self::Bird => Daemon::Bird,
-            Self::Frr => Daemon::Frr,
-            Self::Openbgpd => Daemon::OpenBgpd,
-            Self::Gobgp => Daemon::GoBgp,
-        }
-    }
+fn entrant_parser() -> impl TypedValueParser<Value = Entrant> {
+    PossibleValuesParser::new(ENTRANTS.iter().filter_map(Entrant::to_possible_value))
+        .try_map(|name| Entrant::from_str(&name, false))
 }
 
 #[derive(Serialize)]
@@ -180,6 +174,7 @@ impl Scale {
 
     fn entrants(&self, scenario: Scenario) -> Vec<Entrant> {
         let mut entrants = chosen(&self.daemons);
+        entrants.retain(|entrant| ENTRANTS.contains(entrant));
         entrants.retain(|&entrant| scenario.is_comparison() || entrant == Entrant::Pbgpd);
         entrants
     }

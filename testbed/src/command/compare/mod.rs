@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use pbgp_experiment::{Arm, FailureKind};
+use pbgp_experiment::FailureKind;
 use serde::Serialize;
 
+use super::entrant::Entrant;
 use super::{
     Setup, in_namespaces, json, keyword, print, require_namespaces, runs_parser, save,
     seconds_parser,
@@ -59,47 +60,6 @@ pub struct Compare {
     /// Print JSON, with the figures of every run
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-enum Entrant {
-    /// With a rank and fast reroute
-    Pbgpd,
-    /// The same, with a typical import policy
-    PbgpdPolicy,
-    /// With a rank alone
-    PbgpdNoReroute,
-    /// With neither
-    PbgpdUnranked,
-    Bird,
-    Frr,
-    Openbgpd,
-    Gobgp,
-}
-
-impl Entrant {
-    fn arm(self) -> Result<Arm> {
-        Ok(match self {
-            Self::Pbgpd => "1000+fast-reroute".parse(),
-            Self::PbgpdPolicy => "1000+fast-reroute+policy".parse(),
-            Self::PbgpdNoReroute => "1000".parse(),
-            Self::PbgpdUnranked => "none".parse(),
-            other => keyword(&other).parse(),
-        }?)
-    }
-
-    fn is_ranked(self) -> bool {
-        matches!(self, Self::Pbgpd | Self::PbgpdPolicy | Self::PbgpdNoReroute)
-    }
-
-    fn is_slow(self) -> bool {
-        matches!(self, Self::Frr | Self::Openbgpd | Self::Gobgp)
-    }
-
-    fn watches_links(self) -> bool {
-        !matches!(self, Self::Openbgpd | Self::Gobgp)
-    }
 }
 
 #[derive(Serialize)]
