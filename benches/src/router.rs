@@ -103,21 +103,8 @@ fn router_with(neighbors: impl Iterator<Item = u8>) -> Router {
 }
 
 fn establish(router: &mut Router, neighbor: u8, feed: &[Update]) -> SessionId {
-    let peering = Peering {
-        address: address(neighbor, Family::Ipv4),
-        asn: asn(neighbor),
-        router_id: Ipv4Addr::new(198, 18, 0, neighbor),
-        families: Families::ALL,
-        asn_width: AsnWidth::Four,
-        interface: None,
-        own_ipv4: None,
-        own_ipv6: None,
-        local_role: None,
-        extended_messages: false,
-        extended_next_hop: false,
-        enhanced_refresh: false,
-        add_path: AddPath::default(),
-    };
+    let router_id = Ipv4Addr::new(198, 18, 0, neighbor);
+    let peering = Peering::plain(address(neighbor, Family::Ipv4), asn(neighbor), router_id);
     let routing = RoutingConfig {
         export: pbgp_policy::Policy::reject_all().into(),
         ..RoutingConfig::default()

@@ -74,12 +74,9 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
     // With the rank in before any route, prefixes lie in memory in the order of a failover.
     let (mut router, mut rank_file) = (Router::new(config.router), RankFile::default());
-    let LoadedRank {
-        prefixes,
-        traffic,
-        curve,
-    } = rank_file.load(config.rank_file.clone()).unwrap_or_default();
-    router.set_rank_with_traffic(prefixes, curve);
+    let LoadedRank { prefixes, traffic } =
+        rank_file.load(config.rank_file.clone()).unwrap_or_default();
+    router.set_rank_with_traffic(prefixes, traffic.curve.clone());
     while router.can_swap_rank() {
         router.swap_rank(usize::MAX);
     }

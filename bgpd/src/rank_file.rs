@@ -10,7 +10,6 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
-use pbgp_engine::TrafficCurve;
 use pbgp_ranking::{MAX_TEXT_BYTES, Rank};
 use tokio::sync::watch;
 
@@ -39,7 +38,6 @@ impl RankStatus {
 pub struct LoadedRank {
     pub prefixes: Vec<IpNet>,
     pub traffic: Traffic,
-    pub curve: TrafficCurve,
 }
 
 /// Differs whenever the file may.
@@ -112,7 +110,6 @@ impl RankFile {
         self.check_expiry();
         rank.ok().map(|rank| LoadedRank {
             prefixes: rank.prefixes().to_vec(),
-            curve: Traffic::curve_of(&rank),
             traffic: Traffic::of(&rank),
         })
     }
@@ -150,7 +147,7 @@ impl RankFile {
                         routing.post(|routing| {
                             routing
                                 .router
-                                .set_rank_with_traffic(rank.prefixes, rank.curve);
+                                .set_rank_with_traffic(rank.prefixes, rank.traffic.curve.clone());
                             routing.events.traffic = rank.traffic;
                         });
                     }

@@ -1,7 +1,5 @@
 //! How the traffic is spread over the rank.
 
-use std::sync::Arc;
-
 use pbgp_engine::TrafficCurve;
 use pbgp_ranking::{Metric, Rank};
 
@@ -10,8 +8,7 @@ const ZIPF_ALPHA: f64 = 1.244;
 
 #[derive(Clone, Default)]
 pub struct Traffic {
-    /// By position. They add up to one.
-    shares: Arc<[f32]>,
+    pub curve: TrafficCurve,
     /// The rank has no byte counts.
     pub is_assumed: bool,
     /// The mean over the measuring interval.
@@ -32,32 +29,17 @@ impl Traffic {
     pub fn of(rank: &Rank) -> Self {
         let bytes = rank.total(Metric::Bytes) as f64;
         let is_assumed = bytes == 0.0;
-        let total: f64 = weights(rank).sum();
         let interval = rank
             .header
             .measured_from
             .zip(rank.header.measured_to)
             .and_then(|(from, to)| to.duration_since(from).ok());
         Self {
-            shares: weights(rank)
-                .map(|weight| (weight / total) as f32)
-                .collect(),
+            curve: TrafficCurve::new(weights(rank), rank.header.pinned),
             is_assumed,
             bytes_per_second: interval
                 .filter(|interval| !interval.is_zero() && !is_assumed)
                 .map(|interval| bytes / interval.as_secs_f64()),
         }
-    }
-
-    pub fn curve_of(rank: &Rank) -> TrafficCurve {
-        TrafficCurve::new(weights(rank), rank.header.pinned)
-    }
-
-    pub fn len(&self) -> usize {
-        self.shares.len()
-    }
-
-    pub fn share(&self, position: usize) -> f64 {
-        self.shares.get(position).copied().map_or(0.0, f64::from)
     }
 }

@@ -90,7 +90,9 @@ impl Answer {
                 self.send_routes_of(find(name)?.0.key.clone(), list).await
             }
             Request::Events => {
-                let events = self.call(|routing| routing.events.recent()).await?;
+                let events = self
+                    .call(|routing| routing.events.recent(&routing.router))
+                    .await?;
                 self.send(events).await
             }
             Request::Exposure => {

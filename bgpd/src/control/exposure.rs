@@ -22,7 +22,7 @@ impl Survey {
     fn advance(mut self, Routing { router, events, .. }: &mut Routing) -> Self {
         let positions = self.next..self.next + PAGE_LEN;
         for (position, dependence) in positions.clone().zip(router.dependences(positions)) {
-            let share = events.traffic.share(position);
+            let share = events.traffic.curve.share_at(position);
             match dependence {
                 Dependence::Unrouted => self.totals.unrouted_share += share,
                 Dependence::Local => self.totals.local_share += share,
@@ -49,7 +49,7 @@ impl Survey {
             }
         }
         self.next += PAGE_LEN;
-        self.is_done = self.next >= events.traffic.len();
+        self.is_done = self.next >= events.traffic.curve.positions();
         self.totals.assumed = events.traffic.is_assumed;
         self
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use pbgp_engine::Agreement;
+use pbgp_wire::split_messages;
 use socket2::{SockRef, Socket, TcpKeepalive};
 use tokio::io::Interest;
 use tokio::net::{TcpSocket, TcpStream};
@@ -16,7 +17,11 @@ use super::{MessageCounter, Outbox};
 use crate::config::{NeighborConfig, NeighborKey, Transport};
 use crate::tcp;
 
-const READ_LEN: usize = 64 * 1024;
+const SHORTEST_READ: usize = 8 * 1024;
+const LONGEST_READ: usize = 64 * 1024;
+/// What a read aims at. Decoded, a small UPDATE takes ten times its size, so messages count for
+/// more than bytes do.
+const MESSAGES_PER_READ: usize = 192;
 /// Unsent bytes that the kernel may hold. More would put the tail of a table ahead of an urgent
 /// prefix, or of a KEEPALIVE.
 const UNSENT_LIMIT: u32 = 16 * 1024;
@@ -34,6 +39,7 @@ pub struct Connection {
     pub outbox: Arc<Outbox>,
     /// Received, and not yet a whole message.
     pub stream: BytesMut,
+    next_read: usize,
 }
 
 impl Connection {
@@ -51,6 +57,7 @@ impl Connection {
         Ok(Self {
             outbox: Arc::new(Outbox::new(socket, sent)),
             stream: BytesMut::new(),
+            next_read: SHORTEST_READ,
         })
     }
 
@@ -73,8 +80,19 @@ impl Connection {
     /// Waits until more has been added to `stream`, or the socket has taken what it had refused.
     /// It may be cancelled without loss.
     pub async fn progress(&mut self, may_read: bool) -> io::Result<Progress> {
-        let Self { outbox, stream } = self;
-        let read = || read_some(&outbox.socket, |bytes| stream.extend_from_slice(bytes));
+        let Self {
+            outbox,
+            stream,
+            next_read,
+        } = self;
+        let read = || {
+            read_some(&outbox.socket, *next_read, |bytes| {
+                stream.extend_from_slice(bytes)
+            })?;
+            let mean_len = stream.len() / split_messages(stream).count().max(1);
+            *next_read = (mean_len * MESSAGES_PER_READ).clamp(SHORTEST_READ, LONGEST_READ);
+            Ok(())
+        };
         tokio::select! {
             biased;
             // After a failed write, a NOTIFICATION that says why may still be there to read.
@@ -93,7 +111,7 @@ impl Connection {
                 self.outbox
                     .socket
                     .async_io(Interest::READABLE, || {
-                        read_some(&self.outbox.socket, |_| {})
+                        read_some(&self.outbox.socket, LONGEST_READ, |_| {})
                     })
                     .await?;
                 tokio::task::yield_now().await;
@@ -103,21 +121,23 @@ impl Connection {
     }
 }
 
-fn read_some(socket: &TcpStream, take: impl FnOnce(&[u8])) -> io::Result<()> {
+fn read_some(socket: &TcpStream, limit: usize, take: impl FnOnce(&[u8])) -> io::Result<()> {
     thread_local! {
         /// Kept, since clearing a new one takes longer than routing a small UPDATE.
-        static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_LEN]);
+        static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; LONGEST_READ]);
     }
-    BUFFER.with_borrow_mut(|buffer| match (&*SockRef::from(socket)).read(buffer)? {
-        0 => Err(io::Error::new(
-            io::ErrorKind::UnexpectedEof,
-            "the neighbor closed the connection",
-        )),
-        len => {
-            take(&buffer[..len]);
-            Ok(())
-        }
-    })
+    BUFFER.with_borrow_mut(
+        |buffer| match (&*SockRef::from(socket)).read(&mut buffer[..limit])? {
+            0 => Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the neighbor closed the connection",
+            )),
+            len => {
+                take(&buffer[..len]);
+                Ok(())
+            }
+        },
+    )
 }
 
 fn set_options(socket: &Socket, neighbor: IpAddr, transport: &Transport) -> io::Result<()> {

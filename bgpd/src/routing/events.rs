@@ -21,14 +21,27 @@ const CAUSES_KEPT: usize = 4;
 /// An event that goes on for this many rounds, a quarter of an hour or so, is cut in two.
 const BATCHES_KEPT: usize = 1 << 20;
 
-/// The last move of one prefix.
+/// The last move of one prefix: its batch, and in the lowest bit whether it left a route.
+///
+/// Batches are numbered from 1, through all events, so that a new event need clear nothing.
 #[derive(Clone, Copy, Default)]
-struct Stamp {
-    /// Batches are numbered from 1, through all events, so that a new event need clear nothing.
-    batch: u32,
-    /// From 1; 0 is unranked.
-    place: u32,
-    has_route: bool,
+struct Stamp(u32);
+
+impl Stamp {
+    /// An event may begin with so many batches before it, and still number all its own.
+    const MOST_BATCHES: u32 = u32::MAX / 4;
+
+    fn new(batch: u32, has_route: bool) -> Self {
+        Self(batch << 1 | u32::from(has_route))
+    }
+
+    fn batch(self) -> u32 {
+        self.0 >> 1
+    }
+
+    fn has_route(self) -> bool {
+        self.0 & 1 == 1
+    }
 }
 
 struct Ongoing {
@@ -42,6 +55,7 @@ struct Ongoing {
     last_cause: Instant,
     last_mass: Instant,
     moves_at_last_mass: usize,
+    is_settled: bool,
 }
 
 pub struct Events {
@@ -70,30 +84,33 @@ impl Events {
 
     /// Takes note of what `router` has done in the round that began at `round`.
     pub fn observe(&mut self, router: &mut Router, round: Instant) {
-        for cause in router.poll_causes() {
-            self.note_cause(cause, round);
+        // What came to nothing has no timer to end it.
+        self.ongoing
+            .take_if(|ongoing| !ongoing.needs_timer() && ongoing.is_over(round));
+        for cause in router.poll_causes().collect::<Vec<_>>() {
+            self.note_cause(cause, round, router);
         }
-        let is_settled = router.is_settled();
-        self.note_moves(router.poll_moves(), is_settled, Instant::now());
+        let (is_settled, now) = (router.is_settled(), Instant::now());
+        self.note_moves(router.poll_moves(), is_settled, now);
+        self.finish_if_over(now, router);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.ongoing
-            .as_ref()
-            .map(|ongoing| ongoing.last_mass + QUIET)
+        let timed = self.ongoing.as_ref().filter(|each| each.needs_timer());
+        timed.map(|ongoing| ongoing.last_mass + QUIET)
     }
 
     /// The oldest first.
-    pub fn recent(&self) -> Vec<Event> {
+    pub fn recent(&self, router: &Router) -> Vec<Event> {
         let ongoing = self.ongoing.as_ref().filter(|ongoing| ongoing.is_notable());
         let ongoing = ongoing.map(|ongoing| Event {
             ongoing: true,
-            ..ongoing.sum_up(&self.stamps, &self.traffic)
+            ..ongoing.sum_up(self, router)
         });
         self.past.iter().cloned().chain(ongoing).collect()
     }
 
-    fn note_cause(&mut self, cause: Cause, now: Instant) {
+    fn note_cause(&mut self, cause: Cause, now: Instant, router: &Router) {
         if let Some(ongoing) = &mut self.ongoing {
             let is_lull = !ongoing.is_notable()
                 && ongoing.causes.iter().all(is_churn)
@@ -114,8 +131,8 @@ impl Events {
                 return;
             }
         }
-        self.finish();
-        if self.batches > u32::MAX / 2 {
+        self.finish(router);
+        if self.batches > Stamp::MOST_BATCHES {
             (self.stamps, self.batches) = (Vec::new(), 0);
         }
         self.ongoing = Some(Ongoing {
@@ -128,6 +145,7 @@ impl Events {
             last_cause: now,
             last_mass: now,
             moves_at_last_mass: 0,
+            is_settled: false,
         });
     }
 
@@ -150,41 +168,36 @@ impl Events {
             ongoing.batches.push(now - ongoing.began);
             self.batches += 1;
         }
-        for Move {
-            key,
-            position,
-            has_route,
-            was_rerouted,
-        } in moves
-        {
-            if self.stamps.len() <= key as usize {
-                self.stamps.resize(key as usize + 1, Stamp::default());
+        for moved in moves {
+            let key = moved.key as usize;
+            if self.stamps.len() <= key {
+                self.stamps.resize(key + 1, Stamp::default());
             }
-            self.stamps[key as usize] = Stamp {
-                batch: if was_rerouted {
-                    ongoing.first_batch
-                } else {
-                    self.batches
-                },
-                place: position.map_or(0, |position| position + 1),
-                has_route,
+            let batch = if moved.was_rerouted {
+                ongoing.first_batch
+            } else {
+                self.batches
             };
+            self.stamps[key] = Stamp::new(batch, moved.has_route);
         }
+        ongoing.is_settled = is_settled;
         if !is_settled || ongoing.moves >= ongoing.moves_at_last_mass + MASS {
             (ongoing.last_mass, ongoing.moves_at_last_mass) = (now, ongoing.moves);
         }
-        if now >= ongoing.last_mass + QUIET || ongoing.batches.len() >= BATCHES_KEPT {
-            self.finish();
+    }
+
+    fn finish_if_over(&mut self, now: Instant, router: &Router) {
+        if (self.ongoing.as_ref()).is_some_and(|ongoing| ongoing.is_over(now)) {
+            self.finish(router);
         }
     }
 
-    fn finish(&mut self) {
+    fn finish(&mut self, router: &Router) {
         if let Some(ongoing) = self.ongoing.take().filter(Ongoing::is_notable) {
             if self.past.len() == EVENTS_KEPT {
                 self.past.pop_front();
             }
-            self.past
-                .push_back(ongoing.sum_up(&self.stamps, &self.traffic));
+            self.past.push_back(ongoing.sum_up(self, router));
         }
     }
 }
@@ -209,36 +222,42 @@ impl Ongoing {
             }
     }
 
-    fn tallies(&self, stamps: &[Stamp], traffic: &Traffic) -> Vec<Tally> {
+    fn needs_timer(&self) -> bool {
+        self.is_notable() || !self.is_settled
+    }
+
+    fn is_over(&self, now: Instant) -> bool {
+        now >= self.last_mass + QUIET || self.batches.len() >= BATCHES_KEPT
+    }
+
+    fn tallies(&self, events: &Events, router: &Router) -> Vec<Tally> {
         let at = |time: &Duration| Tally {
             ms: time.as_secs_f64() * 1e3,
             ..Tally::default()
         };
         let mut tallies: Vec<_> = self.batches.iter().map(at).collect();
-        for stamp in stamps {
+        for (key, stamp) in (0..).zip(&events.stamps) {
             let Some(tally) = stamp
-                .batch
+                .batch()
                 .checked_sub(self.first_batch)
                 .and_then(|index| tallies.get_mut(index as usize))
             else {
                 continue;
             };
-            let (count, share) = if stamp.has_route {
+            let (count, share) = if stamp.has_route() {
                 (&mut tally.restored, &mut tally.restored_share)
             } else {
                 (&mut tally.unrouted, &mut tally.unrouted_share)
             };
             *count += 1;
-            *share += stamp
-                .place
-                .checked_sub(1)
-                .map_or(0.0, |position| traffic.share(position as usize));
+            let position = router.position_of(key);
+            *share += position.map_or(0.0, |position| events.traffic.curve.share_at(position));
         }
         tallies
     }
 
-    fn sum_up(&self, stamps: &[Stamp], traffic: &Traffic) -> Event {
-        let tallies = self.tallies(stamps, traffic);
+    fn sum_up(&self, events: &Events, router: &Router) -> Event {
+        let (tallies, traffic) = (self.tallies(events, router), &events.traffic);
         let sum = |of: &dyn Fn(&Tally) -> f64| tallies.iter().map(of).sum::<f64>();
         let mean_time = |weight: &dyn Fn(&Tally) -> f64| {
             Some(sum(&|tally| weight(tally) * tally.ms) / sum(weight))
@@ -291,7 +310,9 @@ impl Ongoing {
 mod tests {
     use std::net::{IpAddr, Ipv4Addr};
 
+    use pbgp_engine::RouterConfig;
     use pbgp_ranking::{Entry, Header, Rank};
+    use pbgp_wire::Asn;
 
     use super::*;
 
@@ -322,20 +343,31 @@ mod tests {
         )))
     }
 
+    /// It ranks the keys 0 to 2.
+    fn router() -> Router {
+        let mut router = Router::new(RouterConfig::new(Asn(64500), Ipv4Addr::LOCALHOST));
+        router.set_rank(
+            [12, 3, 1]
+                .map(|host| IpAddr::from([10, 0, 0, host]).into())
+                .into(),
+        );
+        router.swap_rank(usize::MAX);
+        router
+    }
+
     fn moved(key: u32, has_route: bool) -> Move {
         Move {
             was_rerouted: false,
             key,
-            position: (key < 3).then_some(key),
             has_route,
         }
     }
 
     #[test]
     fn only_the_last_move_of_a_prefix_counts() {
-        let (mut events, start) = (events(), Instant::now());
-        events.note_cause(Cause::NextHops, start);
-        events.note_cause(Cause::SessionDown(NEIGHBOR), start + MS);
+        let (mut events, router, start) = (events(), router(), Instant::now());
+        events.note_cause(Cause::NextHops, start, &router);
+        events.note_cause(Cause::SessionDown(NEIGHBOR), start + MS, &router);
         for (ms, key, has_route) in [
             (1, 0, false),
             (4, 0, true),
@@ -345,10 +377,10 @@ mod tests {
         ] {
             events.note_moves([moved(key, has_route)].into_iter(), false, start + MS * ms);
         }
-        assert!(events.recent()[0].ongoing);
-        events.note_moves([].into_iter(), true, events.deadline().unwrap());
+        assert!(events.recent(&router)[0].ongoing);
+        events.finish_if_over(events.deadline().unwrap(), &router);
 
-        let [event] = &events.recent()[..] else {
+        let [event] = &events.recent(&router)[..] else {
             panic!("not one event")
         };
         assert_eq!(event.causes, ["next hops changed", "192.0.2.1 down"]);
@@ -377,26 +409,29 @@ mod tests {
 
     #[test]
     fn each_loss_of_a_flapping_session_is_its_own_event() {
-        let (mut events, mut now) = (events(), Instant::now());
+        let (mut events, router, mut now) = (events(), router(), Instant::now());
         for cause in [Cause::SessionDown(NEIGHBOR), Cause::SessionUp(NEIGHBOR)].repeat(3) {
             now += MS * 100;
-            events.note_cause(cause, now);
+            events.note_cause(cause, now, &router);
             events.note_moves([moved(0, true)].into_iter(), false, now);
         }
-        assert_eq!(events.recent().len(), 3);
+        assert_eq!(events.recent(&router).len(), 3);
     }
 
     #[test]
     fn churn_is_no_event_and_does_not_hide_the_start_of_one() {
-        let (mut events, mut now) = (events(), Instant::now());
+        let (mut events, router, mut now) = (events(), router(), Instant::now());
         for count in [5; 300].into_iter().chain([1000]) {
-            assert_eq!(events.recent(), []);
+            assert_eq!(events.recent(&router), []);
             now += MS * 30;
-            events.note_cause(Cause::Updates(NEIGHBOR), now);
+            events.note_cause(Cause::Updates(NEIGHBOR), now, &router);
             events.note_moves((0..count).map(|key| moved(key, true)), true, now + MS * 2);
         }
         assert_eq!(
-            (events.recent()[0].restored, events.recent()[0].last_ms),
+            (
+                events.recent(&router)[0].restored,
+                events.recent(&router)[0].last_ms
+            ),
             (1000, 2.0)
         );
     }

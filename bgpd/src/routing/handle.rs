@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::thread::Thread;
+use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use pbgp_engine::{Peering, RoutingConfig};
@@ -54,8 +54,15 @@ pub(super) struct NewSession {
 pub(super) struct Shared {
     /// Some session may have input, or have ended.
     has_input: AtomicBool,
-    /// The router while its thread sleeps, and since when.
-    lent: Mutex<Option<(Box<Routing>, Instant)>>,
+    lent: Mutex<Option<Loan>>,
+}
+
+/// The router while its thread sleeps.
+struct Loan {
+    routing: Box<Routing>,
+    last_used: Instant,
+    /// When the thread will wake by itself.
+    until: Option<Instant>,
 }
 
 impl Shared {
@@ -67,11 +74,24 @@ impl Shared {
         self.has_input.swap(false, Ordering::AcqRel)
     }
 
-    /// Lets sessions use `routing` during `sleep`. `None` if one of them panicked with it.
-    pub fn lend(&self, routing: Box<Routing>, sleep: impl FnOnce()) -> Option<Box<Routing>> {
-        *self.lent.lock().ok()? = Some((routing, Instant::now()));
-        sleep();
-        Some(self.lent.lock().ok()?.take()?.0)
+    pub fn has_input(&self) -> bool {
+        self.has_input.load(Ordering::Acquire)
+    }
+
+    /// Sleeps `until` then, or until woken, and lets sessions use `routing` meanwhile. `None` if
+    /// one of them panicked with it.
+    pub fn lend(&self, routing: Box<Routing>, until: Option<Instant>) -> Option<Box<Routing>> {
+        let now = Instant::now();
+        *self.lent.lock().ok()? = Some(Loan {
+            routing,
+            last_used: now,
+            until,
+        });
+        match until {
+            Some(due) => thread::park_timeout(due.saturating_duration_since(now)),
+            None => thread::park(),
+        }
+        Some(self.lent.lock().ok()?.take()?.routing)
     }
 }
 
@@ -191,17 +211,20 @@ impl SessionFeed {
         if let [Input::Update(update)] = &input[..]
             && is_small(update)
             && let Ok(mut lent) = self.bell.shared.lent.try_lock()
-            && let Some((routing, since)) = &mut *lent
-            && since.elapsed() > LONE_AFTER
+            && let Some(loan) = &mut *lent
+            && loan.last_used.elapsed() > LONE_AFTER
             && let Ok(room) = self.batches.try_reserve()
         {
             room.send(std::mem::take(input));
             self.bell.shared.note_input();
-            routing.hurry();
-            *since = Instant::now();
+            let is_done = loan.routing.hurry();
+            let is_sooner = |due| loan.until.is_none_or(|until| due < until);
+            let must_wake = !is_done || loan.routing.deadline().is_some_and(is_sooner);
+            loan.last_used = Instant::now();
             drop(lent);
-            // For whatever is left, and for any timer that has started.
-            self.bell.thread.unpark();
+            if must_wake {
+                self.bell.thread.unpark();
+            }
         }
     }
 }

@@ -1,10 +1,7 @@
 //! The routing thread, which owns the router and needs no lock for it.
 //!
 //! It goes round its stages, giving each a short slice: take input, decide, feed the kernel, fill
-//! the sockets. With a rank, input has the longest, because a heavy prefix can go first only once its
-//! news is in. Without one, output has: what came first goes first, and reading ahead only delays it.
-//! So it has when neither input nor the kernel waits, as after a fast reroute.
-//! Memory is freed when there is nothing else to do.
+//! the sockets. `pace` says how long each is. Memory is freed when there is nothing else to do.
 //!
 //! While it sleeps it lends the router out, so that a lone UPDATE need not wait for it to wake.
 
@@ -14,6 +11,7 @@ mod events;
 mod handle;
 mod intake;
 mod kernel;
+mod pace;
 mod restart;
 mod senders;
 
@@ -42,27 +40,19 @@ use backlog::Backlog;
 use events::Events;
 use handle::{Job, NewSession, Shared};
 use intake::Intake;
+use pace::{Lag, Mode, Pace, SHORT_SLICE};
 use restart::Restart;
 use senders::Senders;
 
 const JOB_BACKLOG: usize = 64;
-const LONG_SLICE: Duration = Duration::from_micros(800);
-const SHORT_SLICE: Duration = Duration::from_micros(200);
 /// In prefixes.
-const DECIDE_SLICE: usize = 2048;
-/// While input is waiting, heavier prefixes may be in it. Deciding only the very heaviest leaves
-/// both processors to getting it in, which halves the outage after a burst of withdrawals.
-const BURST_DECIDE_SLICE: usize = 64;
-/// In rounds; about a second.
-const LONGEST_BURST: u32 = 1000;
-/// For input that keeps coming longer: about what the kernel takes in a round. The light prefixes
-/// then wait, and are decided once for all the feeds that are loading, not once for each. In a
-/// failover they cannot wait, because their traffic is being lost.
-const FLOOD_DECIDE_SLICE: usize = 256;
+const DECIDE_SLICE: usize = Pace::Full.decisions();
 const RANK_SLICE: usize = 4096;
 const TIDY_SLICE: usize = 1024;
 /// A router that is never idle still frees memory, once in this many rounds.
 const ROUNDS_PER_TIDY: u32 = 32;
+/// One to route an UPDATE, and one to find that nothing is left.
+const HURRIED_ROUNDS: usize = 2;
 
 struct Session {
     id: SessionId,
@@ -71,6 +61,8 @@ struct Session {
     outbox: Arc<Outbox>,
     /// A running count of bytes. The session with the lowest is served first.
     served: u64,
+    /// In prefixes: its next turn, if that is in a crowd.
+    next_write: usize,
     prefix_limit: u32,
     over_limit: Arc<Notify>,
 }
@@ -218,6 +210,7 @@ impl Routing {
             neighbor,
             backlog: Backlog::new(batches),
             served: 0,
+            next_write: senders::WRITE_LEN,
             outbox,
             prefix_limit: u32::MAX,
             over_limit,
@@ -226,37 +219,20 @@ impl Routing {
     }
 
     fn run(mut self: Box<Self>, mut jobs: mpsc::Receiver<Job>) -> Option<Writer> {
-        let (mut busy_rounds, mut rounds_behind) = (0u32, 0u32);
+        let (mut busy_rounds, mut lag) = (0u32, Lag::default());
         while !self.is_stopping {
             let (round, mut is_busy) = (Instant::now(), false);
             for job in std::iter::from_fn(|| jobs.try_recv().ok()).take(JOB_BACKLOG) {
                 job(&mut self);
                 is_busy = true;
             }
-            let has_rank = self.router.has_rank();
-            let intake = self.take_input(if has_rank { LONG_SLICE } else { SHORT_SLICE });
+            let intake = self.take_input(self.mode().input_slice());
             is_busy |= intake != Intake::Nothing;
-            rounds_behind = if intake == Intake::Behind {
-                rounds_behind.saturating_add(1)
-            } else {
-                0
-            };
-            is_busy |= self.decide(match rounds_behind {
-                _ if !has_rank => DECIDE_SLICE,
-                _ if intake == Intake::AllThatIsHeavy => 2 * FLOOD_DECIDE_SLICE,
-                0 => DECIDE_SLICE,
-                1..=LONGEST_BURST => BURST_DECIDE_SLICE,
-                _ if self.router.is_failing_over() => DECIDE_SLICE,
-                _ => FLOOD_DECIDE_SLICE,
-            });
+            is_busy |= self.decide(lag.pace(self.mode(), intake).decisions());
             is_busy |= self.feed_kernel();
             self.events.observe(&mut self.router, round);
             let is_only_output = intake == Intake::Nothing && !self.router.can_install(round);
-            is_busy |= self.transmit(if is_only_output || !has_rank {
-                LONG_SLICE
-            } else {
-                SHORT_SLICE
-            });
+            is_busy |= self.transmit(self.mode().output_slice(is_only_output));
             is_busy |= self.swap_rank();
             self.log_notices();
 
@@ -275,22 +251,42 @@ impl Routing {
         self.writer?.finish()
     }
 
-    /// Takes a small UPDATE as far as one short slice of each stage gets it.
-    fn hurry(&mut self) {
-        let round = Instant::now();
-        self.take_input(SHORT_SLICE);
-        self.decide(BURST_DECIDE_SLICE);
-        self.feed_kernel();
-        self.transmit(SHORT_SLICE);
-        self.events.observe(&mut self.router, round);
+    fn mode(&self) -> Mode {
+        if !self.router.has_rank() {
+            Mode::Unranked
+        } else if self.router.is_failing_over() {
+            Mode::FailingOver
+        } else {
+            Mode::Ranked
+        }
+    }
+
+    /// Takes a small UPDATE as far as a few short rounds get it. Returns whether that left nothing
+    /// for this thread to do.
+    fn hurry(&mut self) -> bool {
+        for _ in 0..HURRIED_ROUNDS {
+            let round = Instant::now();
+            let mut is_busy = self.take_input(SHORT_SLICE) != Intake::Nothing;
+            is_busy |= self.decide(Pace::Burst.decisions());
+            is_busy |= self.feed_kernel();
+            is_busy |= self.transmit(SHORT_SLICE);
+            self.events.observe(&mut self.router, round);
+            if !is_busy {
+                self.log_notices();
+                self.router.tidy(Pace::Burst.decisions());
+                let log = self.decision_log.as_ref();
+                return !(self.router.can_tidy()
+                    || self.router.can_decide()
+                    || self.shared.has_input()
+                    || log.is_some_and(DecisionLog::has_backlog));
+            }
+        }
+        false
     }
 
     fn sleep(self: Box<Self>) -> Option<Box<Self>> {
         let deadline = self.deadline();
-        Arc::clone(&self.shared).lend(self, || match deadline {
-            Some(due) => thread::park_timeout(due.saturating_duration_since(Instant::now())),
-            None => thread::park(),
-        })
+        Arc::clone(&self.shared).lend(self, deadline)
     }
 
     fn deadline(&self) -> Option<Instant> {

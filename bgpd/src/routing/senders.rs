@@ -2,17 +2,24 @@
 //!
 //! Neighbors get equal shares of bytes, not of prefixes. A withdrawal is a small part of an
 //! announcement, and a router that waits for those should not go at the pace of these.
+//!
+//! In a crowd, it is this thread that all neighbors wait for. So there, those that have had their
+//! heaviest prefixes get ever longer turns in fuller UPDATEs.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::{Duration, Instant};
 
-use pbgp_engine::Router;
+use pbgp_engine::{Packing, Router};
 
 use super::Session;
 
 /// Prefixes looked at for one write to a socket.
-const WRITE_LEN: usize = 256;
+pub(super) const WRITE_LEN: usize = 256;
+/// The same at most, in a crowd: some tens of kilobytes, which a heavy prefix may find ahead of it.
+const LONGEST_WRITE: usize = 2048;
+/// So many neighbors waiting for their turn are a crowd.
+const CROWD: usize = 32;
 /// A search for neighbors with work looks at all of them, so the more there are, the rarer it is.
 const SESSIONS_PER_ROUND: usize = 64;
 
@@ -52,16 +59,31 @@ impl Senders {
             let Some(session) = session.filter(|session| is_ready(session, router, now)) else {
                 continue;
             };
-            self.buffer.clear();
-            router.poll_transmit(session.id, now, WRITE_LEN, &mut self.buffer);
-            session.outbox.send(&self.buffer);
+            let looked_at = self.serve(session, router, now);
             self.served = self.served.max(session.served);
             // A look at prefixes that need no UPDATE takes time too.
-            session.served = self.served + (self.buffer.len() + WRITE_LEN) as u64;
+            session.served = self.served + (self.buffer.len() + looked_at) as u64;
             self.ready.push(Reverse((session.served, index)));
             (now, is_busy) = (Instant::now(), true);
         }
         is_busy
+    }
+
+    /// Gives `session` a turn, and returns for how many prefixes.
+    fn serve(&mut self, session: &mut Session, router: &mut Router, now: Instant) -> usize {
+        let is_crowded = self.ready.len() >= CROWD;
+        let (limit, packing) = match is_crowded {
+            true => (session.next_write, Packing::Coarse),
+            false => (WRITE_LEN, Packing::Fine),
+        };
+        self.buffer.clear();
+        router.poll_packed(session.id, now, limit, packing, &mut self.buffer);
+        session.outbox.send(&self.buffer);
+        session.next_write = match router.can_transmit(session.id, now) {
+            true => LONGEST_WRITE.min(limit * 4),
+            false => WRITE_LEN,
+        };
+        limit
     }
 
     fn search(&mut self, sessions: &[Session], router: &Router, now: Instant) {

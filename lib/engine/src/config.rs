@@ -183,6 +183,25 @@ pub struct Peering {
 }
 
 impl Peering {
+    /// A session of both families with no extension, no link and no next hop of ours.
+    pub fn plain(address: IpAddr, asn: Asn, router_id: Ipv4Addr) -> Self {
+        Self {
+            address,
+            asn,
+            router_id,
+            families: Families::ALL,
+            asn_width: AsnWidth::Four,
+            interface: None,
+            own_ipv4: None,
+            own_ipv6: None,
+            local_role: None,
+            extended_messages: false,
+            extended_next_hop: false,
+            enhanced_refresh: false,
+            add_path: AddPath::default(),
+        }
+    }
+
     /// Whether a route of `family` can be sent with `address` as its next hop.
     #[inline]
     pub(crate) fn takes_next_hop(&self, family: Family, address: IpAddr) -> bool {

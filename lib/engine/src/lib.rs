@@ -23,6 +23,7 @@ mod share;
 mod underlay;
 
 pub use config::{ExtraPaths, InstallConfig, NextHopConfig, Peering, RouterConfig, RoutingConfig};
+pub use export::Packing;
 pub use notice::{Notice, NoticeKind};
 pub use rib::{NextHopCost, ObjectAction, ObjectId, ObjectWrite, Rejection, Step};
 pub use router::{

@@ -1,5 +1,7 @@
 //! Shares of the traffic, and how many prefixes it takes to carry one.
 
+use std::sync::Arc;
+
 /// A part of all traffic, from none to the whole.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Share(f32);
@@ -16,11 +18,17 @@ impl Share {
     }
 }
 
-/// How the traffic adds up along a rank. The default knows of no traffic.
+/// The traffic before every so many positions is kept, and the rest added up when needed.
+const STRIDE: usize = 1024;
+
+/// How the traffic is spread along a rank. The default knows of no traffic. Clones share memory.
 #[derive(Clone, Debug, Default)]
 pub struct TrafficCurve {
-    /// By position, the share of that prefix and all before it.
-    carried: Vec<f32>,
+    /// By position.
+    weights: Arc<[f32]>,
+    /// The weight of all positions before each stride.
+    before: Arc<[f64]>,
+    total: f64,
     pinned: usize,
 }
 
@@ -28,28 +36,71 @@ impl TrafficCurve {
     /// `weights` are in rank order, in any unit. The first `pinned` prefixes are part of every
     /// share, whatever their weight.
     pub fn new(weights: impl IntoIterator<Item = f64>, pinned: usize) -> Self {
+        let weights: Arc<[f32]> = weights.into_iter().map(|weight| weight as f32).collect();
         let mut total = 0.0;
-        let so_far = weights.into_iter().map(|weight| {
-            total += weight;
-            total as f32
+        let before = weights.chunks(STRIDE).map(|stride| {
+            let sum: f64 = stride.iter().copied().map(f64::from).sum();
+            let before = total;
+            total += sum;
+            before
         });
-        let mut carried: Vec<_> = so_far.collect();
-        carried.retain_mut(|carried| {
-            *carried /= total as f32;
-            total > 0.0
-        });
-        Self { carried, pinned }
+        Self {
+            before: before.collect(),
+            weights,
+            total,
+            pinned,
+        }
+    }
+
+    /// How many positions it knows of.
+    pub fn positions(&self) -> usize {
+        self.weights.len()
+    }
+
+    /// The part of all traffic that the prefix at `position` carries.
+    #[inline]
+    pub fn share_at(&self, position: usize) -> f64 {
+        let weight = self.weights.get(position).filter(|&&weight| weight > 0.0);
+        weight.map_or(0.0, |&weight| f64::from(weight) / self.total)
     }
 
     /// The length of the shortest head of a rank of `ranked` prefixes that carries `share`.
     pub fn head(&self, Share(share): Share, ranked: usize) -> usize {
         let by_traffic = if share == 0.0 {
             0
-        } else if share == 1.0 || self.carried.is_empty() {
+        } else if share == 1.0 || self.total == 0.0 {
             ranked
         } else {
-            self.carried.partition_point(|&carried| carried < share) + 1
+            let is_short = |carried: &f64| ((carried / self.total) as f32) < share;
+            let stride = self.before.partition_point(is_short).saturating_sub(1);
+            let (start, mut carried) = (stride * STRIDE, self.before[stride]);
+            let so_far = self.weights[start..].iter().map(|&weight| {
+                carried += f64::from(weight);
+                carried
+            });
+            start + so_far.take_while(is_short).count() + 1
         };
         by_traffic.max(self.pinned).min(ranked)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_the_shortest_that_carries_its_share_on_either_side_of_a_stride() {
+        let curve = TrafficCurve::new([1.0; 4 * STRIDE], 0);
+        for length in [
+            1,
+            STRIDE - 1,
+            STRIDE,
+            STRIDE + 1,
+            3 * STRIDE,
+            4 * STRIDE - 1,
+        ] {
+            let share = Share::new(length as f64 / (4 * STRIDE) as f64).unwrap();
+            assert_eq!(curve.head(share, 4 * STRIDE), length);
+        }
     }
 }

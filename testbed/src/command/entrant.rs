@@ -60,4 +60,3 @@ impl Entrant {
         !matches!(self, Self::Openbgpd | Self::Gobgp)
     }
 }
-

@@ -223,19 +223,10 @@ impl End {
     pub fn plain(address: IpAddr, asn: Asn, router_id: Ipv4Addr, own: [IpAddr; 2]) -> Self {
         Self {
             facts: pbgp_engine::Peering {
-                address,
-                asn,
-                router_id,
                 families: Families::from(Family::of(&address.into())),
-                asn_width: AsnWidth::Four,
-                interface: None,
                 own_ipv4: Some(own[0].into()),
                 own_ipv6: Some(own[1].into()),
-                local_role: None,
-                extended_messages: false,
-                extended_next_hop: false,
-                enhanced_refresh: false,
-                add_path: AddPath::default(),
+                ..pbgp_engine::Peering::plain(address, asn, router_id)
             },
             routing: RoutingConfig::default(),
         }

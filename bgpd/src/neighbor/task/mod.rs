@@ -6,7 +6,7 @@ mod orders;
 
 use std::future::pending;
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -15,6 +15,7 @@ use pbgp_wire::{ErrorCode, Notification};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
+use tokio::time::sleep_until;
 
 use super::connection::{Connection, Progress};
 use super::{DeadLinks, Halt, MessageCounter, NeighborStatus, Order};
@@ -125,9 +126,14 @@ impl Task {
     ) {
         self.update_bfd();
         self.act(None);
+        // Kept, since most messages leave the deadline as it is.
+        let mut timer = pin!(sleep_until(Instant::now().into()));
         loop {
             let may_read = self.line.as_ref().is_none_or(|line| line.input.is_empty());
             let deadline = self.session.poll_timeout().or(self.halt_deadline());
+            if let Some(due) = deadline.filter(|&due| timer.deadline() != due.into()) {
+                timer.as_mut().reset(due.into());
+            }
             let [outbound, inbound] = &mut self.connections;
             tokio::select! {
                 // What has arrived counts before the hold timer does.
@@ -144,7 +150,7 @@ impl Task {
                 },
                 progress = when_some(outbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Outbound, progress),
                 progress = when_some(inbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Inbound, progress),
-                () = when_some(deadline.map(|at| tokio::time::sleep_until(at.into()))) => {}
+                () = &mut timer, if deadline.is_some() => {}
             }
             self.run_timers(may_read);
             self.act(None);

@@ -7,7 +7,7 @@ use pbgp_wire::PathAttributes;
 use super::rules::{Audience, Export};
 use crate::RouterConfig;
 use crate::id::{Id, IdMap};
-use crate::rib::{AttributeSet, AttributesId, Interner, Path, Rib, Screened, Source};
+use crate::rib::{AttributeSet, AttributesId, Entry, Interner, Path, Rib, Screened, Source};
 
 /// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
 pub(crate) type ExportId = Id<Export>;
@@ -16,6 +16,8 @@ pub(crate) type GroupId = Id<Group>;
 /// The neighbors of one audience.
 pub(crate) struct Group {
     audience: Audience,
+    /// Its policy passes every route unchanged.
+    accepts_all: bool,
     members: usize,
     /// What each set last became. The inner `None` records that it never goes to this audience.
     results: IdMap<AttributeSet, Option<ExportId>>,
@@ -50,6 +52,7 @@ impl ExportCache {
             .position(|group| group.audience == audience);
         let index = known.unwrap_or_else(|| {
             let group = Group {
+                accepts_all: audience.policy.constant() == Some(true),
                 audience,
                 members: 0,
                 results: IdMap::default(),
@@ -75,9 +78,24 @@ impl ExportCache {
         self.has_garbage |= self.groups[group.index()].members == 0;
     }
 
-    /// `path` to `prefix` as the group gets it, if it does.
-    #[inline]
+    /// A `path` of `entry` as the group gets it, if it does.
+    #[inline(always)]
     pub fn get(
+        &mut self,
+        id: GroupId,
+        path: Path,
+        entry: &Entry,
+        rib: &Rib,
+        router: &RouterConfig,
+    ) -> Option<ExportId> {
+        let group = &self.groups[id.index()];
+        match group.results.get(path.attributes) {
+            Some(result) if group.accepts_all => result,
+            _ => self.work_out(id, path, &rib.table.prefix_of(entry), rib, router),
+        }
+    }
+
+    fn work_out(
         &mut self,
         group: GroupId,
         path: Path,
@@ -87,6 +105,7 @@ impl ExportCache {
     ) -> Option<ExportId> {
         let Group {
             audience,
+            accepts_all,
             results,
             screenings,
             ..
@@ -102,7 +121,7 @@ impl ExportCache {
                 .or_else(|| results.set(id, Some(None)).and(None))
         };
         let (mut decoded, mut rules) = (None, Rules::default());
-        if policy.constant() != Some(true) {
+        if !*accepts_all {
             let (screened, last_rules) = match screenings.get(id) {
                 Some(screening) => screening,
                 None => (rib.screen(policy, id, decoded.insert(admit()?)), rules),
@@ -119,8 +138,6 @@ impl ExportCache {
             } else if known.is_some() && rules == last_rules {
                 return known;
             }
-        } else if known.is_some() {
-            return known;
         }
         let attributes = decoded.or_else(admit)?;
         let export = audience.export(

@@ -4,6 +4,9 @@
 //! in size, and a prefix takes along the later ones of its band that have its attributes. Nothing
 //! is delayed past its band, and the last band, half the table, packs well.
 //!
+//! When many neighbors wait, each message that one is spared brings the others' heavy prefixes
+//! sooner. The bands then grow eightfold: a companion costs about an eighth of a message.
+//!
 //! The chains are hints, shared by all neighbors and checked when used, so they may be out of date.
 
 use std::ops::Range;
@@ -15,43 +18,83 @@ use crate::rib::{AttributeSet, Table};
 /// The positions before this, which carry most of the traffic, go in strict order.
 const FIRST_BAND: usize = 256;
 
-#[derive(Default)]
+/// How far a prefix may get ahead of its rank to share an UPDATE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Packing {
+    /// To half its position.
+    Fine,
+    /// To an eighth of it, which takes about half as many messages.
+    Coarse,
+}
+
+impl Packing {
+    /// How often positions double within a band.
+    #[inline]
+    fn doublings(self) -> u32 {
+        match self {
+            Self::Fine => 1,
+            Self::Coarse => 3,
+        }
+    }
+
+    #[inline]
+    fn band(self, position: usize) -> Option<usize> {
+        Some(((position / FIRST_BAND).checked_ilog2()? / self.doublings()) as usize)
+    }
+
+    #[inline]
+    fn start(self, band: usize) -> usize {
+        FIRST_BAND.saturating_mul(1 << (band as u32 * self.doublings()).min(u32::BITS - 1))
+    }
+}
+
 pub(crate) struct Companions {
+    packing: Packing,
     /// The next position of the band whose best path had the same attributes.
     next: IdMap<Order, Position>,
-    /// Changes of best path in each band since its chains were made, by [`band`].
+    /// Changes of best path in each band since its chains were made.
     changes: [usize; u32::BITS as usize],
 }
 
-fn band(position: usize) -> Option<usize> {
-    (position >= FIRST_BAND).then(|| position.ilog2() as usize)
-}
-
 impl Companions {
+    pub fn new(packing: Packing) -> Self {
+        Self {
+            packing,
+            next: IdMap::default(),
+            changes: Default::default(),
+        }
+    }
+
     #[inline]
     pub fn note_change(&mut self, position: usize) {
-        if let Some(band) = band(position) {
-            self.changes[band] += 1;
+        if let Some(band) = self.packing.band(position) {
+            self.changes[band] = self.changes[band].saturating_add(1);
         }
     }
 
     /// Makes every band's chains due.
     pub fn note_new_order(&mut self) {
         self.next = IdMap::default();
-        self.changes = std::array::from_fn(|band| 1 << band);
+        self.changes = [usize::MAX; _];
     }
 
     /// Remakes the chains ahead of `position` if enough has changed to pay for it.
     #[inline]
     pub fn refresh(&mut self, position: usize, order: &Order, table: &Table) {
-        let Some(band) = band(position) else {
+        let Some(band) = self.packing.band(position) else {
             return;
         };
-        let positions = 1 << band..order.len().min(2 << band);
+        let positions = self.packing.start(band)..order.len().min(self.packing.start(band + 1));
         if self.changes[band] > positions.len() / 4 {
             self.changes[band] = 0;
             self.chain(positions, order, table);
         }
+    }
+
+    /// Whether the chain from `position` is known to be right, so that no one need check it.
+    #[inline]
+    pub fn is_current(&self, position: usize) -> bool {
+        (self.packing.band(position)).is_some_and(|band| self.changes[band] == 0)
     }
 
     fn chain(&mut self, positions: Range<usize>, order: &Order, table: &Table) {

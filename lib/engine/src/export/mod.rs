@@ -20,6 +20,7 @@ use pbgp_wire::{Families, Family};
 
 pub(crate) use cache::{ExportCache, ExportId};
 pub(crate) use companions::Companions;
+pub use companions::Packing;
 pub(crate) use slots::Retired;
 pub(crate) use transmit::Transmission;
 
@@ -133,7 +134,7 @@ impl Outbound {
             && entry
                 .best
                 .is_some_and(|best| best.source != self.source || self.offer.has_alternatives())
-            && self.families.contains(Family::of(&entry.prefix));
+            && self.families.contains(entry.prefix.family());
         let gets_own = self.originates_default() && entry.prefix.prefix_len() == 0;
         if may_get || gets_own || self.sent.get(prefix).is_some() {
             self.queue.push_with(prefix, is_urgent);

@@ -128,11 +128,11 @@ impl Plan {
 impl Transmission<'_> {
     /// Adds to `batch` what the neighbor must hear of `id` now.
     pub(super) fn visit_numbered(&mut self, id: PrefixId, batch: &mut Batch) {
-        if self.is_undecided(id) {
+        let entry = &self.rib.table[id];
+        if self.is_undecided(id, entry) {
             return;
         }
-        let entry = &self.rib.table[id];
-        let (prefix, family) = (entry.prefix, Family::of(&entry.prefix));
+        let (prefix, family) = (self.rib.table.prefix_of(entry), entry.prefix.family());
         let mut sent = self.outbound.sent_paths(id);
         let repeats = self.outbound.to_repeat[family as usize].contains(id.index());
         let mut plan = Plan::new(&sent, self.wanted_routes(id), repeats, self.cache);
@@ -176,7 +176,7 @@ impl Transmission<'_> {
             }
         }
         let nlri = NumberedPrefix {
-            prefix: self.rib.table[id].prefix,
+            prefix: self.rib.table.prefix(id),
             path_id: 1,
         };
         let route = |export| Some((export, self.next_hop_for(export, &nlri)?));

@@ -1,6 +1,6 @@
 //! Which of a prefix's paths one neighbor is offered, and which prefixes skip its MRAI timer.
 
-use pbgp_wire::{Families, Family};
+use pbgp_wire::Families;
 use smallvec::SmallVec;
 
 use crate::queue::Order;
@@ -133,7 +133,7 @@ impl Offer {
 
     #[inline]
     fn extra_for(&self, prefix: PrefixId, entry: &Entry, order: &Order) -> ExtraPaths {
-        let has_extra = self.numbered.contains(Family::of(&entry.prefix))
+        let has_extra = self.numbered.contains(entry.prefix.family())
             && self
                 .extra_head
                 .is_none_or(|head| head.contains(prefix, order));

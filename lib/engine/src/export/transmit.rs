@@ -1,8 +1,9 @@
 //! Turning a neighbor's queue into UPDATEs.
 
+use std::net::Ipv6Addr;
 use std::time::Instant;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 use pbgp_wire::{
     Families, Family, NextHop, Nlri, RouteRefresh, write_announcements, write_end_of_rib,
     write_withdrawals,
@@ -12,7 +13,7 @@ use super::numbered::Batch;
 use super::{Companions, ExportCache, ExportId, Outbound};
 use crate::notice::{NoticeKind, Notices};
 use crate::queue::{Bitset, Order, RankedQueue};
-use crate::rib::{Path, PrefixId, Rib};
+use crate::rib::{Entry, Path, PrefixId, Rib};
 use crate::{Peering, RouterConfig};
 
 /// About as many prefixes as one UPDATE holds.
@@ -21,6 +22,11 @@ const COMPANION_LIMIT: usize = 1000;
 const MISS_LIMIT: usize = 8;
 /// Making chains takes milliseconds, which a few waiting prefixes would not repay.
 const BACKLOG_WORTH_CHAINS: usize = 16;
+
+/// Few enough for their entries to stay in the fastest cache.
+const WARMED_AT_ONCE: usize = 64;
+/// Attributes that leave room for this prefix leave room for any.
+const LONGEST: IpNet = IpNet::V6(Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 128));
 
 /// What a neighbor is told of a prefix.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,6 +55,8 @@ pub(crate) struct Transmission<'a> {
 struct Run {
     news: News,
     prefixes: Vec<IpNet>,
+    /// Every prefix of this family that has this export can join, with no further check.
+    open_to: Option<(Family, ExportId)>,
     /// In their place, for the families that have path identifiers.
     numbered: Batch,
 }
@@ -69,12 +77,15 @@ impl Transmission<'_> {
         let mut run = Run {
             news: News::Withdraw,
             prefixes: Vec::new(),
+            open_to: None,
             numbered: Batch::default(),
         };
         let prefixes = self.take_turn(limit);
-        self.warm(&prefixes);
-        for prefix in prefixes {
-            self.visit(prefix, &mut run);
+        for prefixes in prefixes.chunks(WARMED_AT_ONCE) {
+            self.warm(prefixes);
+            for &prefix in prefixes {
+                self.visit(prefix, &mut run);
+            }
         }
         self.write(&mut run);
         run.numbered.write(self.cache, self.out);
@@ -121,31 +132,49 @@ impl Transmission<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn visit(&mut self, prefix: PrefixId, run: &mut Run) {
-        let destination = self.rib.table[prefix].prefix;
-        let numbered = self.outbound.offer.numbered;
-        if numbered.contains(Family::of(&destination)) {
+        let entry = &self.rib.table[prefix];
+        let family = entry.prefix.family();
+        if self.outbound.offer.numbered.contains(family) {
             self.write(run);
             return self.visit_numbered(prefix, &mut run.numbered);
         }
-        let Some(news) = self.news(prefix) else {
+        if self.is_undecided(prefix, entry) {
             return;
-        };
-        if numbered != Families::NONE {
+        }
+        let export = self.wanted(prefix, entry);
+        let joins = export.is_some_and(|export| run.open_to == Some((family, export)));
+        if !joins {
+            self.begin_run(prefix, export, run);
+        } else if self.record(prefix, entry, export) {
+            run.prefixes.push(self.rib.table.prefix_of(entry));
+        }
+    }
+
+    /// The rest of a visit to a prefix that may need a message of its own.
+    #[inline]
+    fn begin_run(&mut self, prefix: PrefixId, export: Option<ExportId>, run: &mut Run) {
+        let entry = &self.rib.table[prefix];
+        let (destination, family) = (self.rib.table.prefix_of(entry), entry.prefix.family());
+        let route = export.and_then(|id| Some((id, self.next_hop_for(id, &destination)?)));
+        if !self.record(prefix, entry, route.map(|(id, _)| id)) {
+            return;
+        }
+        if self.outbound.offer.numbered != Families::NONE {
             run.numbered.write(self.cache, self.out);
         }
+        let news = route.map_or(News::Withdraw, |(id, hop)| News::Announce(id, hop));
         // With RFC 8950, one next hop can serve both families.
-        if news != run.news
-            || run
-                .prefixes
-                .last()
-                .is_some_and(|last| Family::of(last) != Family::of(&destination))
-        {
+        let is_other_family = |last| Family::of(last) != family;
+        if news != run.news || run.prefixes.last().is_some_and(is_other_family) {
             self.write(run);
             run.news = news;
         }
         run.prefixes.push(destination);
+        run.open_to = route
+            .filter(|&(id, hop)| self.cache.exports[id].attributes.fit_with(hop, &LONGEST))
+            .map(|(id, _)| (family, id));
     }
 
     fn take_companions(&mut self, leader: PrefixId, prefixes: &mut Vec<PrefixId>) {
@@ -168,13 +197,15 @@ impl Transmission<'_> {
         if queue.len() >= BACKLOG_WORTH_CHAINS {
             self.companions.refresh(position, self.order, table);
         }
+        let is_current = self.companions.is_current(position);
         let (limit, mut misses) = (prefixes.len() + COMPANION_LIMIT, 0);
         while prefixes.len() < limit
             && misses < MISS_LIMIT
             && let Some(next) = self.companions.after(position)
         {
             position = next;
-            let is_alike = table[self.order.prefix_at(position)].best == table[leader].best;
+            let is_alike =
+                is_current || table[self.order.prefix_at(position)].best == table[leader].best;
             match is_alike.then(|| queue.take(position)).flatten() {
                 Some(prefix) => prefixes.push(prefix),
                 None => misses += 1,
@@ -182,47 +213,36 @@ impl Transmission<'_> {
         }
     }
 
-    /// Works out what the neighbor must hear of `prefix` now, and records it as sent.
-    #[inline]
-    fn news(&mut self, prefix: PrefixId) -> Option<News> {
-        let entry = &self.rib.table[prefix];
-        if self.is_undecided(prefix) {
-            return None;
-        }
-        let news = self.wanted(prefix).unwrap_or(News::Withdraw);
+    /// Records that the neighbor gets `export`, or a withdrawal, unless it must hear nothing now.
+    #[inline(always)]
+    fn record(&mut self, prefix: PrefixId, entry: &Entry, export: Option<ExportId>) -> bool {
         let sent = self.outbound.sent.get(prefix);
-        let to_repeat = Family::of(&entry.prefix) as usize;
-        let export = match news {
-            News::Withdraw => {
-                sent?;
-                if entry.paths.is_empty() {
-                    self.to_reclaim.push(prefix);
-                }
-                None
+        let to_repeat = entry.prefix.family() as usize;
+        if export.is_some() {
+            let is_owed =
+                sent != export || self.outbound.to_repeat[to_repeat].contains(prefix.index());
+            if !is_owed || !self.is_due(prefix) {
+                return false;
             }
-            News::Announce(export, _) => {
-                let is_owed = sent != Some(export)
-                    || self.outbound.to_repeat[to_repeat].contains(prefix.index());
-                if !is_owed || !self.is_due(prefix) {
-                    return None;
-                }
-                Some(export)
-            }
-        };
+        } else if sent.is_none() {
+            return false;
+        } else if entry.paths.is_empty() {
+            self.to_reclaim.push(prefix);
+        }
         let outbound = &mut *self.outbound;
         outbound.to_repeat[to_repeat].remove(prefix.index());
         outbound.sent.set(prefix, export);
         outbound.advertised += usize::from(export.is_some());
         outbound.advertised -= usize::from(sent.is_some());
         self.cache.exports.exchange(sent, export);
-        Some(news)
+        true
     }
 
     /// Whether a decision is on its way, which will queue `prefix` again. Until then, a new export
     /// policy could pass what the new import policy rejects, and a changed backup would seem gone.
-    #[inline]
-    pub(super) fn is_undecided(&self, prefix: PrefixId) -> bool {
-        let (entry, offer) = (&self.rib.table[prefix], &self.outbound.offer);
+    #[inline(always)]
+    pub(super) fn is_undecided(&self, prefix: PrefixId, entry: &Entry) -> bool {
+        let offer = &self.outbound.offer;
         self.rib.is_outdated(entry)
             || self.to_import.contains(prefix.index())
             || (offer.has_alternatives()
@@ -230,22 +250,21 @@ impl Transmission<'_> {
                 && offer.looks_past_best(prefix, self.rib, self.order))
     }
 
-    #[inline]
-    fn wanted(&mut self, prefix: PrefixId) -> Option<News> {
-        let entry = &self.rib.table[prefix];
-        let id = self.own_default(prefix).or_else(|| {
-            let Outbound { offer, source, .. } = &*self.outbound;
-            self.export(prefix, offer.main_path(entry, *source, self.rib)?)
-        })?;
-        Some(News::Announce(id, self.next_hop_for(id, &entry.prefix)?))
+    #[inline(always)]
+    fn wanted(&mut self, prefix: PrefixId, entry: &Entry) -> Option<ExportId> {
+        if let Some(own) = self.own_default(prefix) {
+            return Some(own);
+        }
+        let Outbound { offer, source, .. } = &*self.outbound;
+        self.export(prefix, offer.main_path(entry, *source, self.rib)?)
     }
 
     /// The route that stands in for whatever the table has, if `prefix` is a default route.
     #[inline]
     pub(super) fn own_default(&self, prefix: PrefixId) -> Option<ExportId> {
-        let destination = &self.rib.table[prefix].prefix;
         // A freed entry reads as a default route too.
         self.outbound.own_default.filter(|_| {
+            let destination = &self.rib.table.prefix(prefix);
             destination.prefix_len() == 0
                 && self.rib.table.find(destination) == Some(prefix)
                 && self.peering.families.contains(Family::of(destination))
@@ -253,17 +272,17 @@ impl Transmission<'_> {
     }
 
     /// `path` to `prefix` as the neighbor gets it, if it does.
-    #[inline]
+    #[inline(always)]
     pub(super) fn export(&mut self, prefix: PrefixId, path: Path) -> Option<ExportId> {
         let (entry, outbound) = (&self.rib.table[prefix], &*self.outbound);
         if path.source == outbound.source
             || (self.rib.awaits_kernel(entry) && outbound.sent.get(prefix).is_none())
-            || !outbound.families.contains(Family::of(&entry.prefix))
+            || !outbound.families.contains(entry.prefix.family())
         {
             return None;
         }
         self.cache
-            .get(outbound.group, path, &entry.prefix, self.rib, self.config)
+            .get(outbound.group, path, entry, self.rib, self.config)
     }
 
     /// The next hop to announce `nlri` with, unless it cannot be sent.
@@ -290,8 +309,12 @@ impl Transmission<'_> {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_due(&mut self, prefix: PrefixId) -> bool {
+        self.outbound.pacer.interval.is_zero() || self.passes_mrai(prefix)
+    }
+
+    fn passes_mrai(&mut self, prefix: PrefixId) -> bool {
         let entry = &self.rib.table[prefix];
         let outbound = &mut *self.outbound;
         if outbound.offer.is_exempt_from_mrai(prefix, self.order) {
@@ -325,6 +348,7 @@ impl Transmission<'_> {
             ),
         };
         run.prefixes.clear();
+        run.open_to = None;
     }
 }
 

@@ -130,7 +130,7 @@ impl Rib {
             .unwrap_or_else(|| self.screen(policy, id, &self.attributes[id].encoded.decode()));
         self.install_screenings.set(id, Some(screened));
         matches!(
-            screened.judge(policy, &self.table[prefix].prefix, &self.rpki),
+            screened.judge(policy, &self.table.prefix(prefix), &self.rpki),
             Verdict::Accept(_)
         )
     }

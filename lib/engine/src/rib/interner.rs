@@ -9,10 +9,13 @@ use hashbrown::HashTable;
 use crate::id::Id;
 use crate::queue::Bitset;
 
+/// About as many new values as one turn at a socket can bring.
+const SPARE_PLACES: usize = 256;
+
 /// A set of shared values, each with an id and a count of its users.
 ///
-/// Releasing only counts down. What nobody uses is freed later, by [`Self::collect`], so that a
-/// failover spends no time on it.
+/// Releasing only counts down. What nobody uses is freed later, by [`Self::collect`], so that the
+/// start of a failover spends no time on it.
 pub(crate) struct Interner<T> {
     values: Vec<Option<T>>,
     /// Apart from the values, to stay in the cache.
@@ -139,6 +142,15 @@ impl<T> Interner<T> {
     /// The value of an id that may have been freed.
     pub fn get(&self, id: Id<T>) -> Option<&T> {
         self.values.get(id.index())?.as_ref()
+    }
+
+    /// How many unused values to free, so that the next ones can take their place and not new
+    /// memory.
+    #[inline]
+    pub fn room_to_make(&self) -> usize {
+        SPARE_PLACES
+            .saturating_sub(self.vacant.len())
+            .min(self.unused.len())
     }
 
     pub fn has_garbage(&self) -> bool {

@@ -13,8 +13,10 @@ mod interner;
 mod next_hops;
 mod numbered;
 mod path;
+mod paths;
 mod recursion;
 mod source;
+mod stored_prefix;
 mod table;
 
 use std::hash::{Hash, Hasher};
@@ -130,9 +132,8 @@ impl Rib {
     #[inline]
     pub fn insert_path(&mut self, prefix: PrefixId, path: Received) -> bool {
         self.remove_all_numbered(prefix, path.source);
-        let entry = &mut self.table[prefix];
-        self.sources[path.source].freshen(prefix, &entry.prefix);
-        let paths = &mut entry.paths;
+        self.sources[path.source].freshen(prefix, &self.table.prefix(prefix));
+        let paths = &self.table[prefix].paths;
         let own = paths.iter().position(|old| old.source == path.source);
         if own.is_some_and(|index| paths[index].attributes == path.attributes) {
             return false;
@@ -149,7 +150,7 @@ impl Rib {
         let dead = || {
             paths
                 .iter()
-                .position(|old| !self.sources[old.source].is_alive)
+                .position(|old| self.sources.is_dead(old.source))
         };
         let old = match own.or_else(dead) {
             Some(index) => Some(std::mem::replace(&mut paths[index], path)),
@@ -199,7 +200,7 @@ impl Rib {
     /// Drops the dead paths of `prefix`, and runs the import policy on the new ones, or on `all`.
     #[inline]
     pub fn import_paths(&mut self, id: PrefixId, all: bool) {
-        let prefix = self.table[id].prefix;
+        let prefix = self.table.prefix(id);
         for index in (0..self.table[id].paths.len()).rev() {
             let old = self.table[id].paths[index];
             if self.sources[old.source].give_up(id, &prefix, old.attributes) {
@@ -239,7 +240,7 @@ impl Rib {
     pub fn is_outdated(&self, entry: &Entry) -> bool {
         entry
             .best
-            .is_some_and(|best| !self.sources[best.source].is_alive)
+            .is_some_and(|best| self.sources.is_dead(best.source))
     }
 
     /// Likewise for the group that it wants.
@@ -261,9 +262,12 @@ impl Rib {
     /// Where the kernel should send the traffic of `entry`.
     #[inline]
     pub fn wanted_gateways(&self, entry: &Entry) -> Option<GatewaysId> {
-        entry
-            .wanted
-            .filter(|_| !self.next_hops.underlay.is_taken(&entry.prefix))
+        entry.wanted.filter(|_| {
+            !self
+                .next_hops
+                .underlay
+                .is_taken(&self.table.prefix_of(entry))
+        })
     }
 
     /// Whether a usable path to `prefix` goes through one of `gateways`.

@@ -80,7 +80,7 @@ impl Rib {
         let new = Numbered {
             path_id,
             attributes: path.attributes,
-            generation: source.generation(&self.table[prefix].prefix),
+            generation: source.generation(&self.table.prefix(prefix)),
         };
         let ids = source.path_ids.get_or_insert_default();
         let known = ids.by_prefix.entry(prefix).or_default();
@@ -192,13 +192,14 @@ impl Rib {
                     Some(own) => (
                         Some(own.path_id),
                         !source.is_alive
-                            || own.generation < source.oldest_generation(&entry.prefix),
-                        own.generation < source.generation(&entry.prefix),
+                            || own.generation
+                                < source.oldest_generation(&self.table.prefix_of(entry)),
+                        own.generation < source.generation(&self.table.prefix_of(entry)),
                     ),
                     None => (
                         None,
-                        source.has_lost(id, &entry.prefix),
-                        source.is_stale(id, &entry.prefix),
+                        source.has_lost(id, &self.table.prefix_of(entry)),
+                        source.is_stale(id, &self.table.prefix_of(entry)),
                     ),
                 };
                 (!is_lost).then_some(Held {

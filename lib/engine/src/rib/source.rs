@@ -1,5 +1,6 @@
 //! Where paths come from: a session, or the router itself.
 
+use std::iter::successors;
 use std::ops::{Index, IndexMut};
 
 use ipnet::IpNet;
@@ -140,6 +141,8 @@ impl Source {
 pub(crate) struct Sources {
     all: Vec<Source>,
     vacant: Bitset,
+    /// Those that are not alive and still have attribute sets.
+    dead: Bitset,
 }
 
 impl Sources {
@@ -175,12 +178,25 @@ impl Sources {
     }
 
     pub fn has_dead_paths(&self) -> bool {
-        (self.all.iter()).any(|source| !source.is_alive && source.paths > 0)
+        let mut dead = successors(self.dead.next_from(0), |&id| self.dead.next_from(id + 1));
+        dead.any(|id| self.all[id].paths > 0)
+    }
+
+    /// For an id that is in use. With a thousand neighbors, this stays in the cache and they do not.
+    #[inline]
+    pub fn is_dead(&self, id: SourceId) -> bool {
+        self.dead.contains(id.index())
+    }
+
+    /// Kills all paths of `id`. Returns whether it was alive.
+    pub fn kill(&mut self, id: SourceId) -> bool {
+        std::mem::take(&mut self[id].is_alive) && self.dead.insert(id.index())
     }
 
     pub fn free_if_unused(&mut self, id: SourceId) {
         if !self[id].is_alive && self[id].attribute_sets == 0 {
             self[id].path_ids = None;
+            self.dead.remove(id.index());
             self.vacant.insert(id.index());
         }
     }

@@ -4,8 +4,9 @@ use std::ops::{Index, IndexMut};
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
-use smallvec::SmallVec;
 
+use super::paths::Paths;
+use super::stored_prefix::{PrefixStore, StoredPrefix};
 use super::{GatewaysId, Path, Received};
 use crate::id::Id;
 use crate::queue::Bitset;
@@ -15,9 +16,10 @@ pub(crate) type PrefixId = Id<Entry>;
 /// All that the router holds for one prefix.
 #[derive(Default)]
 pub(crate) struct Entry {
-    pub prefix: IpNet,
+    /// [`Table::prefix`] gives it whole.
+    pub prefix: StoredPrefix,
     /// The Adj-RIBs-In. Paths of ended sessions stay until the prefix is next decided.
-    pub paths: SmallVec<[Received; 2]>,
+    pub paths: Paths,
     /// The Loc-RIB: what the last decision chose.
     pub best: Option<Path>,
     /// The gateways that it chose, if the route is for the kernel.
@@ -31,10 +33,14 @@ pub(crate) struct Entry {
     pub urgent: bool,
 }
 
+// Entries are the largest part of a router's memory.
+const _: () = assert!(size_of::<Entry>() <= 48);
+
 #[derive(Default)]
 pub(crate) struct Table {
     ids: JointPrefixMap<IpNet, PrefixId>,
     entries: Vec<Entry>,
+    prefixes: PrefixStore,
     /// Reused lowest first, so that ids keep following the order of arrival.
     vacant: Bitset,
 }
@@ -49,6 +55,16 @@ impl Table {
         self.entries.len() - self.vacant.len()
     }
 
+    #[inline(always)]
+    pub fn prefix(&self, id: PrefixId) -> IpNet {
+        self.prefix_of(&self[id])
+    }
+
+    #[inline(always)]
+    pub fn prefix_of(&self, entry: &Entry) -> IpNet {
+        self.prefixes.get(entry.prefix)
+    }
+
     #[inline]
     pub fn find(&self, prefix: &IpNet) -> Option<PrefixId> {
         self.ids.get(prefix).copied()
@@ -61,7 +77,7 @@ impl Table {
                 self.entries.push(Entry::default());
                 self.entries.len() - 1
             });
-            self.entries[index].prefix = prefix;
+            self.entries[index].prefix = self.prefixes.insert(prefix);
             PrefixId::new(index)
         })
     }
@@ -85,8 +101,8 @@ impl Table {
     /// Frees `id`. Its entry stays readable, and empty, for the queues that still name it.
     pub fn remove(&mut self, id: PrefixId) {
         if self.vacant.insert(id.index()) {
-            self.ids
-                .remove(&std::mem::take(&mut self.entries[id.index()]).prefix);
+            let entry = std::mem::take(&mut self.entries[id.index()]);
+            self.ids.remove(&self.prefixes.remove(entry.prefix));
         }
     }
 

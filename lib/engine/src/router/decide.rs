@@ -62,7 +62,7 @@ impl Router {
             };
             // Next hops are resolved once after a run of the routes that they may go through.
             let next_hops = &self.rib.next_hops;
-            let may_resolve = next_hops.may_resolve_through(&self.rib.table[prefix].prefix);
+            let may_resolve = next_hops.may_resolve_through(&self.rib.table.prefix(prefix));
             let ends_run = next_hops.is_in_doubt && !may_resolve;
             if ends_run {
                 self.track_next_hops(limit);
@@ -86,10 +86,11 @@ impl Router {
     #[inline]
     pub(super) fn queue_decision(&mut self, prefix: PrefixId) {
         let has_rank = self.has_rank();
+        let destination = self.rib.table.prefix(prefix);
         let entry = &mut self.rib.table[prefix];
         entry.urgent |= has_rank
-            && (entry.prefix.prefix_len() == 0
-                || self.rib.next_hops.may_resolve_through(&entry.prefix));
+            && (destination.prefix_len() == 0
+                || self.rib.next_hops.may_resolve_through(&destination));
         self.to_decide.push_with(prefix, entry.urgent);
     }
 
@@ -154,7 +155,7 @@ impl Router {
         if self.config.record_decisions {
             let learned = entry.best.filter(|best| best.source != self.local);
             self.decisions.push(Decision {
-                prefix: entry.prefix,
+                prefix: self.rib.table.prefix_of(entry),
                 next_hop: learned
                     .and_then(|best| self.rib.next_hop(best.attributes))
                     .map(|next_hop| next_hop.address()),
@@ -168,7 +169,9 @@ impl Router {
         let Some(position) = self.order.position(prefix) else {
             return;
         };
-        self.companions.note_change(position);
+        for companions in &mut self.companions {
+            companions.note_change(position);
+        }
         if position < HEAVY_PREFIXES && !has_route {
             self.hasten_cover(prefix);
         }
@@ -180,7 +183,7 @@ impl Router {
         let has_route =
             |&cover: &PrefixId| !self.rib.select(&table[cover].paths, |_, _| {}).is_empty();
         if let Some(cover) = table
-            .covers(&table[prefix].prefix)
+            .covers(&table.prefix(prefix))
             .into_iter()
             .rfind(has_route)
         {

@@ -10,8 +10,6 @@ use crate::rib::PrefixId;
 pub struct Move {
     /// A small number that stands for the prefix while it has a route.
     pub key: u32,
-    /// The prefix's place in the rank, from 0.
-    pub position: Option<u32>,
     /// If not, the prefix was left with no route.
     pub has_route: bool,
     /// Fast reroute had moved it already, with its whole group.
@@ -52,7 +50,13 @@ impl Router {
         self.history.moves.drain(..)
     }
 
-    /// Likewise, the causes.
+    /// The place in the rank, from 0, of the prefix that has this [`Move::key`].
+    #[inline]
+    pub fn position_of(&self, key: u32) -> Option<usize> {
+        self.order.position(PrefixId::new(key as usize))
+    }
+
+    /// Like [`Self::poll_moves`], the causes.
     pub fn poll_causes(&mut self) -> impl Iterator<Item = Cause> {
         self.history.causes.drain(..)
     }
@@ -60,10 +64,8 @@ impl Router {
     #[inline]
     pub(super) fn note_move(&mut self, prefix: PrefixId, has_route: bool, was_rerouted: bool) {
         if self.config.record_moves {
-            let position = self.order.position(prefix).map(|position| position as u32);
             self.history.moves.push(Move {
                 key: prefix.index() as u32,
-                position,
                 has_route,
                 was_rerouted,
             });

@@ -24,6 +24,7 @@ impl Router {
             return;
         }
         let source = session.0;
+        self.make_room();
         self.note_cause(Cause::Updates(self.peering(session).address));
         for prefixes in &update.withdrawn {
             self.withdraw_listed(source, prefixes);
@@ -138,11 +139,11 @@ impl Router {
         if !is_changed {
             return;
         }
+        let prefix = self.rib.table.prefix(id);
         let entry = &mut self.rib.table[id];
         // A new more-specific takes traffic that the rank still credits to its cover.
-        entry.urgent |= entry.best.is_none()
-            && self.order.position(id).is_none()
-            && self.heavy.covers(&entry.prefix);
+        entry.urgent |=
+            entry.best.is_none() && self.order.position(id).is_none() && self.heavy.covers(&prefix);
         self.queue_decision(id);
     }
 
@@ -153,7 +154,7 @@ impl Router {
                 let neighbor = self.rib.sources[path.source].peering.address;
                 self.notices.push(
                     neighbor,
-                    self.rib.table[id].prefix,
+                    self.rib.table.prefix(id),
                     NoticeKind::TooManyPaths,
                 );
                 false

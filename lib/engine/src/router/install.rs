@@ -265,7 +265,7 @@ impl Router {
     #[inline]
     fn is_futile_deletion(&self, id: PrefixId) -> bool {
         let entry = &self.rib.table[id];
-        entry.best.is_none() && !self.rib.has_fallback(&entry.prefix)
+        entry.best.is_none() && !self.rib.has_fallback(&self.rib.table.prefix_of(entry))
     }
 
     #[inline]
@@ -289,7 +289,7 @@ impl Router {
         let moves_traffic = self.would_move_traffic(id);
         let must_clear = self.installer.to_clear.remove(id.index());
         let (prefix, wanted) = (
-            entry.prefix,
+            self.rib.table.prefix_of(entry),
             self.rib.wanted_gateways(entry).filter(|_| !must_clear),
         );
         let is_lost = self.installer.lost.remove(id.index());

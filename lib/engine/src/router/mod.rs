@@ -31,7 +31,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use pbgp_wire::{AddPath, AsnWidth, Families};
 
 pub(crate) use churn::Churn;
 pub use decide::Decision;
@@ -44,7 +43,7 @@ use crate::export::{Companions, ExportCache, Outbound, Retired, Transmission};
 use crate::notice::Notices;
 use crate::queue::{Bitset, Order, RankedQueue};
 use crate::rib::{PrefixId, Rib, SourceId, SourceKind};
-use crate::{Notice, Peering, RouterConfig, RoutingConfig, TrafficCurve};
+use crate::{Notice, Packing, Peering, RouterConfig, RoutingConfig, TrafficCurve};
 use history::History;
 use install::Installer;
 use preview::Sieve;
@@ -92,7 +91,8 @@ pub struct Router {
     /// Some neighbor may be sent a path that is not the best.
     offers_alternatives: bool,
     exports: ExportCache,
-    companions: Companions,
+    /// By [`Packing`].
+    companions: [Companions; 2],
 
     to_reclaim: RankedQueue,
     /// What closed sessions had been sent, yet to be released.
@@ -106,21 +106,7 @@ impl Router {
     /// A router with no routes, no sessions and no rank.
     pub fn new(config: RouterConfig) -> Self {
         let mut rib = Rib::new(&config);
-        let itself = Peering {
-            address: Ipv4Addr::UNSPECIFIED.into(),
-            asn: config.asn,
-            router_id: config.router_id,
-            families: Families::ALL,
-            asn_width: AsnWidth::Four,
-            interface: None,
-            own_ipv4: None,
-            own_ipv6: None,
-            local_role: None,
-            extended_messages: false,
-            extended_next_hop: false,
-            enhanced_refresh: false,
-            add_path: AddPath::default(),
-        };
+        let itself = Peering::plain(Ipv4Addr::UNSPECIFIED.into(), config.asn, config.router_id);
         let local = rib
             .sources
             .insert(SourceKind::Local, itself, RoutingConfig::default());
@@ -147,7 +133,7 @@ impl Router {
             outbounds: Vec::new(),
             offers_alternatives: false,
             exports: ExportCache::default(),
-            companions: Companions::default(),
+            companions: [Packing::Fine, Packing::Coarse].map(Companions::new),
             to_reclaim: RankedQueue::default(),
             retired: Vec::new(),
             notices: Notices::default(),
@@ -167,11 +153,24 @@ impl Router {
     /// overtaken, or become needless.
     pub fn poll_transmit(
         &mut self,
-        SessionId(id): SessionId,
+        session: SessionId,
         now: Instant,
         limit: usize,
         out: &mut Vec<u8>,
     ) {
+        self.poll_packed(session, now, limit, Packing::Fine, out);
+    }
+
+    /// The same, with a choice of how much order is given up for fewer messages.
+    pub fn poll_packed(
+        &mut self,
+        SessionId(id): SessionId,
+        now: Instant,
+        limit: usize,
+        packing: Packing,
+        out: &mut Vec<u8>,
+    ) {
+        self.make_room();
         let is_settled = self.is_settled();
         let Some(Some(outbound)) = self.outbounds.get_mut(id.index()) else {
             return;
@@ -182,7 +181,7 @@ impl Router {
             rib: &self.rib,
             order: &self.order,
             cache: &mut self.exports,
-            companions: &mut self.companions,
+            companions: &mut self.companions[packing as usize],
             to_import: &self.to_import,
             to_reclaim: &mut self.to_reclaim,
             notices: &mut self.notices,

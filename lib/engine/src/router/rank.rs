@@ -12,6 +12,7 @@ use prefix_trie::joint::JointPrefixSet;
 use super::Router;
 use super::preview::{PREVIEWED_PREFIXES, Sieve};
 use crate::TrafficCurve;
+use crate::export::Companions;
 use crate::queue::{Order, RankedQueue};
 
 /// The head of the rank, whose more-specifics and covers can be urgent.
@@ -94,12 +95,14 @@ impl Router {
 
     fn adopt(&mut self, order: Order, traffic: TrafficCurve) {
         let head = (0..order.len().min(HEAVY_PREFIXES))
-            .map(|position| self.rib.table[order.prefix_at(position)].prefix);
+            .map(|position| self.rib.table.prefix(order.prefix_at(position)));
         // Every prefix is a more-specific of a default route.
         self.heavy = Heavy(head.filter(|prefix| prefix.prefix_len() > 0).collect());
         let old = std::mem::replace(&mut self.order, Arc::new(order));
         self.move_shares(&old, traffic);
-        self.companions.note_new_order();
+        self.companions
+            .iter_mut()
+            .for_each(Companions::note_new_order);
         self.swap = Some(RankSwap::Reordering);
     }
 

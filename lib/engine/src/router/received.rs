@@ -54,7 +54,7 @@ impl Router {
                 };
                 paths.insert(if is_best { 0 } else { paths.len() }, received);
             }
-            (entry.prefix, paths)
+            (self.rib.table.prefix_of(entry), paths)
         })
     }
 }

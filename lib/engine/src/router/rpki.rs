@@ -162,7 +162,12 @@ impl Router {
             std::iter::from_fn(|| left.pop()).take(limit.saturating_mul(LOOKS_PER_DECISION))
         {
             let entry = &self.rib.table[prefix];
-            let is_covered = || changes.covers.get_spm(&entry.prefix).is_some();
+            let is_covered = || {
+                changes
+                    .covers
+                    .get_spm(&self.rib.table.prefix_of(entry))
+                    .is_some()
+            };
             if entry.paths.iter().any(is_touched) || is_covered() {
                 self.rejudge(prefix);
             }

@@ -27,9 +27,8 @@ impl Router {
     /// microseconds whatever the size of the table.
     pub fn handle_closed(&mut self, SessionId(id): SessionId) {
         self.close_outbound(id);
-        let source = &mut self.rib.sources[id];
-        if std::mem::take(&mut source.is_alive) {
-            let has_paths = source.paths > 0;
+        if self.rib.sources.kill(id) {
+            let has_paths = self.rib.sources[id].paths > 0;
             self.rib
                 .next_hops
                 .fail_exits(|exit| exit.session == Some(id));

@@ -20,9 +20,7 @@ impl Router {
             sent.release(limit.saturating_mul(16), &mut self.exports);
             self.retired.pop_if(|sent| sent.is_empty());
         }
-        for attributes in std::iter::from_fn(|| self.rib.collect_attributes()).take(limit) {
-            self.exports.forget(attributes);
-        }
+        self.free_attribute_sets(limit);
         self.exports.collect(limit);
         (0..limit)
             .take_while(|_| self.rib.next_hops.collect())
@@ -37,6 +35,21 @@ impl Router {
             if self.is_unused(prefix) {
                 self.rib.table.remove(prefix);
             }
+        }
+    }
+
+    /// Frees just enough for new routes to reuse the memory of those that they replace. Were all
+    /// of it left for later, a failover would hold two tables' attributes at once.
+    #[inline]
+    pub(super) fn make_room(&mut self) {
+        self.free_attribute_sets(self.rib.attributes.room_to_make());
+        self.exports.collect(self.exports.exports.room_to_make());
+    }
+
+    #[inline]
+    fn free_attribute_sets(&mut self, limit: usize) {
+        for attributes in std::iter::from_fn(|| self.rib.collect_attributes()).take(limit) {
+            self.exports.forget(attributes);
         }
     }
 

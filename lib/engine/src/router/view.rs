@@ -226,7 +226,7 @@ impl Router {
     ) -> impl Iterator<Item = Advertisement> {
         let peering = &self.rib.sources[session.0].peering;
         self.rib.table.after(prefix).map(move |id| {
-            let prefix = self.rib.table[id].prefix;
+            let prefix = self.rib.table.prefix(id);
             let family = Family::of(&prefix);
             let sent = self
                 .outbound(session)
@@ -315,7 +315,7 @@ impl Router {
             backups: group
                 .map(|group| next_hops.groups.standby(group))
                 .unwrap_or_default(),
-            prefix: entry.prefix,
+            prefix: self.rib.table.prefix_of(entry),
             rank: self.order.position(id).map(|position| position + 1),
             installed: entry
                 .installed
@@ -333,7 +333,7 @@ impl Router {
             Imported::Accepted(used) => (used, None),
             Imported::Rejected => (
                 path.attributes,
-                Some(rib.rejection(path.attributes, &received, &entry.prefix)),
+                Some(rib.rejection(path.attributes, &received, &self.rib.table.prefix_of(entry))),
             ),
             Imported::Pending => (path.attributes, Some(Rejection::Pending)),
         };
@@ -356,7 +356,7 @@ impl Router {
             },
             received_next_hop: rib.next_hop(path.attributes),
             validity: rib.rpki.validate(
-                &entry.prefix,
+                &self.rib.table.prefix_of(entry),
                 rib.facts(path.attributes, &received).origin(),
             ),
             aspa: rib.rpki.verify(&rib.facts(path.attributes, &received)),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use ipnet::IpNet;
-use pbgp_engine::{RoutingConfig, UnderlayChange};
+use pbgp_engine::{Packing, RoutingConfig, UnderlayChange};
 use pbgp_policy::Policy;
 use pbgp_wire::Family;
 use proptest::prelude::*;
@@ -199,21 +199,54 @@ fn packing_saves_messages_and_delays_no_prefix_past_its_band() {
     let rank: Vec<_> = (0..8192)
         .map(|position| table[position * 2731 % 8192])
         .collect();
-    let mut rig = dual_homed(&table, 100);
-    rig.set_rank(rank.clone());
-    rig.start_afresh();
-    rig.close(PRIMARY);
-    rig.settle();
-
-    let heard = rig.order_heard(CUSTOMER);
-    assert_eq!(heard.len(), 8192);
-    assert_eq!(heard[..256], rank[..256]);
     let positions: HashMap<_, _> = rank.iter().zip(0usize..).collect();
-    for (sent, prefix) in heard.iter().enumerate().skip(256) {
-        assert_eq!(sent.ilog2(), positions[prefix].ilog2());
+    for (packing, growth, bands) in [(Packing::Fine, 2, 5), (Packing::Coarse, 8, 2)] {
+        let mut rig = dual_homed(&table, 100);
+        rig.packing = packing;
+        rig.set_rank(rank.clone());
+        rig.start_afresh();
+        rig.close(PRIMARY);
+        rig.settle();
+
+        let heard = rig.order_heard(CUSTOMER);
+        assert_eq!(heard.len(), 8192);
+        assert_eq!(heard[..256], rank[..256]);
+        let band = |position: usize| (position / 256).ilog(growth);
+        for (sent, prefix) in heard.iter().enumerate().skip(256) {
+            assert_eq!(band(sent), band(positions[prefix]));
+        }
+        // The head, and then each set of attributes once in each band.
+        assert_eq!(rig.neighbors[CUSTOMER].messages, 256 + bands * 100);
     }
-    // The head, and then each set of attributes once in each of five bands.
-    assert_eq!(rig.neighbors[CUSTOMER].messages, 256 + 5 * 100);
+}
+
+#[test]
+fn a_failover_lasts_until_the_last_lost_path_is_decided() {
+    let mut rig = dual_homed(&table(100), 7);
+    rig.start_afresh();
+    rig.close(CUSTOMER);
+    assert!(!rig.router.is_failing_over());
+    rig.close(PRIMARY);
+    rig.router.decide(99);
+    assert!(rig.router.is_failing_over());
+    rig.router.decide(1);
+    assert!(!rig.router.is_failing_over());
+}
+
+#[test]
+fn new_attributes_take_the_memory_of_old_ones_without_waiting_for_a_quiet_moment() {
+    let table = table(4000);
+    let mut rig = Rig::installing(false);
+    let (provider, customer) = (rig.add(64501), rig.add(64502));
+    for lap in 0..3 {
+        for (&prefix, origin) in table.iter().zip(100_000 * lap + 1..) {
+            rig.announce(provider, &path(&[64501, origin]), &[prefix]);
+            rig.router.decide(1);
+            rig.transmit(customer, 1);
+        }
+    }
+    // A received and an exported set for each prefix, and not three times as many.
+    assert!((8000..8010).contains(&rig.router.status().attribute_sets));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::time::Instant;
 use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
-    InterfaceIndex, Peering, RouteAction, RouteWrite, Router, RouterConfig, RoutingConfig,
+    InterfaceIndex, Packing, Peering, RouteAction, RouteWrite, Router, RouterConfig, RoutingConfig,
     SessionId, UnderlayChange, UnderlayRoute,
 };
 use pbgp_policy::{Library, Policy};
@@ -103,6 +103,7 @@ impl Neighbor {
 pub struct Rig {
     pub router: Router,
     pub now: Instant,
+    pub packing: Packing,
     pub neighbors: Vec<Neighbor>,
     pub kernel: BTreeMap<IpNet, IpAddr>,
     pub written: Vec<IpNet>,
@@ -121,6 +122,7 @@ impl Rig {
                 ..RouterConfig::new(Asn(LOCAL_AS), ROUTER_ID)
             }),
             now: Instant::now(),
+            packing: Packing::Fine,
             neighbors: Vec::new(),
             kernel: BTreeMap::new(),
             written: Vec::new(),
@@ -148,20 +150,12 @@ impl Rig {
                     ..igp_route(network, link, 256)
                 }));
         }
+        let router_id = Ipv4Addr::new(10, 255, 0, link as u8);
         let mut peering = Peering {
-            address: host(Family::Ipv4, link, 2),
-            asn: Asn(asn),
-            router_id: Ipv4Addr::new(10, 255, 0, link as u8),
-            families: Families::ALL,
-            asn_width: AsnWidth::Four,
             interface: Some(interface(link)),
             own_ipv4: Some(host(Family::Ipv4, link, 1).into()),
             own_ipv6: Some(host(Family::Ipv6, link, 1).into()),
-            local_role: None,
-            extended_messages: false,
-            extended_next_hop: false,
-            enhanced_refresh: false,
-            add_path: AddPath::default(),
+            ..Peering::plain(host(Family::Ipv4, link, 2), Asn(asn), router_id)
         };
         adjust(&mut peering);
         self.neighbors.push(Neighbor {
@@ -301,7 +295,7 @@ impl Rig {
         };
         let mut bytes = Vec::new();
         self.router
-            .poll_transmit(session, self.now, limit, &mut bytes);
+            .poll_packed(session, self.now, limit, self.packing, &mut bytes);
         for message in messages(&neighbor.peering, neighbor.peering.add_path.send, &bytes) {
             let update = match message {
                 Message::Update(update) => update,

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use fastrand::Rng;
 use pbgp_engine::{
-    Action, Agreement, Direction, Extensions, Peering, Router, Session, SessionConfig, SessionId,
+    Action, Agreement, Direction, Extensions, Packing, Peering, Router, Session, SessionConfig,
+    SessionId,
 };
 use pbgp_wire::{Families, Family};
 
@@ -114,7 +115,8 @@ impl Neighbor {
         let has_work = socket.has_room() && router.can_transmit(id, now);
         if has_work && rng.bool() {
             let mut bytes = Vec::new();
-            router.poll_transmit(id, now, slice(rng), &mut bytes);
+            let packing = [Packing::Fine, Packing::Coarse][rng.usize(..2)];
+            router.poll_packed(id, now, slice(rng), packing, &mut bytes);
             socket.send(&bytes);
         }
         has_work

@@ -33,11 +33,13 @@ impl EncodedAttributes {
     }
 
     /// The bytes.
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
     /// The bytes before and after the place of NEXT_HOP, which follows ORIGIN and AS_PATH.
+    #[inline]
     pub(crate) fn around_next_hop(&self) -> (&[u8], &[u8]) {
         let mut reader = Reader(&self.0);
         RawAttribute::read(&mut reader);

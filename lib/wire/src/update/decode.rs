@@ -171,10 +171,10 @@ impl<'a> Decoder<'a> {
     fn announce(&mut self, prefixes: Prefixes, next_hop: Result<NextHop, FaultCause>, code: Code) {
         let cause = match next_hop {
             Ok(next_hop) if next_hop.is_host_address() => {
-                return self
-                    .update
-                    .announced
-                    .push(Announcement { next_hop, prefixes });
+                // There is rarely a second, and many UPDATEs may be waiting.
+                let announced = &mut self.update.announced;
+                announced.reserve_exact(1);
+                return announced.push(Announcement { next_hop, prefixes });
             }
             Ok(_) => FaultCause::NextHop,
             Err(cause) => cause,
