@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io;
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::net::if_::if_nametoindex;
 use pbgp_engine::bfd::{Failure, Session};
@@ -13,6 +13,8 @@ use tokio::sync::watch;
 
 use super::socket::{Datagram, Listener, Port, Remote, Sender};
 use super::{BfdStatus, Path};
+
+const SHORTEST_FAREWELL: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 enum Trouble {
@@ -69,6 +71,13 @@ impl Endpoint {
             discard: None,
             reports,
         }
+    }
+
+    /// Says AdminDown until the neighbor would have missed us (RFC 5880 section 6.8.16).
+    pub fn close(&mut self, now: Instant) {
+        self.session.set_enabled(false);
+        let farewell = self.session.their_detection_time().unwrap_or_default();
+        self.closes_at = Some(now + farewell.max(SHORTEST_FAREWELL));
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -175,7 +184,8 @@ impl Endpoint {
             .or_else(|| discard.map(|cause| format!("a packet was discarded: {cause}")));
         self.reports.send_if_modified(|old| {
             let is_news = (old.state, old.failures, &old.problem)
-                != (status.state, status.failures, &status.problem);
+                != (status.state, status.failures, &status.problem)
+                || old.is_turned_off() != status.is_turned_off();
             old.clone_from(status);
             is_news
         });

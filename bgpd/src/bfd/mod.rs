@@ -67,6 +67,11 @@ impl BfdStatus {
             problem: None,
         }
     }
+
+    /// The neighbor says AdminDown.
+    pub fn is_turned_off(&self) -> bool {
+        (self.neighbor).is_some_and(|packet| packet.state == State::AdminDown)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -112,7 +117,8 @@ pub struct BfdSession {
     bfd: Bfd,
     id: SessionId,
     pub path: Path,
-    /// Always current, but it wakes its reader only for a new state, failure or problem.
+    /// Always current, but it wakes its reader only for a new state, failure or problem,
+    /// and when the neighbor turns BFD off or on.
     pub status: watch::Receiver<BfdStatus>,
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU32;
 use std::os::fd::BorrowedFd;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use pbgp_engine::bfd::{Session, Timers};
 use tokio::sync::watch;
@@ -15,8 +15,6 @@ use super::{BfdStatus, Order, Path, SessionId};
 
 /// More than a socket's buffer holds, so that only a flood is cut short.
 const MOST_PACKETS_AT_ONCE: usize = 16_384;
-/// How long a closed session goes on saying AdminDown (RFC 5880 section 6.8.16).
-const FAREWELL: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Sessions {
@@ -41,10 +39,7 @@ impl Sessions {
             Order::Open(path, timers, status) => self.open(id, path, timers, status),
             Order::SetTimers(timers) => self.update(id, |end| end.session.set_timers(timers)),
             Order::SetEnabled(is) => self.update(id, |end| end.session.set_enabled(is)),
-            Order::Close => self.update(id, |end| {
-                end.session.set_enabled(false);
-                end.closes_at = Some(Instant::now() + FAREWELL);
-            }),
+            Order::Close => self.update(id, |end| end.close(Instant::now())),
         }
     }
 

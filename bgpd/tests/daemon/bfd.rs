@@ -171,6 +171,19 @@ fn silence_ends_bgp_despite_graceful_restart_and_holds_it_down() {
 }
 
 #[test]
+fn a_neighbor_that_turns_bfd_off_ends_the_hold_down() {
+    let scene = scene(BFD);
+    let Scene { site, peer, .. } = &scene;
+    peer.fall_silent(peer.come_up());
+    site.wait_for_shown("neighbors", "/0/halted", "bfd");
+    peer.send(Packet {
+        state: State::AdminDown,
+        ..DOWN
+    });
+    site.wait_for_shown("neighbors", "/0/state", "active");
+}
+
+#[test]
 fn a_failure_cuts_a_graceful_restart_short() {
     let scene = scene(BFD);
     let Scene { site, peer, .. } = &scene;

@@ -76,6 +76,10 @@ impl Task {
         if let Some(failure) = failure {
             self.bfd_failed(failure);
         }
+        // RFC 5882 section 4.1.
+        if new.is_turned_off() && matches!(self.halt, Some(Halt::BfdDown { .. })) {
+            self.resume();
+        }
         let (neighbor, log) = (&self.config.key, &mut self.logs.bfd);
         let note = match (old.state == State::Up && failure.is_none(), new.state) {
             (false, State::Up) => Some("BFD is up"),

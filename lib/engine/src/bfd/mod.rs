@@ -131,6 +131,11 @@ impl Session {
         Some(ours.max(neighbor.desired_min_tx) * neighbor.multiplier.get().into())
     }
 
+    /// How long the neighbor lets us be silent; none if it expects no packets.
+    pub fn their_detection_time(&self) -> Option<Duration> {
+        Some(self.transmit_interval()? * self.offer.multiplier.get().into())
+    }
+
     /// Changes the timers. A session that is up stays up, and agrees on them by a poll.
     pub fn set_timers(&mut self, timers: Timers) {
         self.timers = timers;
