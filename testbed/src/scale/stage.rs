@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use pbgp_control::{Client, Request};
 use pbgp_lab::{
@@ -25,6 +25,9 @@ const FAR_END: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 2);
 const THREADS: usize = 40;
 /// A daemon that is busy for minutes is slow, which is no reason to lose its BGP sessions.
 const HOLD_TIME: u16 = 240;
+
+/// FRR may drop a BGP session that was made while it was starting.
+const ATTEMPTS: usize = 3;
 
 /// How the router is run.
 #[derive(Clone, Copy)]
@@ -58,34 +61,46 @@ impl<'a> Stage<'a> {
         }
         let router = player.program.start(&near.namespace, &config)?;
 
-        let ends = (cast.peers.iter())
-            .flat_map(|peer| cast.families.iter().map(move |&family| (peer, family)));
-        let ends: Vec<_> = ends.collect();
-        let connected = in_parallel(&ends, |&(peer, family)| connect(peer, family, &near, &far))?;
-        let listeners = || cast.peers.iter().filter(|peer| peer.listens);
-        let mut audience = Audience::new(Tally::new(&cast.slots, listeners().count()))?;
-        let (sessions, streams): (Vec<_>, Vec<_>) = connected.into_iter().unzip();
-        let heard = (ends.iter().zip(streams)).filter(|((peer, _), _)| peer.listens);
-        for (index, (_, stream)) in heard.enumerate() {
-            audience.add(index / cast.families.len(), stream)?;
-        }
         let mut stage = Self {
             cast,
             router,
-            audience,
-            sessions,
+            audience: Audience::new(Tally::new(&cast.slots, 0))?,
+            sessions: Vec::new(),
             files,
         };
-        for &canary in &cast.canaries {
-            let passed = stage.probe(Origin::Igp, canary, PATIENCE);
+        let mut attempts = 1;
+        while let Err(error) = stage.connect_all(&near, &far) {
             // Not an `Over`, which would pass for a result.
-            passed.map_err(|error| anyhow!("the first route: {error:#}"))?;
+            ensure!(attempts < ATTEMPTS, "the first route: {error:#}");
+            attempts += 1;
         }
         if player.has_rank {
             let is_loaded = || stage.ranked().is_ok_and(|ranked| ranked == cast.rank.len());
             wait_until("the rank to be loaded", is_loaded)?;
         }
         Ok(stage)
+    }
+
+    /// Makes every BGP session anew, and sends a route through them.
+    fn connect_all(&mut self, near: &Interface, far: &Interface) -> Result<()> {
+        let cast = self.cast;
+        self.sessions.drain(..).for_each(|session| session.close());
+        let listeners = cast.peers.iter().filter(|peer| peer.listens).count();
+        self.audience = Audience::new(Tally::new(&cast.slots, listeners))?;
+        let ends = (cast.peers.iter())
+            .flat_map(|peer| cast.families.iter().map(move |&family| (peer, family)));
+        let ends: Vec<_> = ends.collect();
+        let connected = in_parallel(&ends, |&(peer, family)| connect(peer, family, near, far))?;
+        let streams: Vec<_>;
+        (self.sessions, streams) = connected.into_iter().unzip();
+        let heard = (ends.iter().zip(streams)).filter(|((peer, _), _)| peer.listens);
+        for (index, (_, stream)) in heard.enumerate() {
+            self.audience.add(index / cast.families.len(), stream)?;
+        }
+        for &canary in &cast.canaries {
+            self.probe(Origin::Igp, canary, PATIENCE)?;
+        }
+        Ok(())
     }
 
     /// Sends all feeds at once, and returns how long it took until every listener had every route.
