@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use criterion::{BatchSize, Criterion};
 use pbgp_engine::bench::Queue;
 use pbgp_engine::{Peering, Router, RouterConfig, RoutingConfig, SessionId};
-use pbgp_wire::{AddPath, AsnWidth, Families, Family, Update};
+use pbgp_wire::{Family, Update};
 
 use crate::group;
 use crate::table::{PREFIXES, ROUTES, address, asn, feed, rank, updates};

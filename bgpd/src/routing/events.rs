@@ -84,7 +84,7 @@ impl Events {
 
     /// Takes note of what `router` has done in the round that began at `round`.
     pub fn observe(&mut self, router: &mut Router, round: Instant) {
-        // What came to nothing has no timer to end it.
+        // A settled event that is too small to keep sets no timer, so it ends here.
         self.ongoing
             .take_if(|ongoing| !ongoing.needs_timer() && ongoing.is_over(round));
         for cause in router.poll_causes().collect::<Vec<_>>() {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::senders::shorten_turns;
 use super::{Input, Routing, Session};
 
 /// How a slice of input ended.
@@ -30,12 +31,16 @@ impl Routing {
     }
 
     fn read_sessions(&mut self, slice: Duration) -> Intake {
+        let count = self.sessions.len();
         // What a closed session had yet to say no longer matters.
         for closed in self
             .sessions
             .extract_if(.., |session| session.backlog.is_closed())
         {
             self.router.handle_closed(closed.id);
+        }
+        if self.sessions.len() < count && self.router.is_failing_over() {
+            shorten_turns(&mut self.sessions);
         }
         let (deadline, mut intake, mut idle_turns) = (Instant::now() + slice, Intake::Nothing, 0);
         while idle_turns < self.sessions.len() {

@@ -277,6 +277,7 @@ impl Routing {
                 let log = self.decision_log.as_ref();
                 return !(self.router.can_tidy()
                     || self.router.can_decide()
+                    || self.router.can_install(round)
                     || self.shared.has_input()
                     || log.is_some_and(DecisionLog::has_backlog));
             }

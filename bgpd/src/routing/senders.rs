@@ -94,6 +94,13 @@ impl Senders {
     }
 }
 
+/// For when heavy prefixes are coming, which every neighbor should have before any has more.
+pub(super) fn shorten_turns(sessions: &mut [Session]) {
+    for session in sessions {
+        session.next_write = WRITE_LEN;
+    }
+}
+
 fn is_ready(session: &Session, router: &Router, now: Instant) -> bool {
     router.can_transmit(session.id, now) && session.outbox.has_room()
 }

@@ -17,7 +17,7 @@ use ipnet::IpNet;
 use pbgp_engine::{InstallConfig, RouterConfig, RoutingConfig};
 pub use pbgp_experiment::Link;
 use pbgp_policy::Policy;
-use pbgp_wire::{AddPath, Asn, AsnWidth, Families, Family, PathAttributes, Role};
+use pbgp_wire::{Asn, Families, Family, PathAttributes, Role};
 pub use rpki::Validated;
 
 #[derive(Clone)]

@@ -184,12 +184,16 @@ impl ExportCache {
         self.has_garbage || self.exports.has_garbage()
     }
 
-    /// Frees up to `limit` unused exports.
-    pub fn collect(&mut self, limit: usize) {
+    /// Releases all that the groups without members hold.
+    pub fn clear_empty_groups(&mut self) {
         if std::mem::take(&mut self.has_garbage) {
             let empty = self.groups.iter_mut().filter(|group| group.members == 0);
             empty.for_each(|group| group.clear(&mut self.exports));
         }
+    }
+
+    /// Frees up to `limit` unused exports.
+    pub fn collect(&mut self, limit: usize) {
         std::iter::from_fn(|| self.exports.collect())
             .take(limit)
             .for_each(drop);

@@ -121,7 +121,7 @@ impl Rib {
     #[inline]
     pub fn candidate(&self, received: &Received) -> Option<Candidate<'_>> {
         let source = &self.sources[received.source];
-        let path = received.accepted().filter(|_| source.is_alive)?;
+        let path = received.accepted().filter(|_| source.is_alive())?;
         let AttributeSet {
             merits, next_hop, ..
         } = &self.attributes[path.attributes];

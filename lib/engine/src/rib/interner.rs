@@ -144,13 +144,10 @@ impl<T> Interner<T> {
         self.values.get(id.index())?.as_ref()
     }
 
-    /// How many unused values to free, so that the next ones can take their place and not new
-    /// memory.
+    /// How many more vacant places it would take for the next values to need no new memory.
     #[inline]
-    pub fn room_to_make(&self) -> usize {
-        SPARE_PLACES
-            .saturating_sub(self.vacant.len())
-            .min(self.unused.len())
+    pub fn lack_of_room(&self) -> usize {
+        SPARE_PLACES.saturating_sub(self.vacant.len())
     }
 
     pub fn has_garbage(&self) -> bool {

@@ -162,7 +162,8 @@ impl Rib {
         new: Option<Received>,
     ) {
         let source = &mut self.sources[id];
-        let Some(ids) = source.path_ids.as_mut().filter(|_| source.is_alive) else {
+        let is_alive = source.is_alive();
+        let Some(ids) = source.path_ids.as_mut().filter(|_| is_alive) else {
             return;
         };
         let counts = |path: &Received| usize::from(path.source == id && path.accepted().is_some());
@@ -191,7 +192,7 @@ impl Rib {
                 let (path_id, is_lost, is_stale) = match twins.nth(twins_before.count()) {
                     Some(own) => (
                         Some(own.path_id),
-                        !source.is_alive
+                        !source.is_alive()
                             || own.generation
                                 < source.oldest_generation(&self.table.prefix_of(entry)),
                         own.generation < source.generation(&self.table.prefix_of(entry)),

@@ -29,7 +29,7 @@ pub(crate) struct Source {
     pub kind: SourceKind,
     pub peering: Peering,
     pub routing: RoutingConfig,
-    pub is_alive: bool,
+    is_alive: bool,
     pub paths: usize,
     /// Those of its paths that the import policy has accepted.
     pub accepted: usize,
@@ -58,6 +58,11 @@ struct Marks {
 }
 
 impl Source {
+    #[inline]
+    pub fn is_alive(&self) -> bool {
+        self.is_alive
+    }
+
     pub fn mark_stale(&mut self, family: Family, ids: usize) {
         let marks = &mut self.marks.get_or_insert_default()[family as usize];
         marks.stale = Bitset::full(ids);

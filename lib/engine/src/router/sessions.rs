@@ -59,7 +59,7 @@ impl Router {
     /// A restarting neighbor is back. Its routes are stale until it announces them again.
     pub fn handle_resumed(&mut self, session: SessionId, peering: Peering, routing: RoutingConfig) {
         let source = &mut self.rib.sources[session.0];
-        if !source.is_alive {
+        if !source.is_alive() {
             return;
         }
         let old = std::mem::replace(&mut source.peering, peering);
@@ -103,7 +103,7 @@ impl Router {
     pub fn set_routing(&mut self, SessionId(id): SessionId, routing: RoutingConfig) {
         let source = &mut self.rib.sources[id];
         let old = std::mem::replace(&mut source.routing, routing.clone());
-        if old == routing || !source.is_alive {
+        if old == routing || !source.is_alive() {
             return;
         }
         let importing = |r: &RoutingConfig| {

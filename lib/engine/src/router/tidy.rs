@@ -21,6 +21,7 @@ impl Router {
             self.retired.pop_if(|sent| sent.is_empty());
         }
         self.free_attribute_sets(limit);
+        self.exports.clear_empty_groups();
         self.exports.collect(limit);
         (0..limit)
             .take_while(|_| self.rib.next_hops.collect())
@@ -42,8 +43,10 @@ impl Router {
     /// of it left for later, a failover would hold two tables' attributes at once.
     #[inline]
     pub(super) fn make_room(&mut self) {
-        self.free_attribute_sets(self.rib.attributes.room_to_make());
-        self.exports.collect(self.exports.exports.room_to_make());
+        // An export is in use for as long as the set that it was made from is kept.
+        let exports = self.exports.exports.lack_of_room();
+        self.free_attribute_sets(self.rib.attributes.lack_of_room().max(exports));
+        self.exports.collect(exports);
     }
 
     #[inline]

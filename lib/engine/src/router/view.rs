@@ -181,7 +181,7 @@ impl Router {
     /// The counts of one session.
     pub fn session_counts(&self, session: SessionId) -> SessionCounts {
         let (source, outbound) = (&self.rib.sources[session.0], self.outbound(session));
-        let ids = source.path_ids.as_ref().filter(|_| source.is_alive);
+        let ids = source.path_ids.as_ref().filter(|_| source.is_alive());
         SessionCounts {
             received: source.paths - ids.map_or(0, |ids| ids.surplus),
             accepted: source.accepted - ids.map_or(0, |ids| ids.accepted_surplus),

@@ -13,8 +13,8 @@ use pbgp_engine::{
 };
 use pbgp_policy::{Library, Policy};
 use pbgp_wire::{
-    AddPath, AsPath, Asn, AsnWidth, Codec, Families, Family, Message, NextHop, NumberedPrefix,
-    PathAttributes, RouteRefresh, write_announcements, write_withdrawals,
+    AsPath, Asn, Codec, Families, Family, Message, NextHop, NumberedPrefix, PathAttributes,
+    RouteRefresh, write_announcements, write_withdrawals,
 };
 
 pub const LOCAL_AS: u32 = 64500;
