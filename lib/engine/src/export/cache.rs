@@ -4,6 +4,7 @@ use ipnet::IpNet;
 use pbgp_policy::{Rules, Verdict};
 use pbgp_wire::PathAttributes;
 
+use super::next_hops::SharedNextHops;
 use super::rules::{Audience, Export};
 use crate::RouterConfig;
 use crate::id::{Id, IdMap};
@@ -28,6 +29,7 @@ pub(crate) struct Group {
 #[derive(Default)]
 pub(crate) struct ExportCache {
     pub exports: Interner<Export>,
+    next_hops: SharedNextHops,
     groups: Vec<Group>,
     /// A group has lost its last member, and may still hold results.
     has_garbage: bool,
@@ -146,6 +148,7 @@ impl ExportCache {
             &rib.sources[path.source],
             rules,
             router,
+            &mut self.next_hops,
         );
         let export = self.exports.intern(export);
         self.exports
@@ -162,6 +165,7 @@ impl ExportCache {
             local,
             Rules::default(),
             router,
+            &mut self.next_hops,
         ))
     }
 
@@ -196,6 +200,7 @@ impl ExportCache {
     pub fn collect(&mut self, limit: usize) {
         std::iter::from_fn(|| self.exports.collect())
             .take(limit)
-            .for_each(drop);
+            .filter_map(|freed| freed.value.next_hop)
+            .for_each(|next_hop| self.next_hops.release(next_hop));
     }
 }

@@ -6,6 +6,7 @@
 
 mod cache;
 mod companions;
+mod next_hops;
 mod numbered;
 mod offer;
 mod pacer;
@@ -119,6 +120,9 @@ impl Outbound {
     pub fn close(self, cache: &mut ExportCache) -> Retired {
         cache.leave(self.group);
         cache.exports.exchange(self.own_default, None);
+        if self.advertised == 0 {
+            return Retired::new(IdMap::default(), self.slots);
+        }
         Retired::new(self.sent, self.slots)
     }
 

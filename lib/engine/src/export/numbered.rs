@@ -160,7 +160,7 @@ impl Transmission<'_> {
         }
         self.outbound.record(id, sent, self.cache);
         if entry.paths.is_empty() {
-            self.to_reclaim.push(id);
+            self.to_reclaim.insert(id.index());
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use pbgp_policy::{NewNextHop, Policy, Rules};
 use pbgp_wire::{AsnWidth, Community, EncodedAttributes, NextHop, PathAttributes, Role};
 
+use super::next_hops::SharedNextHops;
 use crate::RouterConfig;
 use crate::rib::{DEFAULT_LOCAL_PREF, Path, Rib, Source, SourceKind, mark_for_shutdown};
 
@@ -33,8 +34,15 @@ enum Relation {
 #[derive(PartialEq, Eq, Hash)]
 pub(crate) struct Export {
     pub attributes: EncodedAttributes,
+    pub(super) next_hop: Option<Arc<IpAddr>>,
+}
+
+impl Export {
     /// `None` stands for this router, whose address differs from session to session.
-    pub next_hop: Option<IpAddr>,
+    #[inline]
+    pub fn next_hop(&self) -> Option<IpAddr> {
+        self.next_hop.as_deref().copied()
+    }
 }
 
 impl Audience {
@@ -99,6 +107,7 @@ impl Audience {
         source: &Source,
         rules: Rules,
         router: &RouterConfig,
+        next_hops: &mut SharedNextHops,
     ) -> Export {
         let (keeps_next_hop, prepended) = match self.relation {
             Relation::External { .. } => {
@@ -146,7 +155,7 @@ impl Audience {
         }
         Export {
             attributes: attributes.encode(self.asn_width),
-            next_hop,
+            next_hop: next_hop.map(|address| next_hops.share(address)),
         }
     }
 }

@@ -12,7 +12,7 @@ use pbgp_wire::{
 use super::numbered::Batch;
 use super::{Companions, ExportCache, ExportId, Outbound};
 use crate::notice::{NoticeKind, Notices};
-use crate::queue::{Bitset, Order, RankedQueue};
+use crate::queue::{Bitset, Order};
 use crate::rib::{Entry, Path, PrefixId, Rib};
 use crate::{Peering, RouterConfig};
 
@@ -44,7 +44,7 @@ pub(crate) struct Transmission<'a> {
     pub cache: &'a mut ExportCache,
     pub companions: &'a mut Companions,
     pub to_import: &'a Bitset,
-    pub to_reclaim: &'a mut RankedQueue,
+    pub to_reclaim: &'a mut Bitset,
     pub notices: &'a mut Notices,
     pub outbound: &'a mut Outbound,
     pub peering: &'a Peering,
@@ -227,7 +227,7 @@ impl Transmission<'_> {
         } else if sent.is_none() {
             return false;
         } else if entry.paths.is_empty() {
-            self.to_reclaim.push(prefix);
+            self.to_reclaim.insert(prefix.index());
         }
         let outbound = &mut *self.outbound;
         outbound.to_repeat[to_repeat].remove(prefix.index());
@@ -290,7 +290,7 @@ impl Transmission<'_> {
     pub(super) fn next_hop_for(&mut self, id: ExportId, nlri: &impl Nlri) -> Option<NextHop> {
         let (export, peering) = (&self.cache.exports[id], self.peering);
         let family = Family::of(nlri.prefix());
-        let next_hop = match export.next_hop {
+        let next_hop = match export.next_hop() {
             // RFC 4271 section 5.1.3: never give a neighbor its own address.
             Some(address) if address == peering.address => return None,
             Some(address) if peering.takes_next_hop(family, address) => Some(address.into()),

@@ -142,7 +142,7 @@ impl Router {
             self.offer_alternatives(prefix, is_ready);
         }
         if self.rib.table[prefix].paths.is_empty() {
-            self.to_reclaim.push(prefix);
+            self.to_reclaim.insert(prefix.index());
         }
         if is_changed {
             self.note_change(prefix);

@@ -227,7 +227,7 @@ impl Router {
             self.queue_write(id, false);
         }
         if self.rib.table[id].paths.is_empty() {
-            self.to_reclaim.push(id);
+            self.to_reclaim.insert(id.index());
         }
     }
 

@@ -94,7 +94,8 @@ pub struct Router {
     /// By [`Packing`].
     companions: [Companions; 2],
 
-    to_reclaim: RankedQueue,
+    /// Prefixes that may have fallen out of use.
+    to_reclaim: Bitset,
     /// What closed sessions had been sent, yet to be released.
     retired: Vec<Retired>,
     notices: Notices,
@@ -134,7 +135,7 @@ impl Router {
             offers_alternatives: false,
             exports: ExportCache::default(),
             companions: [Packing::Fine, Packing::Coarse].map(Companions::new),
-            to_reclaim: RankedQueue::default(),
+            to_reclaim: Bitset::default(),
             retired: Vec::new(),
             notices: Notices::default(),
             decisions: Vec::new(),

@@ -130,6 +130,6 @@ impl Router {
         }
         self.swap = None;
         // Prefixes that only the old rank named can go.
-        self.to_reclaim.push_all(self.rib.table.ids());
+        self.reclaim_all();
     }
 }

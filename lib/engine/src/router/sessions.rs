@@ -142,7 +142,7 @@ impl Router {
                 .into_iter()
                 .for_each(|prefix| _ = self.rib.table.find_or_insert(prefix));
         } else if outbound.originates_default() {
-            self.to_reclaim.push_all(self.rib.table.ids());
+            self.reclaim_all();
         }
         outbound.configure(
             &self.rib.sources[id],
@@ -163,7 +163,7 @@ impl Router {
         if let Some(outbound) = self.outbounds.get_mut(id.index()).and_then(Option::take) {
             self.retired.push(outbound.close(&mut self.exports));
             self.review_offers();
-            self.to_reclaim.push_all(self.rib.table.ids());
+            self.reclaim_all();
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Freeing what is no longer used: the last thing that a failover spends time on.
 
 use super::Router;
+use crate::queue::Bitset;
 use crate::rib::PrefixId;
 
 impl Router {
@@ -30,7 +31,8 @@ impl Router {
             self.decide_all();
         }
         for _ in 0..limit {
-            let Some(prefix) = self.can_reclaim().then(|| self.to_reclaim.pop()).flatten() else {
+            let next = self.can_reclaim().then(|| self.to_reclaim.pop_first());
+            let Some(prefix) = next.flatten().map(PrefixId::new) else {
                 break;
             };
             if self.is_unused(prefix) {
@@ -54,6 +56,10 @@ impl Router {
         for attributes in std::iter::from_fn(|| self.rib.collect_attributes()).take(limit) {
             self.exports.forget(attributes);
         }
+    }
+
+    pub(super) fn reclaim_all(&mut self) {
+        self.to_reclaim = Bitset::full(self.rib.table.ids());
     }
 
     /// A rank that is still being built names ids too.

@@ -236,7 +236,7 @@ impl Router {
                 .filter_map(|(path_id, export)| {
                     let export = &self.exports.exports[export?];
                     let kept = export
-                        .next_hop
+                        .next_hop()
                         .filter(|&address| peering.takes_next_hop(family, address));
                     Some(SentRoute {
                         path_id: peering.add_path.send.contains(family).then_some(path_id),
