@@ -57,6 +57,20 @@ impl PathIds {
     }
 }
 
+/// If `new` is a stale path that has come back with another stale path's identifier, the two
+/// exchange theirs. So the other stays in use until it is back too (RFC 7911 section 5).
+fn follow_renumbering(known: &mut [Numbered], new: Numbered) {
+    let stale = |is_it: &dyn Fn(&Numbered) -> bool| {
+        (known.iter()).position(|old| old.generation < new.generation && is_it(old))
+    };
+    if let Some(holder) = stale(&|old| old.path_id == new.path_id)
+        && let Some(itself) = stale(&|old| old.attributes == new.attributes)
+    {
+        known[holder].path_id = known[itself].path_id;
+        known[itself].path_id = new.path_id;
+    }
+}
+
 /// A path was ignored, for being one over the limit.
 pub(crate) struct TooManyPaths;
 
@@ -82,8 +96,12 @@ impl Rib {
             attributes: path.attributes,
             generation: source.generation(&self.table.prefix(prefix)),
         };
+        let has_restarted = (source.restarted).contains(self.table[prefix].prefix.family());
         let ids = source.path_ids.get_or_insert_default();
         let known = ids.by_prefix.entry(prefix).or_default();
+        if has_restarted {
+            follow_renumbering(known, new);
+        }
         let is_full = known.len() >= PATH_LIMIT;
         // A neighbor that has restarted may number its paths anew.
         let stale = || {

@@ -240,6 +240,29 @@ fn the_paths_to_one_prefix_are_limited_and_stale_ones_make_room() {
     assert_eq!(rig.router.session_counts(session).received_paths, 10);
 }
 
+/// RFC 7911 section 5.
+#[test]
+fn a_restarted_neighbor_may_exchange_identifiers_without_moving_traffic() {
+    let mut rig = receiver();
+    let customer = rig.add(64510);
+    let worse = (host(Family::Ipv4, 0, 3).into(), path(&[2, 1]));
+    rig.set_path(0, numbered(0), 1, Some(&route(1)));
+    rig.set_path(0, numbered(0), 2, Some(&worse));
+    rig.start_afresh();
+    rig.restart(0, Families::ALL);
+    rig.open(0);
+    for (path_id, route) in [(1, worse), (2, route(1))] {
+        rig.set_path(0, numbered(0), path_id, Some(&route));
+        rig.settle();
+    }
+    let session = rig.neighbors[0].session.unwrap();
+    rig.router.drop_stale(session, Family::Ipv4);
+    rig.set_path(0, numbered(0), 1, None);
+    rig.settle();
+    assert_eq!(rig.neighbors[customer].heard, []);
+    assert_eq!(rig.router.session_counts(session).received_paths, 1);
+}
+
 #[test]
 fn best_external_keeps_a_losing_exit_known_to_the_reflector() {
     for best_external in [false, true] {
