@@ -4,9 +4,9 @@
 //! prefixes have one path, in the first slot, and need no more than their four bytes in the
 //! Adj-RIB-Out. Only the others are kept here.
 
-use std::collections::hash_map::IntoValues;
+use std::collections::hash_map::{HashMap, IntoValues};
 
-use ahash::AHashMap;
+use ahash::RandomState;
 use smallvec::SmallVec;
 
 use super::{ExportCache, ExportId, Outbound};
@@ -15,11 +15,21 @@ use crate::rib::{Entry, PrefixId};
 
 pub(crate) type SentPaths = SmallVec<[Option<ExportId>; 4]>;
 
-#[derive(Default)]
 pub(crate) struct Slots {
-    by_prefix: AHashMap<PrefixId, SentPaths>,
+    by_prefix: HashMap<PrefixId, SentPaths, RandomState>,
     /// The paths beyond each prefix's first.
     pub surplus: usize,
+}
+
+impl Default for Slots {
+    fn default() -> Self {
+        // The map's order is that of release, and the same input must take the same steps.
+        let fixed = RandomState::with_seeds(1, 2, 3, 4);
+        Self {
+            by_prefix: HashMap::with_hasher(fixed),
+            surplus: 0,
+        }
+    }
 }
 
 impl Outbound {

@@ -154,8 +154,10 @@ impl<T> Interner<T> {
         !self.unused.is_empty()
     }
 
+    /// In ascending order. That of the hashes would differ from run to run.
     pub fn ids(&self) -> impl Iterator<Item = Id<T>> {
-        self.by_hash.iter().map(|&(id, _)| id)
+        let places = self.values.iter().enumerate();
+        places.filter_map(|(index, value)| value.as_ref().map(|_| Id::new(index)))
     }
 }
 

@@ -108,7 +108,8 @@ fn a_graceful_restart_or_a_refresh_moves_no_traffic() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    for_each_seed(0..5, |seed| {
+    // Among these is one in which the order of a hash table showed.
+    for_each_seed(235..240, |seed| {
         let [first, second] = [(); 2].map(|()| {
             let (network, outcomes) = live(seed, Ranking::Random);
             let traffic = network.running().flat_map(|(_, node)| {
