@@ -23,6 +23,8 @@ pub struct Neighbor {
     /// It reads nothing until then.
     pub stalled_until: Option<Instant>,
     pub bytes_read: usize,
+    /// Sessions that a collision ended, which RFC 4271 allows just after they are established.
+    pub lost_to_collisions: usize,
     sockets: [Option<Socket>; 2],
     /// The socket that the state machine has just been told of.
     new_socket: Option<Socket>,
@@ -55,6 +57,7 @@ impl Neighbor {
             wants_to_connect: false,
             stalled_until: None,
             bytes_read: 0,
+            lost_to_collisions: 0,
             sockets: [None, None],
             new_socket: None,
             full_since: None,
@@ -166,13 +169,14 @@ impl Neighbor {
                     router.handle_restarting(self.id.unwrap(), families);
                 }
                 Action::Abandon(_) => router.handle_closed(self.id.take().unwrap()),
-                Action::Close(direction, last_words, _) => {
+                Action::Close(direction, last_words, reason) => {
                     self.sockets[direction as usize]
                         .take()
                         .unwrap()
                         .send(&last_words);
                     if self.established.take_if(|up| up.0 == direction).is_some() {
                         (self.end_of_rib, self.full_since) = (Families::NONE, None);
+                        self.lost_to_collisions += usize::from(reason.is_collision());
                         if !self.is_retained {
                             router.handle_closed(self.id.take().unwrap());
                         }

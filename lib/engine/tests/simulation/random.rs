@@ -72,6 +72,11 @@ fn every_storm_ends_in_a_sound_state_that_no_rank_changes() {
     });
 }
 
+fn lost_to_collisions(network: &Network) -> usize {
+    let neighbors = network.running().flat_map(|(_, node)| &node.neighbors);
+    neighbors.map(|neighbor| neighbor.lost_to_collisions).sum()
+}
+
 /// If End-of-RIB or the end of a refresh overtook a route, that route would be dropped for a while.
 #[test]
 fn a_graceful_restart_or_a_refresh_moves_no_traffic() {
@@ -100,7 +105,12 @@ fn a_graceful_restart_or_a_refresh_moves_no_traffic() {
         events.extend((before.1[router] > 0).then_some(Event::Restart(router)));
         for event in events {
             network.apply(&event);
+            let earlier = lost_to_collisions(&network);
             let after = (network.settle_and_check(), changes(&network));
+            // Their NOTIFICATION ends a graceful restart (RFC 4724).
+            if lost_to_collisions(&network) > earlier {
+                return println!("seed {seed}: a collision cut {event:?} short");
+            }
             assert!(after == before, "{event:?} has moved traffic");
         }
     });
