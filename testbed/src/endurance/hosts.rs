@@ -212,19 +212,21 @@ impl Peer {
     }
 }
 
-/// Waits until every session is up, with its BFD, and has brought as many prefixes as in `received`.
 pub fn wait_for_sessions(pbgpd: &Client, received: &[usize]) -> Result<()> {
-    eventually("every session", || {
-        let neighbors = pbgpd.ask::<pbgp_control::Neighbor>(Request::Neighbors)?;
-        for (neighbor, &wanted) in neighbors.zip(received) {
-            let neighbor = neighbor?;
-            let is_ready = neighbor.state == NeighborState::Established
-                && (neighbor.received, neighbor.queued) == (wanted, 0)
-                && neighbor.bfd.iter().all(|bfd| bfd.state == BfdState::Up);
-            anyhow::ensure!(is_ready, "{neighbor:?}");
-        }
-        Ok(())
-    })
+    eventually("every session", || check_sessions(pbgpd, received))
+}
+
+/// Fails unless every session is up, with its BFD, and has brought as many prefixes as in `received`.
+pub fn check_sessions(pbgpd: &Client, received: &[usize]) -> Result<()> {
+    let neighbors = pbgpd.ask::<pbgp_control::Neighbor>(Request::Neighbors)?;
+    for (neighbor, &wanted) in neighbors.zip(received) {
+        let neighbor = neighbor?;
+        let is_ready = neighbor.state == NeighborState::Established
+            && (neighbor.received, neighbor.queued) == (wanted, 0)
+            && neighbor.bfd.iter().all(|bfd| bfd.state == BfdState::Up);
+        anyhow::ensure!(is_ready, "{neighbor:?}");
+    }
+    Ok(())
 }
 
 /// Waits until the kernel forwards each prefix by its best path, and has no other route of pbgpd's.

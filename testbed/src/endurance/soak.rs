@@ -27,7 +27,8 @@ use tempfile::TempDir;
 
 use super::disk::Disk;
 use super::hosts::{
-    FEED_ASN, Peer, ROUTER_ASN, eventually, wait_for_kernel_to_equal_rib, wait_for_sessions,
+    FEED_ASN, Peer, ROUTER_ASN, check_sessions, eventually, wait_for_kernel_to_equal_rib,
+    wait_for_sessions,
 };
 use crate::programs::Programs;
 use crate::workload::Routes;
@@ -133,6 +134,14 @@ impl<'a> Soak<'a> {
             let outcome = self.disturb(disturbance).and_then(|()| self.settle());
             outcome.with_context(|| format!("{disturbance:?}"))?;
         }
+        let (sample, count) = (self.check()?, self.prefixes.len());
+        // With a session down, a sample lacks its socket and the groups, and all later ones seem grown.
+        let Err(relapse) = check_sessions(&self.client, &[count, count, 0]) else {
+            return Ok(sample);
+        };
+        let log = self.disk.end_of_log();
+        eprintln!("not at rest after {order:?}, so measured again: {relapse:#}\n{log}");
+        self.settle().context("after the round")?;
         self.check()
     }
 
