@@ -192,8 +192,12 @@ fn equal_paths_share_a_route_until_one_goes() {
     })
     .unwrap();
     neighbors[PRIMARY].1.close();
+    // One lookup would not tell: its address may have hashed to the backup all along.
+    wait_until("one path to each prefix", || {
+        [paths(v4), paths(v6)] == [1, 1]
+    })
+    .unwrap();
     site.wait_for_kernel(BACKUP, &table());
-    assert_eq!([paths(v4), paths(v6)], [1, 1]);
 }
 
 #[test]
