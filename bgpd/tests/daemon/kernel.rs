@@ -192,7 +192,7 @@ fn equal_paths_share_a_route_until_one_goes() {
     })
     .unwrap();
     neighbors[PRIMARY].1.close();
-    // One lookup would not tell: its address may have hashed to the backup all along.
+    // The list of routes would not tell, as it names only the first of equal gateways.
     wait_until("one path to each prefix", || {
         [paths(v4), paths(v6)] == [1, 1]
     })
