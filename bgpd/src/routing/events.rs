@@ -18,24 +18,24 @@ const QUIET: Duration = Duration::from_millis(500);
 /// Causes this close together are one: a link and its session, say.
 const SAME_MOMENT: Duration = Duration::from_millis(20);
 const CAUSES_KEPT: usize = 4;
-/// An event that goes on for this many rounds, a quarter of an hour or so, is cut in two.
-const BATCHES_KEPT: usize = 1 << 20;
+/// An event that goes on for this long is cut in two.
+const LONGEST: Duration = Duration::from_secs(15 * 60);
 
 /// The last move of one prefix: its batch, and in the lowest bit whether it left a route.
 ///
 /// Batches are numbered from 1, through all events, so that a new event need clear nothing.
 #[derive(Clone, Copy, Default)]
-struct Stamp(u32);
+struct Stamp(u16);
 
 impl Stamp {
     /// An event may begin with so many batches before it, and still number all its own.
-    const MOST_BATCHES: u32 = u32::MAX / 4;
+    const MOST_BATCHES: u16 = 1 << 13;
 
-    fn new(batch: u32, has_route: bool) -> Self {
-        Self(batch << 1 | u32::from(has_route))
+    fn new(batch: u16, has_route: bool) -> Self {
+        Self(batch << 1 | u16::from(has_route))
     }
 
-    fn batch(self) -> u32 {
+    fn batch(self) -> u16 {
         self.0 >> 1
     }
 
@@ -44,12 +44,17 @@ impl Stamp {
     }
 }
 
+/// Times into an event that differ by under a thousandth are one tick, and their moves one batch.
+fn tick(time: Duration) -> u32 {
+    ((time.as_secs_f64() * 1e6).ln() * 1000.0) as u32
+}
+
 struct Ongoing {
     began: Instant,
     began_at: SystemTime,
     causes: Vec<Cause>,
     moves: usize,
-    first_batch: u32,
+    first_batch: u16,
     /// When each batch of moves was made.
     batches: Vec<Duration>,
     last_cause: Instant,
@@ -64,7 +69,7 @@ pub struct Events {
     past: VecDeque<Event>,
     /// By [`Move::key`].
     stamps: Vec<Stamp>,
-    batches: u32,
+    batches: u16,
 }
 
 fn is_churn(cause: &Cause) -> bool {
@@ -133,7 +138,8 @@ impl Events {
         }
         self.finish(router);
         if self.batches > Stamp::MOST_BATCHES {
-            (self.stamps, self.batches) = (Vec::new(), 0);
+            self.stamps.fill(Stamp::default());
+            self.batches = 0;
         }
         self.ongoing = Some(Ongoing {
             began: now,
@@ -165,8 +171,14 @@ impl Events {
         }
         if moves.len() > 0 {
             ongoing.moves += moves.len();
-            ongoing.batches.push(now - ongoing.began);
-            self.batches += 1;
+            let time = now - ongoing.began;
+            match &mut ongoing.batches[..] {
+                [_, .., last] if tick(*last) == tick(time) => *last = time,
+                _ => {
+                    ongoing.batches.push(time);
+                    self.batches += 1;
+                }
+            }
         }
         for moved in moves {
             let key = moved.key as usize;
@@ -227,7 +239,7 @@ impl Ongoing {
     }
 
     fn is_over(&self, now: Instant) -> bool {
-        now >= self.last_mass + QUIET || self.batches.len() >= BATCHES_KEPT
+        now >= self.last_mass + QUIET || now >= self.began + LONGEST
     }
 
     fn tallies(&self, events: &Events, router: &Router) -> Vec<Tally> {
@@ -240,7 +252,7 @@ impl Ongoing {
             let Some(tally) = stamp
                 .batch()
                 .checked_sub(self.first_batch)
-                .and_then(|index| tallies.get_mut(index as usize))
+                .and_then(|index| tallies.get_mut(usize::from(index)))
             else {
                 continue;
             };
@@ -405,6 +417,27 @@ mod tests {
             lost_bytes_without_rank: Some(60_000),
         };
         assert_eq!(event.traffic, Some(expected));
+    }
+
+    #[test]
+    fn the_longest_event_keeps_its_times_to_a_thousandth_whatever_came_before() {
+        for before in [0, Stamp::MOST_BATCHES, Stamp::MOST_BATCHES + 1] {
+            let (mut events, router, start) = (events(), router(), Instant::now());
+            (events.batches, events.stamps) = (before, vec![Stamp::new(before, true); 9]);
+            events.note_cause(Cause::NextHops, start, &router);
+            let mut time = Duration::from_nanos(100);
+            while events.past.is_empty() {
+                time += time / 3000 + Duration::from_nanos(1);
+                let key = u32::from(time > MS * 700);
+                events.note_moves([moved(key, true)].into_iter(), false, start + time);
+                events.finish_if_over(start + time, &router);
+            }
+            let event = &events.past[0];
+            let half = event.traffic.as_ref().unwrap().restored_50_ms.unwrap();
+            assert!((half - 700.0).abs() < 0.7, "{half}");
+            assert!((event.last_ms - 9e5).abs() < 900.0, "{}", event.last_ms);
+            assert_eq!(event.restored, 2);
+        }
     }
 
     #[test]
