@@ -7,7 +7,7 @@ use pbgp_wire::PathAttributes;
 use serde_json::json;
 
 use crate::kernel::{feed, table};
-use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, reload, wait_for_log};
+use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, reload, wait_for_log};
 
 /// The id of the first object that pbgpd makes.
 const FIRST_ID: u32 = (179 << 24) + 1;
@@ -155,6 +155,38 @@ fn objects_that_are_deleted_in_an_overflow_come_back() {
     daemon.signal(Signal::SIGCONT).unwrap();
     wait_for_log(&daemon, "the kernel's events came too fast");
     wait_for_ways(&site, &[PRIMARY, BACKUP]);
+}
+
+#[test]
+fn a_mass_move_passes_through_stopgaps_and_ends_on_plain_gateways() {
+    let site = Site::new();
+    let _daemon = site.start();
+    let ipv4 = prefix("100.64.0.0/12").subnets(26).unwrap();
+    let ipv6 = prefix("2001:db8:8000::/34").subnets(48).unwrap();
+    let prefixes: Vec<_> = ipv4.chain(ipv6).collect();
+    let [primary, _backup] = [PRIMARY, BACKUP].map(|index| {
+        let neighbor = site.connect(index);
+        site.announce(index, &neighbor, &prefixes);
+        neighbor
+    });
+    let last = format!("route {}", prefixes[prefixes.len() - 1]);
+    site.wait_for_shown(&last, "/0/paths/1/best", false);
+    site.wait_for_shown("status", "/to_decide", 0);
+    site.wait_for_shown("status", "/to_install", 0);
+
+    primary.withdraw(&prefixes).unwrap();
+    let is_gone = || site.ip("nexthop show").is_empty();
+    wait_until("the objects to go", is_gone).unwrap();
+    site.wait_for_kernel(BACKUP, &prefixes);
+
+    // No id is used twice, so the next one tells how many objects there have been.
+    site.announce(PRIMARY, &primary, &prefixes[..1]);
+    let groups = || site.ip("nexthop show groups");
+    wait_until("a new group", || !groups().is_empty()).unwrap();
+    let (families, with_backup, stopgap) = (2, 3, 2);
+    let id = FIRST_ID + families * (with_backup + stopgap);
+    assert!(groups().starts_with(&format!("id {id} ")), "{}", groups());
+    assert_eq!(site.show("status")["install_failures"], 0);
 }
 
 #[test]

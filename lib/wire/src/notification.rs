@@ -187,6 +187,7 @@ pub struct ProtocolError {
 
 impl ProtocolError {
     /// An error whose NOTIFICATION carries no data.
+    #[cold]
     pub fn new(code: ErrorCode, reason: impl Into<Cow<'static, str>>) -> Self {
         Self {
             notification: code.into(),

@@ -8,6 +8,7 @@ use super::next_hops::SharedNextHops;
 use super::rules::{Audience, Export};
 use crate::RouterConfig;
 use crate::id::{Id, IdMap};
+use crate::queue::Bitset;
 use crate::rib::{AttributeSet, AttributesId, Entry, Interner, Path, Rib, Screened, Source};
 
 /// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
@@ -20,8 +21,10 @@ pub(crate) struct Group {
     /// Its policy passes every route unchanged.
     accepts_all: bool,
     members: usize,
-    /// What each set last became. The inner `None` records that it never goes to this audience.
-    results: IdMap<AttributeSet, Option<ExportId>>,
+    /// What each set last became.
+    results: IdMap<AttributeSet, ExportId>,
+    /// The sets that never go to this audience.
+    barred: Bitset,
     /// Only under a policy that looks at routes: its screening, and the rules behind the result.
     screenings: IdMap<AttributeSet, (Screened, Rules)>,
 }
@@ -37,10 +40,9 @@ pub(crate) struct ExportCache {
 
 impl Group {
     fn clear(&mut self, exports: &mut Interner<Export>) {
-        self.screenings = IdMap::default();
+        (self.screenings, self.barred) = Default::default();
         std::mem::take(&mut self.results)
             .into_values()
-            .flatten()
             .flatten()
             .for_each(|id| exports.release(id));
     }
@@ -58,6 +60,7 @@ impl ExportCache {
                 audience,
                 members: 0,
                 results: IdMap::default(),
+                barred: Bitset::default(),
                 screenings: IdMap::default(),
             };
             let Some(index) = self.groups.iter().position(|group| group.members == 0) else {
@@ -80,6 +83,11 @@ impl ExportCache {
         self.has_garbage |= self.groups[group.index()].members == 0;
     }
 
+    /// Whether the group's policy passes every route unchanged.
+    pub fn accepts_all(&self, group: GroupId) -> bool {
+        self.groups[group.index()].accepts_all
+    }
+
     /// A `path` of `entry` as the group gets it, if it does.
     #[inline(always)]
     pub fn get(
@@ -92,11 +100,12 @@ impl ExportCache {
     ) -> Option<ExportId> {
         let group = &self.groups[id.index()];
         match group.results.get(path.attributes) {
-            Some(result) if group.accepts_all => result,
+            Some(result) if group.accepts_all => Some(result),
             _ => self.work_out(id, path, &rib.table.prefix_of(entry), rib, router),
         }
     }
 
+    #[inline(never)]
     fn work_out(
         &mut self,
         group: GroupId,
@@ -109,18 +118,21 @@ impl ExportCache {
             audience,
             accepts_all,
             results,
+            barred,
             screenings,
             ..
         } = &mut self.groups[group.index()];
         let (id, policy) = (path.attributes, &audience.policy);
-        let known = match results.get(id) {
-            Some(result) => Some(result?),
-            None => None,
-        };
+        if barred.contains(id.index()) {
+            return None;
+        }
+        let known = results.get(id);
         let mut admit = || {
-            audience
-                .admit(path, rib)
-                .or_else(|| results.set(id, Some(None)).and(None))
+            let admitted = audience.admit(path, rib);
+            if admitted.is_none() {
+                barred.insert(id.index());
+            }
+            admitted
         };
         let (mut decoded, mut rules) = (None, Rules::default());
         if !*accepts_all {
@@ -151,8 +163,7 @@ impl ExportCache {
             &mut self.next_hops,
         );
         let export = self.exports.intern(export);
-        self.exports
-            .exchange(results.set(id, Some(Some(export))).flatten(), None);
+        self.exports.exchange(results.set(id, Some(export)), None);
         Some(export)
     }
 
@@ -173,8 +184,9 @@ impl ExportCache {
     pub fn forget(&mut self, attributes: AttributesId) {
         for group in &mut self.groups {
             group.screenings.set(attributes, None);
+            group.barred.remove(attributes.index());
             self.exports
-                .exchange(group.results.set(attributes, None).flatten(), None);
+                .exchange(group.results.set(attributes, None), None);
         }
     }
 

@@ -97,6 +97,7 @@ impl Companions {
         (self.packing.band(position)).is_some_and(|band| self.changes[band] == 0)
     }
 
+    #[cold]
     fn chain(&mut self, positions: Range<usize>, order: &Order, table: &Table) {
         let mut latest = IdMap::<AttributeSet, Position>::default();
         for position in positions.rev().map(Position::new) {

@@ -35,6 +35,30 @@ use pacer::Pacer;
 use rules::Audience;
 use slots::Slots;
 
+/// A prefix whose routes changed, with what it takes to tell whom that concerns.
+pub(crate) struct Change {
+    pub prefix: PrefixId,
+    /// The source of its best path, unless that awaits the kernel.
+    ready_from: Option<SourceId>,
+    family: Family,
+    is_default: bool,
+    is_urgent: bool,
+}
+
+impl Change {
+    /// `is_ready`: the prefix does not await the kernel.
+    #[inline]
+    pub fn new(prefix: PrefixId, entry: &Entry, is_ready: bool, is_urgent: bool) -> Self {
+        Self {
+            prefix,
+            ready_from: entry.best.filter(|_| is_ready).map(|best| best.source),
+            family: entry.prefix.family(),
+            is_default: entry.prefix.prefix_len() == 0,
+            is_urgent,
+        }
+    }
+}
+
 /// What is owed to one neighbor.
 pub(crate) struct Outbound {
     pub source: SourceId,
@@ -120,6 +144,7 @@ impl Outbound {
     pub fn close(self, cache: &mut ExportCache) -> Retired {
         cache.leave(self.group);
         cache.exports.exchange(self.own_default, None);
+        // With nothing to count down, the map can go now, before the failover needs memory.
         if self.advertised == 0 {
             return Retired::new(IdMap::default(), self.slots);
         }
@@ -130,18 +155,15 @@ impl Outbound {
         self.own_default.is_some()
     }
 
-    /// Notes that the best path of `prefix` changed, unless that cannot concern this neighbor.
-    /// `is_ready`: the prefix does not await the kernel.
+    /// Queues the prefix of `change`, unless that cannot concern this neighbor.
     #[inline]
-    pub fn push(&mut self, prefix: PrefixId, entry: &Entry, is_ready: bool, is_urgent: bool) {
-        let may_get = is_ready
-            && entry
-                .best
-                .is_some_and(|best| best.source != self.source || self.offer.has_alternatives())
-            && self.families.contains(entry.prefix.family());
-        let gets_own = self.originates_default() && entry.prefix.prefix_len() == 0;
-        if may_get || gets_own || self.sent.get(prefix).is_some() {
-            self.queue.push_with(prefix, is_urgent);
+    pub fn push(&mut self, change: &Change) {
+        let may_get = (change.ready_from)
+            .is_some_and(|source| source != self.source || self.offer.has_alternatives())
+            && self.families.contains(change.family);
+        let gets_own = change.is_default && self.originates_default();
+        if may_get || gets_own || self.sent.get(change.prefix).is_some() {
+            self.queue.push_with(change.prefix, change.is_urgent);
         }
     }
 

@@ -127,6 +127,7 @@ impl Plan {
 
 impl Transmission<'_> {
     /// Adds to `batch` what the neighbor must hear of `id` now.
+    #[inline(never)]
     pub(super) fn visit_numbered(&mut self, id: PrefixId, batch: &mut Batch) {
         let entry = &self.rib.table[id];
         if self.is_undecided(id, entry) {

@@ -57,6 +57,9 @@ struct Run {
     prefixes: Vec<IpNet>,
     /// Every prefix of this family that has this export can join, with no further check.
     open_to: Option<(Family, ExportId)>,
+    /// The best path that made that export, if it makes the same for every prefix.
+    made_from: Option<Path>,
+    is_plain: bool,
     /// In their place, for the families that have path identifiers.
     numbered: Batch,
 }
@@ -78,13 +81,17 @@ impl Transmission<'_> {
             news: News::Withdraw,
             prefixes: Vec::new(),
             open_to: None,
+            made_from: None,
+            is_plain: self.is_plain(),
             numbered: Batch::default(),
         };
         let prefixes = self.take_turn(limit);
         for prefixes in prefixes.chunks(WARMED_AT_ONCE) {
             self.warm(prefixes);
-            for &prefix in prefixes {
+            let mut rest = prefixes;
+            while let Some((&prefix, after)) = self.extend_run(rest, &mut run).split_first() {
                 self.visit(prefix, &mut run);
+                rest = after;
             }
         }
         self.write(&mut run);
@@ -116,6 +123,7 @@ impl Transmission<'_> {
         self.rib.table.warm(prefixes);
     }
 
+    #[inline(never)]
     fn finish(&mut self) {
         self.outbound.pacer.close(self.now);
         self.outbound.dup_pacer.close(self.now);
@@ -175,6 +183,45 @@ impl Transmission<'_> {
         run.open_to = route
             .filter(|&(id, hop)| self.cache.exports[id].attributes.fit_with(hop, &LONGEST))
             .map(|(id, _)| (family, id));
+        run.made_from = entry.best.filter(|_| run.is_plain);
+    }
+
+    /// Adds to `run` the first of `prefixes` that have its path, and returns the others. It is what
+    /// visits to them would do, without the questions that the run's first prefix has answered.
+    #[inline]
+    fn extend_run<'p>(&mut self, prefixes: &'p [PrefixId], run: &mut Run) -> &'p [PrefixId] {
+        let (Some((family, export)), Some(path)) = (run.open_to, run.made_from) else {
+            return prefixes;
+        };
+        let (table, exports) = (&self.rib.table, &mut self.cache.exports);
+        let Outbound {
+            sent, advertised, ..
+        } = &mut *self.outbound;
+        for (index, &prefix) in prefixes.iter().enumerate() {
+            let entry = &table[prefix];
+            let is_ready = entry.is_forwarded || entry.wanted.is_none();
+            if entry.best != Some(path) || entry.prefix.family() != family || !is_ready {
+                return &prefixes[index..];
+            }
+            let old = sent.set(prefix, Some(export));
+            if old != Some(export) {
+                *advertised += usize::from(old.is_none());
+                exports.exchange(old, Some(export));
+                run.prefixes.push(table.prefix_of(entry));
+            }
+        }
+        &[]
+    }
+
+    /// Whether a best path alone says what the neighbor is to be sent, and when.
+    fn is_plain(&self) -> bool {
+        let outbound = &*self.outbound;
+        self.cache.accepts_all(outbound.group)
+            && self.to_import.is_empty()
+            && !outbound.offer.has_alternatives()
+            && !outbound.originates_default()
+            && outbound.pacer.interval.is_zero()
+            && outbound.to_repeat.iter().all(Bitset::is_empty)
     }
 
     fn take_companions(&mut self, leader: PrefixId, prefixes: &mut Vec<PrefixId>) {
@@ -314,6 +361,7 @@ impl Transmission<'_> {
         self.outbound.pacer.interval.is_zero() || self.passes_mrai(prefix)
     }
 
+    #[inline(never)]
     fn passes_mrai(&mut self, prefix: PrefixId) -> bool {
         let entry = &self.rib.table[prefix];
         let outbound = &mut *self.outbound;
@@ -348,7 +396,7 @@ impl Transmission<'_> {
             ),
         };
         run.prefixes.clear();
-        run.open_to = None;
+        (run.open_to, run.made_from) = (None, None);
     }
 }
 

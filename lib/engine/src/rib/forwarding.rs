@@ -31,8 +31,7 @@ impl Rib {
     pub fn has_fallback(&self, prefix: &IpNet) -> bool {
         let is_usable = |path| self.candidate(path).is_some();
         let has_path = |id: PrefixId| self.table[id].paths.iter().any(is_usable);
-        self.next_hops.underlay.covers(prefix)
-            || self.table.covers(prefix).into_iter().any(has_path)
+        self.next_hops.underlay.covers(prefix) || self.table.covers(prefix).any(has_path)
     }
 
     /// The best path, and the exits of the paths that share the traffic.

@@ -27,7 +27,7 @@ use pbgp_wire::{Asn, AsnWidth, EncodedAttributes, NextHop, PathAttributes};
 pub(crate) use decision::DEFAULT_LOCAL_PREF;
 use decision::Merits;
 pub use decision::Step;
-pub(crate) use groups::Presence;
+pub(crate) use groups::{Exit, Plan, Presence};
 pub use groups::{ObjectAction, ObjectId, ObjectWrite};
 use import::Import;
 pub use import::Rejection;

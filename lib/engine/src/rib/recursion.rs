@@ -18,6 +18,7 @@ pub(crate) struct Rerouted {
 
 impl Rib {
     /// Resolves every next hop afresh, and returns those that changed.
+    #[cold]
     pub fn resolve_next_hops(&mut self) -> Vec<Rerouted> {
         let next_hops = &mut self.next_hops;
         let before: Vec<_> = next_hops
@@ -75,11 +76,12 @@ impl Rib {
         }
         let blocked = self.next_hops.underlay.longest_match(address);
         let is_allowed = |len| len > blocked || (blocked == 0 && self.next_hops.config.via_default);
-        let mut covers = self.table.covers(&address.into());
-        covers.retain(|&id| {
+        let may_serve = |&id: &PrefixId| {
             let entry = &self.table[id];
             is_allowed(entry.prefix.prefix_len()) && !entry.paths.is_empty()
-        });
+        };
+        let host = address.into();
+        let mut covers: Vec<_> = self.table.covers(&host).filter(may_serve).collect();
         covers.reverse();
         covers
     }

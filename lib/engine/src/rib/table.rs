@@ -107,8 +107,8 @@ impl Table {
     }
 
     /// The entries that contain `prefix`, the shortest first.
-    pub fn covers(&self, prefix: &IpNet) -> Vec<PrefixId> {
-        self.ids.cover_values(prefix).copied().collect()
+    pub fn covers(&self, prefix: &IpNet) -> impl Iterator<Item = PrefixId> {
+        self.ids.cover_values(prefix).copied()
     }
 
     /// The entries that `prefix` contains, its own included.

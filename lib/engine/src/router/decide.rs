@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use super::Router;
 use super::rank::HEAVY_PREFIXES;
+use crate::export::Change;
 use crate::queue::Bitset;
 use crate::rib::PrefixId;
 
@@ -49,6 +50,11 @@ impl Router {
         }
         self.review_rpki(limit);
         self.track_next_hops(limit);
+        self.decide_heaviest(limit);
+        self.pass_on_changes();
+    }
+
+    fn decide_heaviest(&mut self, limit: usize) {
         for _ in 0..limit {
             let Some(prefix) = self.to_decide.pop() else {
                 if self.to_check.is_empty()
@@ -133,13 +139,11 @@ impl Router {
         {
             self.queue_write(prefix, is_urgent);
         }
-        let entry = &self.rib.table[prefix];
+        let change = Change::new(prefix, &self.rib.table[prefix], is_ready, is_urgent);
         if is_changed || is_urgent || is_rejudged || (was_awaiting_kernel && is_ready) {
-            for outbound in self.outbounds.iter_mut().flatten() {
-                outbound.push(prefix, entry, is_ready, is_urgent);
-            }
+            self.changes.best.push(change);
         } else if self.offers_alternatives {
-            self.offer_alternatives(prefix, is_ready);
+            self.changes.others.push(change);
         }
         if self.rib.table[prefix].paths.is_empty() {
             self.to_reclaim.insert(prefix.index());
@@ -178,15 +182,12 @@ impl Router {
     }
 
     /// A heavy prefix has no route, so its traffic falls to the longest cover that has one.
+    #[cold]
     fn hasten_cover(&mut self, prefix: PrefixId) {
         let table = &self.rib.table;
         let has_route =
             |&cover: &PrefixId| !self.rib.select(&table[cover].paths, |_, _| {}).is_empty();
-        if let Some(cover) = table
-            .covers(&table.prefix(prefix))
-            .into_iter()
-            .rfind(has_route)
-        {
+        if let Some(cover) = table.covers(&table.prefix(prefix)).filter(has_route).last() {
             self.rib.table[cover].urgent = true;
             self.queue_decision(cover);
         }

@@ -96,6 +96,7 @@ impl Router {
         }
     }
 
+    #[cold]
     fn refuse(&mut self, source: SourceId, prefixes: &Prefixes, refusal: &Refusal) {
         self.withdraw_listed(source, prefixes);
         if let (&Refusal::Fault(kind), Some(first)) = (refusal, prefixes.iter().next()) {
@@ -147,6 +148,7 @@ impl Router {
         self.queue_decision(id);
     }
 
+    #[inline(never)]
     fn announce_numbered(&mut self, id: PrefixId, path_id: u32, path: Received) -> bool {
         self.rib
             .insert_numbered(id, path_id, path)

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
+use super::stopgap::Stopgaps;
 use super::{Cause, Router};
+use crate::export::Change;
 use crate::queue::{Bitset, Order, RankedQueue};
 use crate::rib::{GatewaysId, PrefixId};
 use crate::{Gateway, InstallConfig, ObjectId};
@@ -48,6 +50,7 @@ pub(super) struct Installer {
     /// delete it where no other can take over.
     pub upkeep: RankedQueue,
     pub failed: RankedQueue,
+    pub stopgaps: Stopgaps,
     /// Prefixes to write again although nothing changed: the kernel may not have their route.
     pub lost: Bitset,
     /// Prefixes whose route could not be replaced, and leads where no path does any more.
@@ -69,6 +72,7 @@ impl Installer {
             queue: RankedQueue::new(Arc::clone(&order)),
             upkeep: RankedQueue::new(Arc::clone(&order)),
             failed: RankedQueue::new(order),
+            stopgaps: Stopgaps::default(),
             lost: Bitset::default(),
             to_clear: Bitset::default(),
             adopted: Bitset::default(),
@@ -85,6 +89,10 @@ impl Installer {
     #[inline]
     pub fn is_idle(&self) -> bool {
         self.queue.is_empty() && self.upkeep.is_empty() && self.in_flight == 0
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.queue.len() + self.upkeep.len() + self.stopgaps.owed.len()
     }
 
     /// Counts a failure, and sets a time to try again.
@@ -142,9 +150,10 @@ impl Router {
         let groups = &self.rib.next_hops.groups;
         !self.installer.queue.is_empty()
             || self.is_upkeep_due()
+            || self.may_leave_stopgaps()
             || groups.has_pressing_writes()
             || groups.has_garbage()
-            || self.installer.retry_at.is_some_and(|due| due <= now)
+            || self.install_deadline().is_some_and(|due| due <= now)
     }
 
     /// Upkeep waits for the decisions, which leaves both processors to telling the neighbors.
@@ -153,9 +162,11 @@ impl Router {
         !self.installer.upkeep.is_empty() && !self.can_decide()
     }
 
-    /// When failed writes will be tried again.
+    /// When failed writes will be tried again, or postponed ones fall due.
+    #[inline]
     pub fn install_deadline(&self) -> Option<Instant> {
-        self.installer.retry_at
+        let timers = [self.installer.retry_at, self.installer.stopgaps.rush_ends];
+        timers.into_iter().flatten().min()
     }
 
     /// The writes that the heaviest `limit` waiting prefixes need.
@@ -167,21 +178,32 @@ impl Router {
                 self.decide_all();
             }
         }
-        if self.rib.next_hops.groups.has_pressing_writes() {
-            return Vec::new();
-        }
-        let is_upkeep_due = self.is_upkeep_due();
-        let installer = &self.installer;
-        let mut writes =
-            Vec::with_capacity(limit.min(installer.queue.len() + installer.upkeep.len()));
+        self.review_rush(now);
+        let mut writes = Vec::with_capacity(limit.min(self.installer.backlog()));
         for _ in 0..limit {
-            let Installer { queue, upkeep, .. } = &mut self.installer;
-            let Some(prefix) = queue.pop().or_else(|| is_upkeep_due.then(|| upkeep.pop())?) else {
+            // Routes may point at the objects that these make.
+            if self.rib.next_hops.groups.has_pressing_writes() {
+                break;
+            }
+            let Some(prefix) = self.next_to_write() else {
                 break;
             };
             writes.extend(self.start_write(prefix));
         }
         writes
+    }
+
+    #[inline]
+    fn next_to_write(&mut self) -> Option<PrefixId> {
+        if let Some(prefix) = self.installer.queue.pop() {
+            Some(prefix)
+        } else if self.is_upkeep_due() {
+            self.installer.upkeep.pop()
+        } else if self.may_leave_stopgaps() {
+            self.installer.stopgaps.owed.pop_first().map(PrefixId::new)
+        } else {
+            None
+        }
     }
 
     /// The kernel has done `write`, or has refused it.
@@ -216,10 +238,11 @@ impl Router {
         let was_forwarded = std::mem::replace(&mut entry.is_forwarded, entry.installed.is_some());
         if entry.is_forwarded && !was_forwarded {
             let is_urgent = std::mem::take(&mut entry.urgent);
+            let change = Change::new(id, entry, true, is_urgent);
             self.outbounds
                 .iter_mut()
                 .flatten()
-                .for_each(|outbound| outbound.push(id, entry, true, is_urgent));
+                .for_each(|outbound| outbound.push(&change));
         }
         let entry = &self.rib.table[id];
         let is_outdated = self.rib.wanted_gateways(entry) != attempted;
@@ -251,6 +274,10 @@ impl Router {
         }
         if self.would_move_traffic(id) {
             return self.installer.queue.push_with(id, is_urgent);
+        }
+        if self.is_on_stopgap(id) {
+            self.installer.stopgaps.owed.insert(id.index());
+            return;
         }
         self.installer.upkeep.push(id);
         let entry = &self.rib.table[id];
@@ -296,12 +323,15 @@ impl Router {
         if wanted == entry.installed && !(is_lost && wanted.is_some()) {
             return None;
         }
+        let is_new = entry.installed.is_none();
+        let wanted = match wanted {
+            Some(wanted) if moves_traffic && !is_new => Some(self.quickest_way(id, wanted)),
+            other => other,
+        };
         let gateways = &mut self.rib.next_hops.gateways;
         let action = match wanted.map(|gateway| gateways.retain(gateway)) {
             None => RouteAction::Delete,
-            Some(gateway) if entry.installed.is_none() => {
-                RouteAction::Add(Arc::clone(&gateways[gateway].each))
-            }
+            Some(gateway) if is_new => RouteAction::Add(Arc::clone(&gateways[gateway].each)),
             Some(gateway) => RouteAction::Replace(Arc::clone(&gateways[gateway].each)),
         };
         let group = wanted.and_then(|wanted| gateways[wanted].group);

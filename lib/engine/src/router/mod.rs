@@ -21,6 +21,7 @@ mod received;
 mod reroute;
 mod rpki;
 mod sessions;
+mod stopgap;
 mod tidy;
 mod tracking;
 mod view;
@@ -46,6 +47,7 @@ use crate::rib::{PrefixId, Rib, SourceId, SourceKind};
 use crate::{Notice, Packing, Peering, RouterConfig, RoutingConfig, TrafficCurve};
 use history::History;
 use install::Installer;
+use offers::Changes;
 use preview::Sieve;
 use rank::{Heavy, RankSwap};
 use rpki::RpkiReview;
@@ -88,6 +90,7 @@ pub struct Router {
     installer: Installer,
     /// By source id.
     outbounds: Vec<Option<Outbound>>,
+    changes: Changes,
     /// Some neighbor may be sent a path that is not the best.
     offers_alternatives: bool,
     exports: ExportCache,
@@ -132,6 +135,7 @@ impl Router {
             installer: Installer::new(Arc::clone(&order)),
             order,
             outbounds: Vec::new(),
+            changes: Changes::default(),
             offers_alternatives: false,
             exports: ExportCache::default(),
             companions: [Packing::Fine, Packing::Coarse].map(Companions::new),

@@ -1,22 +1,39 @@
-//! Keeping the neighbors that get more than best paths up to date.
+//! Keeping what is queued for the neighbors in step with the decisions and the rank.
 
 use super::Router;
 use crate::TrafficCurve;
+use crate::export::Change;
 use crate::queue::Order;
-use crate::rib::PrefixId;
+
+/// What the decisions of one slice have changed.
+#[derive(Default)]
+pub(super) struct Changes {
+    pub best: Vec<Change>,
+    /// The best path stands, but the others may not.
+    pub others: Vec<Change>,
+}
 
 impl Router {
-    /// The best path of `prefix` stands, but the others may have changed.
-    pub(super) fn offer_alternatives(&mut self, prefix: PrefixId, is_ready: bool) {
-        let entry = &self.rib.table[prefix];
+    /// Queues the prefixes of a slice of decisions for the neighbors, one neighbor after the other.
+    /// A prefix at a time, a thousand neighbors would push each other out of the cache.
+    pub(super) fn pass_on_changes(&mut self) {
+        let Changes { best, others } = &mut self.changes;
+        if best.is_empty() && others.is_empty() {
+            return;
+        }
         for outbound in self.outbounds.iter_mut().flatten() {
-            if outbound
-                .offer
-                .looks_past_best(prefix, &self.rib, &self.order)
-            {
-                outbound.push(prefix, entry, is_ready, false);
+            best.iter().for_each(|change| outbound.push(change));
+            if !outbound.offer.has_alternatives() {
+                continue;
+            }
+            for change in &*others {
+                if (outbound.offer).looks_past_best(change.prefix, &self.rib, &self.order) {
+                    outbound.push(change);
+                }
             }
         }
+        best.clear();
+        others.clear();
     }
 
     /// To be called when a neighbor has come, gone or changed.

@@ -104,6 +104,7 @@ impl Router {
         }
     }
 
+    #[cold]
     fn next_search(&mut self) -> Option<Search> {
         let changes = self.rpki_review.waiting.take()?;
         let sets = match changes.customers.is_empty() {
@@ -119,6 +120,7 @@ impl Router {
     }
 
     /// Returns whether all sets are done.
+    #[cold]
     fn search_sets(&mut self, search: &mut Search, limit: usize) -> bool {
         for id in search.sets_left.by_ref().take(limit).map(AttributesId::new) {
             // No other path is verified.
@@ -137,6 +139,7 @@ impl Router {
     }
 
     /// Returns whether all prefixes are done.
+    #[cold]
     fn search_table(&mut self, search: &mut Search, limit: usize) -> bool {
         let Search {
             changes,

@@ -42,6 +42,7 @@ impl Router {
 
     /// A session ended, but the neighbor is expected back (RFC 4724). Its routes of `families`
     /// stay in use, marked stale. Those still stale from an earlier restart go.
+    #[cold]
     pub fn handle_restarting(&mut self, session: SessionId, families: Families) {
         self.close_outbound(session.0);
         for family in Families::ALL.iter() {
@@ -57,6 +58,7 @@ impl Router {
     }
 
     /// A restarting neighbor is back. Its routes are stale until it announces them again.
+    #[cold]
     pub fn handle_resumed(&mut self, session: SessionId, peering: Peering, routing: RoutingConfig) {
         let source = &mut self.rib.sources[session.0];
         if !source.is_alive() {
@@ -78,11 +80,13 @@ impl Router {
     }
 
     /// Marks the session's routes of `family` stale. Announcing one again takes the mark away.
+    #[cold]
     pub fn mark_stale(&mut self, SessionId(id): SessionId, family: Family) {
         self.rib.sources[id].mark_stale(family, self.rib.table.ids());
     }
 
     /// Withdraws the session's stale routes of `family`, in rank order.
+    #[cold]
     pub fn drop_stale(&mut self, SessionId(id): SessionId, family: Family) {
         if self.rib.sources[id].doom_stale(family) {
             self.note_cause(Cause::StaleRoutes(self.rib.sources[id].peering.address));
@@ -91,6 +95,7 @@ impl Router {
     }
 
     /// The neighbor asked for the routes of `family` again.
+    #[cold]
     pub fn handle_refresh(&mut self, SessionId(id): SessionId, family: Family) {
         let (ids, defaults) = (self.rib.table.ids(), self.urgent_defaults());
         if let Some(Some(outbound)) = self.outbounds.get_mut(id.index()) {
@@ -100,6 +105,7 @@ impl Router {
     }
 
     /// Changes how a session's routes are treated. Only what differs as a result is sent.
+    #[cold]
     pub fn set_routing(&mut self, SessionId(id): SessionId, routing: RoutingConfig) {
         let source = &mut self.rib.sources[id];
         let old = std::mem::replace(&mut source.routing, routing.clone());

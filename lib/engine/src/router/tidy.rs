@@ -45,6 +45,9 @@ impl Router {
     /// of it left for later, a failover would hold two tables' attributes at once.
     #[inline]
     pub(super) fn make_room(&mut self) {
+        if !self.rib.attributes.has_garbage() && !self.exports.has_garbage() {
+            return;
+        }
         // An export is in use for as long as the set that it was made from is kept.
         let exports = self.exports.exports.lack_of_room();
         self.free_attribute_sets(self.rib.attributes.lack_of_room().max(exports));

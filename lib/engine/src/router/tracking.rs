@@ -58,6 +58,9 @@ impl Router {
         is_lost: impl Fn(ObjectId, Option<Gateway>) -> bool,
     ) {
         let next_hops = self.rib.next_hops.groups.lose(presence, is_lost);
+        if !next_hops.is_empty() {
+            self.doubt_stopgaps();
+        }
         self.check_users_of(&next_hops);
     }
 

@@ -152,7 +152,7 @@ impl Router {
 
     /// The route that traffic to `address` takes: the longest match that has a best path.
     pub fn look_up(&self, address: IpAddr) -> Option<RouteView> {
-        let covers = self.rib.table.covers(&address.into());
+        let covers: Vec<_> = self.rib.table.covers(&address.into()).collect();
         covers
             .into_iter()
             .rev()
@@ -210,10 +210,7 @@ impl Router {
             to_decide: self.to_decide.len() + self.to_check.len(),
             groups: self.rib.next_hops.groups.len(),
             decisions: self.decided,
-            to_install: installer.queue.len()
-                + installer.upkeep.len()
-                + installer.failed.len()
-                + installer.in_flight,
+            to_install: installer.backlog() + installer.failed.len() + installer.in_flight,
             install_failures: installer.failures,
         }
     }

@@ -80,6 +80,7 @@ impl Session {
     }
 
     /// RFC 2918 and RFC 7313: what was not agreed on is ignored.
+    #[cold]
     fn handle_refresh(&mut self, agreement: &Agreement, refresh: RouteRefresh, now: Instant) {
         let family = refresh.family.family();
         let Some(family) = family.filter(|&family| agreement.families.contains(family)) else {
@@ -99,6 +100,7 @@ impl Session {
     }
 
     /// Answers an acceptable OPEN, unless its connection loses a collision.
+    #[cold]
     fn confirm(
         &mut self,
         direction: Direction,

@@ -249,6 +249,7 @@ impl Session {
     }
 
     /// A connection was closed or broke.
+    #[cold]
     pub fn handle_closed(&mut self, direction: Direction, cause: String, now: Instant) {
         self.close(direction, CloseReason::Transport(cause), now);
     }
@@ -272,6 +273,11 @@ impl Session {
         self.actions.pop_front()
     }
 
+    /// Whether [`Self::poll_action`] has more.
+    pub fn has_actions(&self) -> bool {
+        !self.actions.is_empty()
+    }
+
     fn established(&self) -> Option<(Direction, Agreement)> {
         Direction::BOTH.into_iter().find_map(|direction| {
             match self.connections[direction as usize].as_ref()?.stage {
@@ -291,6 +297,7 @@ impl Session {
         }
     }
 
+    #[cold]
     fn keepalive(&mut self, direction: Direction, now: Instant) -> Vec<u8> {
         if let Some(connection) = &mut self.connections[direction as usize] {
             connection.last_keepalive = now;
@@ -300,6 +307,7 @@ impl Session {
         bytes
     }
 
+    #[cold]
     fn close(&mut self, direction: Direction, reason: CloseReason, now: Instant) {
         let may_be_restart = matches!(reason, CloseReason::Transport(_));
         self.end(direction, reason, may_be_restart, now);

@@ -11,12 +11,14 @@ mod mrai;
 mod order;
 mod protected;
 mod reroute;
+mod reroute_histories;
 mod rig;
 mod rpki;
 mod safeguards;
 mod session;
 mod session_extensions;
 mod steps;
+mod stopgap;
 mod tracking;
 
 use proptest::test_runner::{Config, RngSeed};

@@ -26,6 +26,8 @@ pub struct Kernel {
     pub dead_links: BTreeSet<usize>,
     /// Routes that went with their group.
     pub orphans: usize,
+    /// Groups that were made with one member.
+    pub stopgaps: usize,
 }
 
 impl Kernel {
@@ -54,6 +56,7 @@ impl Kernel {
             ObjectAction::AddExit(gateway) => Object::Exit(gateway),
             ObjectAction::AddGroup { active, standby } => Object::Group([active, standby].concat()),
         };
+        self.stopgaps += usize::from(matches!(&object, Object::Group(all) if all.len() == 1));
         let is_valid = match &object {
             Object::Exit(way) => self
                 .dead_links
@@ -146,16 +149,20 @@ impl Protected {
         router.tidy(limit);
     }
 
+    /// Does all that can be done without the time passing.
+    pub fn work(&mut self) {
+        while let Rig { router, now, .. } = &self.rig
+            && (router.can_decide() || router.can_install(*now) || router.can_tidy())
+        {
+            self.step(64);
+        }
+    }
+
     pub fn settle(&mut self) {
-        loop {
-            let Rig { router, now, .. } = &mut self.rig;
-            if router.can_decide() || router.can_install(*now) || router.can_tidy() {
-                self.step(64);
-            } else if let Some(deadline) = router.install_deadline() {
-                *now = deadline;
-            } else {
-                return;
-            }
+        self.work();
+        while let Some(deadline) = self.rig.router.install_deadline() {
+            self.rig.now = deadline;
+            self.work();
         }
     }
 }

@@ -1,21 +1,19 @@
 //! Fast reroute: which backups stand by, and when they take over.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use pbgp_engine::{InstallConfig, RouteAction, RoutingConfig, UnderlayChange};
 use pbgp_wire::{Families, Family};
-use proptest::prelude::*;
 
 use crate::protected::{Object, Protected, Target};
 use crate::rig::{Rig, host, interface, numbered, path, policy, prefix};
 
-fn neighbor(link: usize) -> IpAddr {
+pub fn neighbor(link: usize) -> IpAddr {
     host(Family::Ipv4, link, 2)
 }
 
-fn table(len: usize) -> Vec<IpNet> {
+pub fn table(len: usize) -> Vec<IpNet> {
     (0..len).map(numbered).collect()
 }
 
@@ -246,135 +244,4 @@ fn past_the_most_groups_prefixes_get_plain_gateways() {
         (site.kernel.objects.len(), site.kernel.routes.len()),
         (0, prefixes.len())
     );
-}
-
-const LINKS: usize = 4;
-const PREFIXES: usize = 6;
-
-#[derive(Clone, Debug)]
-enum Event {
-    Announce {
-        from: usize,
-        prefix: usize,
-        link: usize,
-        length: usize,
-    },
-    Withdraw {
-        from: usize,
-        prefix: usize,
-    },
-    Session {
-        index: usize,
-        is_up: bool,
-    },
-    /// The router hears of it only after this many steps.
-    Carrier {
-        link: usize,
-        is_up: bool,
-        delay: usize,
-    },
-    DeleteObject(usize),
-    Work(usize),
-}
-
-fn event() -> impl Strategy<Value = Event> {
-    let is_up = || prop::bool::weighted(0.6);
-    prop_oneof![
-        8 => (0..LINKS, 0..PREFIXES, 0..LINKS, 1..4usize)
-            .prop_map(|(from, prefix, link, length)| Event::Announce { from, prefix, link, length }),
-        1 => (0..LINKS, 0..PREFIXES).prop_map(|(from, prefix)| Event::Withdraw { from, prefix }),
-        2 => (0..LINKS, is_up()).prop_map(|(index, is_up)| Event::Session { index, is_up }),
-        2 => (0..LINKS, is_up(), 0..3usize)
-            .prop_map(|(link, is_up, delay)| Event::Carrier { link, is_up, delay }),
-        1 => any::<usize>().prop_map(Event::DeleteObject),
-        5 => (1..8usize).prop_map(Event::Work),
-    ]
-}
-
-fn tell(rig: &mut Rig, event: &Event) {
-    match *event {
-        Event::Announce {
-            from,
-            prefix,
-            link,
-            length,
-        } => {
-            let attributes = path(&vec![65000; length]);
-            rig.announce_via(
-                from,
-                &attributes,
-                neighbor(link).into(),
-                &[numbered(prefix)],
-            );
-        }
-        Event::Withdraw { from, prefix } => rig.withdraw(from, &[numbered(prefix)]),
-        Event::Session { index, is_up: true } => rig.open(index),
-        Event::Session { index, .. } => rig.close(index),
-        Event::Carrier { link, is_up, .. } => set_link(rig, link, is_up),
-        Event::DeleteObject(_) | Event::Work(_) => {}
-    }
-}
-
-fn set_link(rig: &mut Rig, link: usize, usable: bool) {
-    let interface = interface(link);
-    rig.router
-        .handle_underlay(UnderlayChange::Link { interface, usable });
-}
-
-fn befall(site: &mut Protected, event: &Event) {
-    match *event {
-        Event::Carrier {
-            link, is_up: true, ..
-        } => _ = site.kernel.dead_links.remove(&link),
-        Event::Carrier { link, delay, .. } => {
-            site.kernel.lose_carrier(link);
-            (0..delay).for_each(|_| site.step(2));
-        }
-        Event::DeleteObject(index) if !site.kernel.objects.is_empty() => {
-            let ids: Vec<_> = site.kernel.objects.keys().copied().collect();
-            site.kernel.delete(ids[index % ids.len()]);
-            site.rig.router.handle_object_lost(ids[index % ids.len()]);
-        }
-        Event::Work(limit) => site.step(limit),
-        _ => {}
-    }
-    tell(&mut site.rig, event);
-}
-
-proptest! {
-    #![proptest_config(crate::seeded())]
-
-    #[test]
-    fn any_history_ends_as_without_it_and_with_the_right_backups(
-        events in prop::collection::vec(event(), 0..120),
-    ) {
-        let (mut site, mut plain) = (Protected::new(LINKS as u32, InstallConfig::default()), Rig::new());
-        (0..LINKS as u32).for_each(|index| _ = plain.add(65000 + index));
-        for event in &events {
-            befall(&mut site, event);
-            tell(&mut plain, event);
-        }
-        site.settle();
-        plain.settle();
-
-        let mut used = BTreeSet::new();
-        for target in site.kernel.routes.values() {
-            if let Target::Group(id) = target && let Object::Group(members) = &site.kernel.objects[id] {
-                used.extend(members.iter().chain([id]));
-            }
-        }
-        prop_assert_eq!(site.kernel.objects.keys().collect::<BTreeSet<_>>(), used);
-
-        for prefix in table(PREFIXES) {
-            let ways = site.kernel.ways(&prefix);
-            prop_assert_eq!(ways.first(), plain.kernel.get(&prefix));
-            if let Some(link) = (0..LINKS).find(|&link| ways.first() == Some(&neighbor(link))) {
-                set_link(&mut plain, link, false);
-                plain.settle();
-                prop_assert_eq!(ways.get(1), plain.kernel.get(&prefix));
-                set_link(&mut plain, link, true);
-                plain.settle();
-            }
-        }
-    }
 }
