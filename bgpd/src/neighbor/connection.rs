@@ -1,6 +1,7 @@
 //! One TCP connection to a neighbor.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::io::{self, Read};
 use std::net::{IpAddr, Shutdown, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
@@ -97,7 +98,7 @@ impl Connection {
             biased;
             // After a failed write, a NOTIFICATION that says why may still be there to read.
             Ok(()) = outbox.unblock() => Ok(Progress::Unblocked),
-            read = outbox.socket.async_io(Interest::READABLE, read), if may_read => read.map(|()| Progress::Read),
+            read = when_readable(&outbox.socket, read), if may_read => read.map(|()| Progress::Read),
             else => std::future::pending().await,
         }
     }
@@ -118,6 +119,20 @@ impl Connection {
             }
         };
         let _: Result<io::Result<()>, _> = tokio::time::timeout(LINGER, finish).await;
+    }
+}
+
+/// Like [`TcpStream::async_io`], but for a socket's only reader, which need not join a list to wait.
+async fn when_readable(
+    socket: &TcpStream,
+    mut read: impl FnMut() -> io::Result<()>,
+) -> io::Result<()> {
+    loop {
+        poll_fn(|context| socket.poll_read_ready(context)).await?;
+        match socket.try_io(Interest::READABLE, &mut read) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            outcome => return outcome,
+        }
     }
 }
 

@@ -205,27 +205,28 @@ impl SessionFeed {
         self.bell.ring();
     }
 
-    /// If `input` is a lone UPDATE, takes it and routes it on this thread. Waking another would
-    /// take longer than all the rest of its way through the router.
-    pub fn hurry(&self, input: &mut Vec<Input>) {
-        if let [Input::Update(update)] = &input[..]
-            && is_small(update)
-            && let Ok(mut lent) = self.bell.shared.lent.try_lock()
+    /// Routes `input` on this thread if it is a lone UPDATE, and returns whether it did. Waking
+    /// another would take longer than all the rest of its way through the router.
+    pub fn hurry(&self, input: &Input) -> bool {
+        let Bell { shared, thread } = &self.bell;
+        if matches!(input, Input::Update(update) if is_small(update))
+            && let Ok(mut lent) = shared.lent.try_lock()
             && let Some(loan) = &mut *lent
-            && loan.last_used.elapsed() > LONE_AFTER
-            && let Ok(room) = self.batches.try_reserve()
+            && let now = Instant::now()
+            && now > loan.last_used + LONE_AFTER
+            && let Some(session) = loan.routing.idle_session(&self.over_limit)
         {
-            room.send(std::mem::take(input));
-            self.bell.shared.note_input();
-            let is_done = loan.routing.hurry();
+            let is_done = loan.routing.hurry(session, input, now);
             let is_sooner = |due| loan.until.is_none_or(|until| due < until);
             let must_wake = !is_done || loan.routing.deadline().is_some_and(is_sooner);
             loan.last_used = Instant::now();
             drop(lent);
             if must_wake {
-                self.bell.thread.unpark();
+                thread.unpark();
             }
+            return true;
         }
+        false
     }
 }
 

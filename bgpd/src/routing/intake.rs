@@ -1,5 +1,6 @@
 //! Taking in what the sessions have delivered, each in its turn.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -56,35 +57,9 @@ impl Routing {
                     return Intake::Behind;
                 }
             }
-            while let Some(input) = session.backlog.pop() {
+            while let Some(input) = self.sessions[self.input_turn].backlog.pop() {
                 (intake, idle_turns) = (Intake::All, 0);
-                match &input {
-                    Input::Update(update) => self.router.handle_update(session.id, update),
-                    Input::Echo(echo) => echo.applied(),
-                    Input::Refresh(family) => self.router.handle_refresh(session.id, *family),
-                    Input::Routing(routing) => self.router.set_routing(session.id, routing.clone()),
-                    Input::PrefixLimit(limit) => session.prefix_limit = *limit,
-                    Input::MarkStale(family) => self.router.mark_stale(session.id, *family),
-                    Input::DropStale(family) => self.router.drop_stale(session.id, *family),
-                    Input::Restarting(families) => {
-                        self.router.handle_restarting(session.id, *families)
-                    }
-                    Input::Resumed(peering, routing, outbox) => {
-                        session.outbox = Arc::clone(outbox);
-                        self.router
-                            .handle_resumed(session.id, *peering, routing.clone());
-                    }
-                    &Input::RestartStep(step) => {
-                        let neighbor = session.neighbor.clone();
-                        self.advance_restart(&neighbor, step);
-                        return Intake::Behind;
-                    }
-                }
-                // At once, so that the excess is neither installed nor passed on.
-                if self.router.received_paths(session.id) > session.prefix_limit as usize {
-                    session.over_limit.notify_one();
-                    self.router.handle_closed(session.id);
-                    self.sessions.remove(self.input_turn);
+                if self.apply(self.input_turn, &input).is_break() {
                     return Intake::Behind;
                 }
                 if Instant::now() >= deadline {
@@ -98,5 +73,39 @@ impl Routing {
             }
         }
         intake
+    }
+
+    /// Gives the router one input of the session at `index`. Breaks if the sessions may have changed.
+    #[inline]
+    pub(super) fn apply(&mut self, index: usize, input: &Input) -> ControlFlow<()> {
+        let session = &mut self.sessions[index];
+        match input {
+            Input::Update(update) => self.router.handle_update(session.id, update),
+            Input::Echo(echo) => echo.applied(),
+            Input::Refresh(family) => self.router.handle_refresh(session.id, *family),
+            Input::Routing(routing) => self.router.set_routing(session.id, routing.clone()),
+            Input::PrefixLimit(limit) => session.prefix_limit = *limit,
+            Input::MarkStale(family) => self.router.mark_stale(session.id, *family),
+            Input::DropStale(family) => self.router.drop_stale(session.id, *family),
+            Input::Restarting(families) => self.router.handle_restarting(session.id, *families),
+            Input::Resumed(peering, routing, outbox) => {
+                session.outbox = Arc::clone(outbox);
+                self.router
+                    .handle_resumed(session.id, *peering, routing.clone());
+            }
+            &Input::RestartStep(step) => {
+                let neighbor = session.neighbor.clone();
+                self.advance_restart(&neighbor, step);
+                return ControlFlow::Break(());
+            }
+        }
+        // At once, so that the excess is neither installed nor passed on.
+        if self.router.received_paths(session.id) > session.prefix_limit as usize {
+            session.over_limit.notify_one();
+            self.router.handle_closed(session.id);
+            self.sessions.remove(index);
+            return ControlFlow::Break(());
+        }
+        ControlFlow::Continue(())
     }
 }

@@ -40,7 +40,7 @@ use backlog::Backlog;
 use events::Events;
 use handle::{Job, NewSession, Shared};
 use intake::Intake;
-use pace::{Lag, Mode, Pace, SHORT_SLICE};
+use pace::{Lag, Mode, Pace, SHORT_SLICE, run_up};
 use restart::Restart;
 use senders::Senders;
 
@@ -228,7 +228,8 @@ impl Routing {
             }
             let intake = self.take_input(self.mode().input_slice());
             is_busy |= intake != Intake::Nothing;
-            is_busy |= self.decide(lag.pace(self.mode(), intake).decisions());
+            let pace = lag.pace(self.mode(), intake);
+            is_busy |= self.decide(pace.decisions().min(run_up(busy_rounds)));
             is_busy |= self.feed_kernel();
             self.events.observe(&mut self.router, round);
             let is_only_output = intake == Intake::Nothing && !self.router.can_install(round);
@@ -261,13 +262,20 @@ impl Routing {
         }
     }
 
+    /// The index of the session that `over_limit` belongs to, if no input waits ahead of its next.
+    fn idle_session(&mut self, over_limit: &Arc<Notify>) -> Option<usize> {
+        let is_theirs = |session: &Session| Arc::ptr_eq(&session.over_limit, over_limit);
+        let index = self.sessions.iter().position(is_theirs)?;
+        (!self.shared.has_input() && self.router.wants_input(self.sessions[index].id))
+            .then_some(index)
+    }
+
     /// Takes a small UPDATE as far as a few short rounds get it. Returns whether that left nothing
     /// for this thread to do.
-    fn hurry(&mut self) -> bool {
+    fn hurry(&mut self, session: usize, update: &Input, round: Instant) -> bool {
+        _ = self.apply(session, update);
         for _ in 0..HURRIED_ROUNDS {
-            let round = Instant::now();
-            let mut is_busy = self.take_input(SHORT_SLICE) != Intake::Nothing;
-            is_busy |= self.decide(Pace::Burst.decisions());
+            let mut is_busy = self.decide(Pace::Burst.decisions());
             is_busy |= self.feed_kernel();
             is_busy |= self.transmit(SHORT_SLICE);
             self.events.observe(&mut self.router, round);

@@ -39,6 +39,12 @@ impl Pace {
     }
 }
 
+/// The most decisions for a round that follows so many busy ones. Most traffic is in the first few
+/// prefixes, so after a rest they leave before the next two thousand are decided.
+pub(super) fn run_up(busy_rounds: u32) -> usize {
+    128usize.saturating_mul(2usize.saturating_pow(busy_rounds))
+}
+
 /// What the router is doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {

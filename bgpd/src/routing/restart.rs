@@ -81,6 +81,7 @@ impl Routing {
         self.review_restart();
     }
 
+    #[cold]
     pub(super) fn advance_restart(&mut self, neighbor: &NeighborKey, step: RestartStep) {
         if let Some(restart) = &mut self.restart {
             restart.deferred_for.remove(neighbor);

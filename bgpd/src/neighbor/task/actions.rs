@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pbgp_engine::{Action, Agreement, CloseReason, Direction};
-use pbgp_wire::{Families, Update};
+use pbgp_wire::{Families, Family, Update};
 
 use super::{Line, Task};
 use crate::neighbor::connection::{Connection, connect};
@@ -60,9 +60,6 @@ impl Task {
         if let Some(echo) = self.tap.flush() {
             self.feed(Input::Echo(echo));
         }
-        if let Some(Line { feed, input, .. }) = &mut self.line {
-            feed.hurry(input);
-        }
         self.status.send_modify(|status| {
             status.state = self.session.state();
             status.restarting = self.session.restarting();
@@ -71,6 +68,7 @@ impl Task {
         });
     }
 
+    #[cold]
     fn connect(&mut self) {
         let transport = self.config.transport;
         let attempt = Box::pin(connect(self.config.key.clone(), transport));
@@ -85,6 +83,7 @@ impl Task {
         }
     }
 
+    #[cold]
     fn establish(&mut self, direction: Direction, agreement: Agreement) -> io::Result<()> {
         let connection = self
             .connection(direction)
@@ -134,19 +133,30 @@ impl Task {
     }
 
     fn received(&mut self, update: Update) {
+        if !update.faults.is_empty() {
+            self.log_faults(&update);
+        }
+        if let Some(family) = update.end_of_rib {
+            return self.received_end_of_rib(family);
+        }
+        let update = Input::Update(update);
+        if !self.hurry(&update) {
+            self.feed(update);
+        }
+    }
+
+    #[cold]
+    fn log_faults(&mut self, update: &Update) {
+        let announced = update.announced.iter().map(|each| &each.prefixes);
+        let lists = announced.chain(&update.withdrawn);
+        let prefix = lists.flat_map(|list| list.iter()).next();
         for fault in &update.faults {
-            let prefix = update
-                .announced
-                .iter()
-                .map(|announcement| &announcement.prefixes)
-                .chain(&update.withdrawn)
-                .flat_map(|list| list.iter())
-                .next();
             warn_throttled!(self.logs.faults, neighbor = %self.config.key, prefix = prefix.map(tracing::field::display), "{fault}");
         }
-        let Some(family) = update.end_of_rib else {
-            return self.feed(Input::Update(update));
-        };
+    }
+
+    #[cold]
+    fn received_end_of_rib(&mut self, family: Family) {
         tracing::debug!(neighbor = %self.config.key, %family, "End-of-RIB");
         self.status
             .send_modify(|status| status.end_of_rib.insert(family));
@@ -160,12 +170,21 @@ impl Task {
         }
     }
 
+    /// Routes `update` at once, if it came alone and the router is idle.
+    fn hurry(&self, update: &Input) -> bool {
+        let is_alone = !self.session.has_actions() && !self.tap.is_listening();
+        let line = self.line.as_ref().filter(|line| line.input.is_empty());
+        is_alone && line.is_some_and(|line| line.feed.hurry(update))
+    }
+
+    #[cold]
     fn step_restart(&mut self, step: RestartStep) {
         if self.routing.is_restarting() {
             self.feed(Input::RestartStep(step));
         }
     }
 
+    #[cold]
     fn close(&mut self, direction: Direction, last_words: &[u8], reason: &CloseReason) {
         let was_established = self.established.take_if(|up| *up == direction).is_some();
         let is_retained = self.line.as_ref().is_some_and(|line| line.is_retained);
@@ -205,6 +224,7 @@ impl Task {
         });
     }
 
+    #[cold]
     fn retain_routes(&mut self, families: Families) {
         if let Some(line) = &mut self.line {
             line.is_retained = true;
@@ -212,6 +232,7 @@ impl Task {
         }
     }
 
+    #[cold]
     fn drop_routes(&mut self) {
         // Freeing unread input takes time, so the router is woken before that.
         if let Some(Line { feed, input, .. }) = self.line.take() {

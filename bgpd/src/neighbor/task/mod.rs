@@ -15,7 +15,7 @@ use pbgp_wire::{ErrorCode, Notification};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::sleep_until;
+use tokio::time::{Sleep, sleep_until};
 
 use super::connection::{Connection, Progress};
 use super::{DeadLinks, Halt, MessageCounter, NeighborStatus, Order};
@@ -130,34 +130,44 @@ impl Task {
         let mut timer = pin!(sleep_until(Instant::now().into()));
         loop {
             let may_read = self.line.as_ref().is_none_or(|line| line.input.is_empty());
-            let deadline = self.session.poll_timeout().or(self.halt_deadline());
-            if let Some(due) = deadline.filter(|&due| timer.deadline() != due.into()) {
-                timer.as_mut().reset(due.into());
-            }
-            let [outbound, inbound] = &mut self.connections;
             tokio::select! {
-                // What has arrived counts before the hold timer does.
+                // A step begins by giving way, so the others have their turn however busy it is.
                 biased;
+                () = self.step(may_read, timer.as_mut()) => {}
                 order = orders.recv() => if self.obey(order.unwrap_or(Order::Stop(ErrorCode::CEASE))).is_break() {
                     break;
                 },
-                news = when_some(self.watch.as_mut().map(bfd::Watch::news)) => self.bfd_changed(news),
                 Ok(()) = dead_links.changed() => self.check_link(&dead_links.borrow_and_update()),
                 Some(socket) = accepted.recv() => self.connected(Direction::Inbound, socket),
-                socket = when_some(self.connecting.as_mut()) => self.connect_finished(socket),
-                event = when_some(self.line.as_mut().map(Line::event)) => if let LineEvent::OverLimit = event {
-                    self.halt_over_limit();
-                },
-                progress = when_some(outbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Outbound, progress),
-                progress = when_some(inbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Inbound, progress),
-                () = &mut timer, if deadline.is_some() => {}
             }
             self.run_timers(may_read);
             self.act(None);
-            // A neighbor that never pauses must not keep the others from their turn.
-            tokio::task::yield_now().await;
         }
         while self.lingering.join_next().await.is_some() {}
+    }
+
+    /// Waits for the next event of the session itself, and acts on it. It may be cancelled without loss.
+    async fn step(&mut self, may_read: bool, mut timer: Pin<&mut Sleep>) {
+        // A neighbor that never pauses must not keep the others from their turn.
+        tokio::task::yield_now().await;
+        let deadline = self.session.poll_timeout().or(self.halt_deadline());
+        if let Some(due) = deadline.filter(|&due| timer.deadline() != due.into()) {
+            timer.as_mut().reset(due.into());
+        }
+        let [outbound, inbound] = &mut self.connections;
+        tokio::select! {
+            // What has arrived counts before the hold timer does.
+            biased;
+            news = when_some(self.watch.as_mut().map(bfd::Watch::news)) => self.bfd_changed(news),
+            socket = when_some(self.connecting.as_mut()) => self.connect_finished(socket),
+            event = when_some(self.line.as_mut().map(Line::event)) => if let LineEvent::OverLimit = event {
+                self.halt_over_limit();
+            },
+            progress = when_some(outbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Outbound, progress),
+            progress = when_some(inbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Inbound, progress),
+            () = timer, if deadline.is_some() => {}
+        }
+        self.act(None);
     }
 
     fn run_timers(&mut self, was_reading: bool) {
@@ -178,6 +188,7 @@ impl Task {
         self.session.handle_timeout(now);
     }
 
+    #[cold]
     fn check_link(&mut self, dead_links: &DeadLinks) {
         let link = self.line.as_ref().and_then(|line| line.link);
         if link.is_some_and(|link| dead_links.contains(&link)) {
@@ -185,6 +196,7 @@ impl Task {
         }
     }
 
+    #[cold]
     fn connect_finished(&mut self, socket: io::Result<TcpStream>) {
         self.connecting = None;
         match socket {
@@ -205,6 +217,7 @@ impl Task {
             .send_modify(|status| _ = status.last_error.get_or_insert(failure));
     }
 
+    #[cold]
     fn connected(&mut self, direction: Direction, socket: TcpStream) {
         self.session.set_restarted(self.routing.is_restarting());
         match Connection::new(socket, &self.config, Arc::clone(&self.sent)) {
@@ -253,6 +266,7 @@ impl Task {
     }
 
     /// See [`Connection::watch`].
+    #[cold]
     fn is_send_hold_expiry(&self, error: &io::Error) -> bool {
         let agreement = self.status.borrow().agreement;
         error.kind() == io::ErrorKind::TimedOut

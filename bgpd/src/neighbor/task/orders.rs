@@ -16,6 +16,7 @@ fn by_operator(code: ErrorCode, message: &ShutdownMessage) -> ProtocolError {
 }
 
 impl Task {
+    #[cold]
     pub(super) fn obey(&mut self, order: Order) -> ControlFlow<()> {
         match order {
             Order::Configure(config) => self.configure(*config),
@@ -97,6 +98,7 @@ impl Task {
         }
     }
 
+    #[cold]
     pub(super) fn resume(&mut self) {
         self.halt = None;
         self.session.start(Instant::now());
