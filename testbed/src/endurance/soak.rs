@@ -134,9 +134,9 @@ impl<'a> Soak<'a> {
             let outcome = self.disturb(disturbance).and_then(|()| self.settle());
             outcome.with_context(|| format!("{disturbance:?}"))?;
         }
-        let (sample, count) = (self.check()?, self.prefixes.len());
+        let sample = self.check()?;
         // With a session down, a sample lacks its socket and the groups, and all later ones seem grown.
-        let Err(relapse) = check_sessions(&self.client, &[count, count, 0]) else {
+        let Err(relapse) = check_sessions(&self.client, &self.routes_at_rest()) else {
             return Ok(sample);
         };
         let log = self.disk.end_of_log();
@@ -196,9 +196,13 @@ impl<'a> Soak<'a> {
 
     fn settle(&mut self) -> Result<()> {
         self.process.check_running()?;
-        let count = self.prefixes.len();
-        wait_for_sessions(&self.client, &[count, count, 0])?;
+        wait_for_sessions(&self.client, &self.routes_at_rest())?;
         self.primary.link.wait_to_carry(self.prefixes)
+    }
+
+    /// How many the router has from the primary, the backup and the customer.
+    fn routes_at_rest(&self) -> [usize; 3] {
+        [self.prefixes.len(), self.prefixes.len(), 0]
     }
 
     /// A tenth of the table goes, and as many prefixes come that were never seen before.

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use pbgp_engine::{InstallConfig, RouteAction, RoutingConfig, UnderlayChange};
+use pbgp_engine::{InstallConfig, RouteAction, RoutingConfig};
 use pbgp_wire::{Families, Family};
 
-use crate::protected::{Object, Protected, Target};
-use crate::rig::{Rig, host, interface, numbered, path, policy, prefix};
+use crate::protected::Protected;
+use crate::rig::{host, numbered, path, policy, prefix};
 
 pub fn neighbor(link: usize) -> IpAddr {
     host(Family::Ipv4, link, 2)
