@@ -31,11 +31,6 @@ const IDLE_PROBE: Duration = Duration::from_secs(30);
 /// How long a closed connection is kept for its NOTIFICATION to arrive.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub enum Progress {
-    Read,
-    Unblocked,
-}
-
 pub struct Connection {
     pub outbox: Arc<Outbox>,
     /// Received, and not yet a whole message.
@@ -78,29 +73,18 @@ impl Connection {
         }
     }
 
-    /// Waits until more has been added to `stream`, or the socket has taken what it had refused.
-    /// It may be cancelled without loss.
-    pub async fn progress(&mut self, may_read: bool) -> io::Result<Progress> {
-        let Self {
-            outbox,
-            stream,
-            next_read,
-        } = self;
-        let read = || {
-            read_some(&outbox.socket, *next_read, |bytes| {
+    /// Waits until more has been added to `stream`. It may be cancelled without loss.
+    pub async fn read(&mut self) -> io::Result<()> {
+        let (socket, stream) = (&self.outbox.socket, &mut self.stream);
+        when_readable(socket, || {
+            read_some(socket, self.next_read, |bytes| {
                 stream.extend_from_slice(bytes)
-            })?;
-            let mean_len = stream.len() / split_messages(stream).count().max(1);
-            *next_read = (mean_len * MESSAGES_PER_READ).clamp(SHORTEST_READ, LONGEST_READ);
-            Ok(())
-        };
-        tokio::select! {
-            biased;
-            // After a failed write, a NOTIFICATION that says why may still be there to read.
-            Ok(()) = outbox.unblock() => Ok(Progress::Unblocked),
-            read = when_readable(&outbox.socket, read), if may_read => read.map(|()| Progress::Read),
-            else => std::future::pending().await,
-        }
+            })
+        })
+        .await?;
+        let mean_len = stream.len() / split_messages(stream).count().max(1);
+        self.next_read = (mean_len * MESSAGES_PER_READ).clamp(SHORTEST_READ, LONGEST_READ);
+        Ok(())
     }
 
     /// Closing with unread input would reset the connection, and so lose what was sent last.

@@ -192,8 +192,9 @@ impl Drop for Bell {
 
 impl SessionFeed {
     /// Waits until the router has thrown the session out for passing its prefix limit.
-    pub async fn over_limit(&self) {
-        self.over_limit.notified().await;
+    pub fn over_limit(&self) -> impl Future<Output = ()> + use<> {
+        let over_limit = Arc::clone(&self.over_limit);
+        async move { over_limit.notified().await }
     }
 
     /// Waits for room, and takes all of `input`. It may be cancelled without loss.

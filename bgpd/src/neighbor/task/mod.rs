@@ -17,8 +17,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep_until};
 
-use super::connection::{Connection, Progress};
-use super::{DeadLinks, Halt, MessageCounter, NeighborStatus, Order};
+use super::connection::Connection;
+use super::{DeadLinks, Halt, MessageCounter, NeighborStatus, Order, Outbox};
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
 use crate::monitoring::Tap;
@@ -40,23 +40,6 @@ struct Line {
     input: Vec<Input>,
     /// The neighbor is away, and expected back.
     is_retained: bool,
-}
-
-/// What happened on a [`Line`].
-enum LineEvent {
-    Delivered,
-    OverLimit,
-}
-
-impl Line {
-    async fn event(&mut self) -> LineEvent {
-        let has_input = !self.input.is_empty();
-        tokio::select! {
-            biased;
-            () = self.feed.over_limit() => LineEvent::OverLimit,
-            () = self.feed.deliver(&mut self.input), if has_input => LineEvent::Delivered,
-        }
-    }
 }
 
 #[derive(Default)]
@@ -130,6 +113,9 @@ impl Task {
         let mut timer = pin!(sleep_until(Instant::now().into()));
         loop {
             let may_read = self.line.as_ref().is_none_or(|line| line.input.is_empty());
+            let over_limit = self.line.as_ref().map(|line| line.feed.over_limit());
+            let outbox = |each: &Option<Connection>| Some(Arc::clone(&each.as_ref()?.outbox));
+            let [outbound, inbound] = self.connections.each_ref().map(outbox);
             tokio::select! {
                 // A step begins by giving way, so the others have their turn however busy it is.
                 biased;
@@ -139,6 +125,10 @@ impl Task {
                 },
                 Ok(()) = dead_links.changed() => self.check_link(&dead_links.borrow_and_update()),
                 Some(socket) = accepted.recv() => self.connected(Direction::Inbound, socket),
+                () = when_some(over_limit) => self.halt_over_limit(),
+                // After a failed write, a NOTIFICATION that says why may still be there to read.
+                Ok(()) = when_some(outbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
+                Ok(()) = when_some(inbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
             }
             self.run_timers(may_read);
             self.act(None);
@@ -160,11 +150,9 @@ impl Task {
             biased;
             news = when_some(self.watch.as_mut().map(bfd::Watch::news)) => self.bfd_changed(news),
             socket = when_some(self.connecting.as_mut()) => self.connect_finished(socket),
-            event = when_some(self.line.as_mut().map(Line::event)) => if let LineEvent::OverLimit = event {
-                self.halt_over_limit();
-            },
-            progress = when_some(outbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Outbound, progress),
-            progress = when_some(inbound.as_mut().map(|c| c.progress(may_read))) => self.progressed(Direction::Inbound, progress),
+            () = when_some(self.line.as_mut().map(|line| line.feed.deliver(&mut line.input))), if !may_read => {}
+            read = when_some(outbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Outbound, read),
+            read = when_some(inbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Inbound, read),
             () = timer, if deadline.is_some() => {}
         }
         self.act(None);
@@ -245,17 +233,16 @@ impl Task {
         self.linger(connection);
     }
 
-    fn progressed(&mut self, direction: Direction, progress: io::Result<Progress>) {
+    fn read_finished(&mut self, direction: Direction, read: io::Result<()>) {
         let now = Instant::now();
-        match progress {
-            Ok(Progress::Read) => {
+        match read {
+            Ok(()) => {
                 if let Some(Connection { stream, .. }) = &mut self.connections[direction as usize] {
                     self.received.add(stream);
                     self.session.set_tapped(self.tap.is_listening());
                     self.session.handle_bytes(direction, stream, now);
                 }
             }
-            Ok(Progress::Unblocked) => self.routing.wake(),
             Err(error) if self.is_send_hold_expiry(&error) => {
                 self.session.handle_send_hold_expired(direction, now)
             }

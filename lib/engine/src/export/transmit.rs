@@ -59,6 +59,7 @@ struct Run {
     open_to: Option<(Family, ExportId)>,
     /// The best path that made that export, if it makes the same for every prefix.
     made_from: Option<Path>,
+    /// See [`Transmission::is_plain`].
     is_plain: bool,
     /// In their place, for the families that have path identifiers.
     numbered: Batch,
@@ -95,7 +96,9 @@ impl Transmission<'_> {
             }
         }
         self.write(&mut run);
-        run.numbered.write(self.cache, self.out);
+        if self.outbound.offer.numbered != Families::NONE {
+            run.numbered.write(self.cache, self.out);
+        }
         if is_settled && self.outbound.queue.is_empty() {
             self.finish();
         }
@@ -108,7 +111,9 @@ impl Transmission<'_> {
             && let Some(prefix) = self.outbound.queue.pop()
         {
             prefixes.push(prefix);
-            self.take_companions(prefix, &mut prefixes);
+            if !self.outbound.queue.is_empty() {
+                self.take_companions(prefix, &mut prefixes);
+            }
         }
         prefixes
     }
