@@ -1,11 +1,12 @@
 //! Exported routes, worked out once for each attribute set and audience.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 use pbgp_policy::{Rules, Verdict};
-use pbgp_wire::PathAttributes;
+use pbgp_wire::EncodedAttributes;
 
-use super::next_hops::SharedNextHops;
-use super::rules::{Audience, Export};
+use super::rules::{Audience, Outgoing};
 use crate::RouterConfig;
 use crate::id::{Id, IdMap};
 use crate::queue::Bitset;
@@ -14,6 +15,12 @@ use crate::rib::{AttributeSet, AttributesId, Entry, Interner, Path, Rib, Screene
 /// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
 pub(crate) type ExportId = Id<Export>;
 pub(crate) type GroupId = Id<Group>;
+
+/// An [`Outgoing`] route as it is stored. Its attributes are its tail.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct Export {
+    next_hop: Option<Id<IpAddr>>,
+}
 
 /// The neighbors of one audience.
 pub(crate) struct Group {
@@ -32,7 +39,8 @@ pub(crate) struct Group {
 #[derive(Default)]
 pub(crate) struct ExportCache {
     pub exports: Interner<Export>,
-    next_hops: SharedNextHops,
+    /// They are few, and an address would triple an export.
+    next_hops: Interner<IpAddr>,
     groups: Vec<Group>,
     /// A group has lost its last member, and may still hold results.
     has_garbage: bool,
@@ -154,30 +162,48 @@ impl ExportCache {
             }
         }
         let attributes = decoded.or_else(admit)?;
-        let export = audience.export(
+        let route = audience.export(
             attributes,
             rib.next_hop(id),
             &rib.sources[path.source],
             rules,
             router,
-            &mut self.next_hops,
         );
-        let export = self.exports.intern(export);
-        self.exports.exchange(results.set(id, Some(export)), None);
+        let export = self.intern(&route);
+        let replaced = self.groups[group.index()].results.set(id, Some(export));
+        self.exports.exchange(replaced, None);
         Some(export)
+    }
+
+    /// The caller is its user.
+    #[inline]
+    fn intern(&mut self, route: &Outgoing) -> ExportId {
+        let next_hop = route.next_hop.map(|address| self.next_hops.intern(address));
+        let export = self.exports.intern_with_tail(
+            Export { next_hop },
+            |out| route.attributes.write(route.asn_width, out),
+            |_| self.next_hops.exchange(None, next_hop),
+        );
+        self.next_hops.exchange(next_hop, None);
+        export
+    }
+
+    #[inline]
+    pub fn attributes(&self, id: ExportId) -> EncodedAttributes<&[u8]> {
+        EncodedAttributes::borrowed(self.exports.tail(id))
+    }
+
+    /// `None` stands for this router.
+    #[inline]
+    pub fn next_hop(&self, id: ExportId) -> Option<IpAddr> {
+        Some(self.next_hops[self.exports[id].next_hop?])
     }
 
     /// A route of our own that no policy has touched. The caller is its user.
     pub fn originate(&mut self, group: GroupId, local: &Source, router: &RouterConfig) -> ExportId {
         let audience = &self.groups[group.index()].audience;
-        self.exports.intern(audience.export(
-            PathAttributes::default(),
-            None,
-            local,
-            Rules::default(),
-            router,
-            &mut self.next_hops,
-        ))
+        let (attributes, rules) = Default::default();
+        self.intern(&audience.export(attributes, None, local, rules, router))
     }
 
     /// Forgets an attribute set, because an ASPA changed or before its id is reused.
@@ -214,5 +240,6 @@ impl ExportCache {
             .take(limit)
             .filter_map(|freed| freed.value.next_hop)
             .for_each(|next_hop| self.next_hops.release(next_hop));
+        while self.next_hops.collect().is_some() {}
     }
 }

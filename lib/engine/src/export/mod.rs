@@ -6,7 +6,6 @@
 
 mod cache;
 mod companions;
-mod next_hops;
 mod numbered;
 mod offer;
 mod pacer;

@@ -49,7 +49,7 @@ impl Batch {
             match news {
                 News::Withdraw => write_withdrawals(out, &prefixes),
                 News::Announce(id, next_hop) => {
-                    write_announcements(out, &cache.exports[id].attributes, next_hop, &prefixes)
+                    write_announcements(out, &cache.attributes(id), next_hop, &prefixes)
                 }
             };
         }
@@ -82,7 +82,7 @@ impl Plan {
             wanted.retain(|&mut (id, next_hop)| {
                 let is_its_own = |&(_, old): &(usize, ExportId)| match is_exact {
                     true => old == id,
-                    false => cache.exports[old].next_hop == cache.exports[id].next_hop,
+                    false => cache.next_hop(old) == cache.next_hop(id),
                 };
                 let Some(index) = gone.iter().position(is_its_own) else {
                     return true;

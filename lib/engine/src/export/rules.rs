@@ -4,9 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use pbgp_policy::{NewNextHop, Policy, Rules};
-use pbgp_wire::{AsnWidth, Community, EncodedAttributes, NextHop, PathAttributes, Role};
+use pbgp_wire::{AsnWidth, Community, NextHop, PathAttributes, Role};
 
-use super::next_hops::SharedNextHops;
 use crate::RouterConfig;
 use crate::rib::{DEFAULT_LOCAL_PREF, Path, Rib, Source, SourceKind, mark_for_shutdown};
 
@@ -30,19 +29,12 @@ enum Relation {
     },
 }
 
-/// A route as neighbors get it.
-#[derive(PartialEq, Eq, Hash)]
-pub(crate) struct Export {
-    pub attributes: EncodedAttributes,
-    pub(super) next_hop: Option<Arc<IpAddr>>,
-}
-
-impl Export {
+/// A route as an audience gets it.
+pub(super) struct Outgoing {
+    pub attributes: PathAttributes,
+    pub asn_width: AsnWidth,
     /// `None` stands for this router, whose address differs from session to session.
-    #[inline]
-    pub fn next_hop(&self) -> Option<IpAddr> {
-        self.next_hop.as_deref().copied()
-    }
+    pub next_hop: Option<IpAddr>,
 }
 
 impl Audience {
@@ -82,7 +74,7 @@ impl Audience {
         {
             return None;
         }
-        let attributes = rib.attributes[path.attributes].encoded.decode();
+        let attributes = rib.encoded(path.attributes).decode();
         let has = |community| attributes.communities.contains(&community);
         let is_barred = match self.relation {
             Relation::Internal { .. } => false,
@@ -100,15 +92,14 @@ impl Audience {
     }
 
     /// An admitted route with the changes of the policy's `rules`, as this audience gets it.
-    pub fn export(
+    pub(super) fn export(
         &self,
         mut attributes: PathAttributes,
         next_hop: Option<NextHop>,
         source: &Source,
         rules: Rules,
         router: &RouterConfig,
-        next_hops: &mut SharedNextHops,
-    ) -> Export {
+    ) -> Outgoing {
         let (keeps_next_hop, prepended) = match self.relation {
             Relation::External { .. } => {
                 // Before the policy, which may set its own.
@@ -153,9 +144,10 @@ impl Audience {
         if let Relation::External { local_role } = self.relation {
             leave_the_as(&mut attributes, local_role, router);
         }
-        Export {
-            attributes: attributes.encode(self.asn_width),
-            next_hop: next_hop.map(|address| next_hops.share(address)),
+        Outgoing {
+            attributes,
+            asn_width: self.asn_width,
+            next_hop,
         }
     }
 }

@@ -186,7 +186,7 @@ impl Transmission<'_> {
         }
         run.prefixes.push(destination);
         run.open_to = route
-            .filter(|&(id, hop)| self.cache.exports[id].attributes.fit_with(hop, &LONGEST))
+            .filter(|&(id, hop)| self.cache.attributes(id).fit_with(hop, &LONGEST))
             .map(|(id, _)| (family, id));
         run.made_from = entry.best.filter(|_| run.is_plain);
     }
@@ -340,17 +340,17 @@ impl Transmission<'_> {
     /// The next hop to announce `nlri` with, unless it cannot be sent.
     #[inline]
     pub(super) fn next_hop_for(&mut self, id: ExportId, nlri: &impl Nlri) -> Option<NextHop> {
-        let (export, peering) = (&self.cache.exports[id], self.peering);
+        let (attributes, peering) = (self.cache.attributes(id), self.peering);
         let family = Family::of(nlri.prefix());
-        let next_hop = match export.next_hop() {
+        let next_hop = match self.cache.next_hop(id) {
             // RFC 4271 section 5.1.3: never give a neighbor its own address.
             Some(address) if address == peering.address => return None,
             Some(address) if peering.takes_next_hop(family, address) => Some(address.into()),
             _ => peering.own_next_hop(family),
         };
         let fits = |next_hop| {
-            export.attributes.fit_with(next_hop, nlri)
-                || (peering.extended_messages && export.attributes.fit_extended(next_hop, nlri))
+            attributes.fit_with(next_hop, nlri)
+                || (peering.extended_messages && attributes.fit_extended(next_hop, nlri))
         };
         let fault = match next_hop {
             Some(next_hop) if fits(next_hop) => return Some(next_hop),
@@ -395,7 +395,7 @@ impl Transmission<'_> {
             News::Withdraw => write_withdrawals(self.out, &run.prefixes),
             News::Announce(id, next_hop) => write_announcements(
                 self.out,
-                &self.cache.exports[id].attributes,
+                &self.cache.attributes(id),
                 next_hop,
                 &run.prefixes,
             ),

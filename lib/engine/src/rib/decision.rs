@@ -179,7 +179,7 @@ impl<'a, F: FnMut(Path, Step)> Contest<'a, F> {
             let next_hop = rib.next_hop(c.path.attributes);
             (
                 next_hop.map(|next_hop| (next_hop.address(), next_hop.link_local())),
-                rib.attributes[c.path.attributes].encoded.as_bytes(),
+                rib.attributes.tail(c.path.attributes),
             )
         };
         self.left.sort_unstable_by(|a, b| {

@@ -126,7 +126,7 @@ impl Rib {
         let screened = self
             .install_screenings
             .get(id)
-            .unwrap_or_else(|| self.screen(policy, id, &self.attributes[id].encoded.decode()));
+            .unwrap_or_else(|| self.screen(policy, id, &self.encoded(id).decode()));
         self.install_screenings.set(id, Some(screened));
         matches!(
             screened.judge(policy, &self.table.prefix(prefix), &self.rpki),

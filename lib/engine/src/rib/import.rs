@@ -150,15 +150,14 @@ impl Rib {
     /// The attributes that the route to `prefix` with the received set `id` is accepted with.
     #[inline]
     pub(super) fn import(&mut self, id: AttributesId, prefix: &IpNet) -> Option<AttributesId> {
-        let set = &self.attributes[id];
-        let source = &self.sources[set.source];
+        let source = &self.sources[self.attributes[id].source];
         let policy = &source.routing.import;
         if policy.constant() == Some(false) {
             return None;
         }
         let mut decoded = None;
         let known = self.imports.get(id).unwrap_or_else(|| {
-            let attributes = decoded.insert(set.encoded.decode());
+            let attributes = decoded.insert(self.encoded(id).decode());
             match bar(attributes, source) {
                 Some(_) => Import::Barred,
                 None => Import::Screened {
@@ -179,7 +178,8 @@ impl Rib {
         if let Some((_, result)) = last.filter(|&(last_rules, _)| last_rules == rules) {
             return Some(result);
         }
-        let result = self.rewrite(id, decoded.unwrap_or_else(|| set.encoded.decode()), rules);
+        let attributes = decoded.unwrap_or_else(|| self.encoded(id).decode());
+        let result = self.rewrite(id, attributes, rules);
         let replaced = self.imports.set(
             id,
             Some(Import::Screened {

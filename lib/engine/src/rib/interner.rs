@@ -6,6 +6,7 @@ use std::ops::Index;
 use ahash::RandomState;
 use hashbrown::HashTable;
 
+use super::byte_store::{ByteStore, Place};
 use crate::id::Id;
 use crate::queue::Bitset;
 
@@ -14,10 +15,15 @@ const SPARE_PLACES: usize = 256;
 
 /// A set of shared values, each with an id and a count of its users.
 ///
+/// A value may have a *tail*: bytes of any length, which count in telling it from others.
+///
 /// Releasing only counts down. What nobody uses is freed later, by [`Self::collect`], so that the
 /// start of a failover spends no time on it.
 pub(crate) struct Interner<T> {
-    values: Vec<Option<T>>,
+    values: Vec<Option<Stored<T>>>,
+    tails: ByteStore,
+    /// The tail being looked up.
+    new_tail: Vec<u8>,
     /// Apart from the values, to stay in the cache.
     users: Vec<u32>,
     /// With each hash beside its id, growing the table reads no value.
@@ -26,6 +32,11 @@ pub(crate) struct Interner<T> {
     hasher: RandomState,
     unused: Bitset,
     vacant: Bitset,
+}
+
+struct Stored<T> {
+    value: T,
+    tail: Place,
 }
 
 /// A value that [`Interner::collect`] freed, with the id it had.
@@ -38,6 +49,8 @@ impl<T> Default for Interner<T> {
     fn default() -> Self {
         Self {
             values: Vec::new(),
+            tails: ByteStore::default(),
+            new_tail: Vec::new(),
             users: Vec::new(),
             by_hash: HashTable::new(),
             hasher: RandomState::new(),
@@ -53,14 +66,28 @@ fn widen(hash: u32) -> u64 {
 }
 
 impl<T: Hash + Eq> Interner<T> {
-    fn hash(&self, value: &T) -> u32 {
-        self.hasher.hash_one(value) as u32
+    fn hash(&self, value: &T, tail: &[u8]) -> u32 {
+        self.hasher.hash_one((value, tail)) as u32
     }
 
     /// The id of `value`, counting the caller as a user. `on_new` runs if it was not yet stored.
     pub fn intern_with(&mut self, value: T, on_new: impl FnOnce(&T)) -> Id<T> {
-        let hash = self.hash(&value);
-        let is_equal = |&(id, other): &(Id<T>, u32)| other == hash && self[id] == value;
+        self.intern_with_tail(value, |_| {}, on_new)
+    }
+
+    /// The same for a value with the tail that `write_tail` appends.
+    pub fn intern_with_tail(
+        &mut self,
+        value: T,
+        write_tail: impl FnOnce(&mut Vec<u8>),
+        on_new: impl FnOnce(&T),
+    ) -> Id<T> {
+        self.new_tail.clear();
+        write_tail(&mut self.new_tail);
+        let hash = self.hash(&value, &self.new_tail);
+        let is_equal = |&(id, other): &(Id<T>, u32)| {
+            other == hash && self[id] == value && self.tail(id) == self.new_tail
+        };
         if let Some(&(id, _)) = self.by_hash.find(widen(hash), is_equal) {
             return self.retain(id);
         }
@@ -71,7 +98,8 @@ impl<T: Hash + Eq> Interner<T> {
             self.values.len() - 1
         });
         let id = Id::new(index);
-        self.values[index] = Some(value);
+        let tail = self.tails.insert(&self.new_tail);
+        self.values[index] = Some(Stored { value, tail });
         self.by_hash
             .insert_unique(widen(hash), (id, hash), |&(_, hash)| widen(hash));
         self.retain(id)
@@ -85,8 +113,9 @@ impl<T: Hash + Eq> Interner<T> {
     /// Frees one value that has no user.
     pub fn collect(&mut self) -> Option<Freed<T>> {
         let id = Id::new(self.unused.pop_first()?);
-        let value = self.values[id.index()].take()?;
-        let hash = widen(self.hash(&value));
+        let Stored { value, tail } = self.values[id.index()].take()?;
+        let hash = widen(self.hash(&value, &self.tails[tail]));
+        self.tails.remove(tail);
         if let Ok(entry) = self.by_hash.find_entry(hash, |&(other, _)| other == id) {
             entry.remove();
         }
@@ -141,7 +170,18 @@ impl<T> Interner<T> {
 
     /// The value of an id that may have been freed.
     pub fn get(&self, id: Id<T>) -> Option<&T> {
-        self.values.get(id.index())?.as_ref()
+        Some(&self.values.get(id.index())?.as_ref()?.value)
+    }
+
+    #[inline]
+    pub fn tail(&self, id: Id<T>) -> &[u8] {
+        &self.tails[self.stored(id).tail]
+    }
+
+    #[inline]
+    fn stored(&self, id: Id<T>) -> &Stored<T> {
+        let stored = self.values[id.index()].as_ref();
+        stored.expect("an id in use keeps its value")
     }
 
     /// How many more vacant places it would take for the next values to need no new memory.
@@ -166,8 +206,6 @@ impl<T> Index<Id<T>> for Interner<T> {
 
     #[inline]
     fn index(&self, id: Id<T>) -> &T {
-        self.values[id.index()]
-            .as_ref()
-            .expect("an id in use keeps its value")
+        &self.stored(id).value
     }
 }

@@ -5,6 +5,7 @@
 //! counts right; when to do what is the router's business.
 
 mod alternatives;
+mod byte_store;
 mod decision;
 mod forwarding;
 mod groups;
@@ -53,7 +54,7 @@ pub(crate) enum Stage {
 }
 
 /// What paths have in common. The source is part of it, so that the set alone says how a route is
-/// imported and exported.
+/// imported and exported. The attributes themselves are its tail: see [`Rib::encoded`].
 #[derive(PartialEq, Eq)]
 pub(crate) struct AttributeSet {
     pub source: SourceId,
@@ -61,12 +62,11 @@ pub(crate) struct AttributeSet {
     /// `None` for a route that this router originates.
     pub next_hop: Option<NextHopId>,
     pub merits: Merits,
-    pub encoded: EncodedAttributes,
 }
 
 impl Hash for AttributeSet {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.source, self.next_hop, &self.encoded).hash(state);
+        (self.source, self.next_hop).hash(state);
     }
 }
 
@@ -118,14 +118,20 @@ impl Rib {
             stage,
             next_hop,
             merits: Merits::new(attributes, &self.sources[source]),
-            encoded: attributes.encode(AsnWidth::Four),
         };
-        let id = self.attributes.intern_with(set, |_| {
+        let write = |out: &mut Vec<u8>| attributes.write(AsnWidth::Four, out);
+        let id = self.attributes.intern_with_tail(set, write, |_| {
             self.sources[source].attribute_sets += 1;
             next_hop.inspect(|&id| self.next_hops.retain(id));
         });
         next_hop.inspect(|&id| self.next_hops.release(id));
         id
+    }
+
+    /// The attributes of the set `id`, with four-byte AS numbers.
+    #[inline]
+    pub fn encoded(&self, id: AttributesId) -> EncodedAttributes<&[u8]> {
+        EncodedAttributes::borrowed(self.attributes.tail(id))
     }
 
     /// Adds `path`, in place of any from the same source. Returns whether that changed anything.

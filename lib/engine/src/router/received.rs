@@ -50,7 +50,7 @@ impl Router {
                     path_id,
                     is_stale,
                     next_hop: rib.next_hop(path.attributes),
-                    attributes: rib.attributes[path.attributes].encoded.clone(),
+                    attributes: rib.encoded(path.attributes).into_owned(),
                 };
                 paths.insert(if is_best { 0 } else { paths.len() }, received);
             }

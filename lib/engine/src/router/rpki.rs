@@ -126,7 +126,7 @@ impl Router {
             // No other path is verified.
             let is_touched = self.rib.attributes.get(id).is_some_and(|set| {
                 self.rib.sources[set.source].kind == SourceKind::External
-                    && (set.encoded.decode().as_path.asns())
+                    && (self.rib.encoded(id).decode().as_path.asns())
                         .any(|asn| search.changes.customers.contains(&asn))
             });
             if is_touched {

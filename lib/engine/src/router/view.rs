@@ -231,14 +231,14 @@ impl Router {
             let routes = (1..)
                 .zip(sent.unwrap_or_default())
                 .filter_map(|(path_id, export)| {
-                    let export = &self.exports.exports[export?];
-                    let kept = export
-                        .next_hop()
+                    let export = export?;
+                    let kept = (self.exports.next_hop(export))
                         .filter(|&address| peering.takes_next_hop(family, address));
                     Some(SentRoute {
                         path_id: peering.add_path.send.contains(family).then_some(path_id),
                         next_hop: kept.map(NextHop::from).or(peering.own_next_hop(family))?,
-                        attributes: export.attributes.decode_from(peering.asn_width),
+                        attributes: (self.exports.attributes(export))
+                            .decode_from(peering.asn_width),
                     })
                 });
             Advertisement {
@@ -325,7 +325,7 @@ impl Router {
     fn view_path(&self, id: PrefixId, held: &Held, lost_at: Option<Step>) -> PathView {
         let (rib, entry, path) = (&self.rib, &self.rib.table[id], held.path);
         let source = &rib.sources[path.source];
-        let received = rib.attributes[path.attributes].encoded.decode();
+        let received = rib.encoded(path.attributes).decode();
         let (used, rejection) = match path.imported() {
             Imported::Accepted(used) => (used, None),
             Imported::Rejected => (
@@ -349,7 +349,7 @@ impl Router {
             attributes: if used == path.attributes {
                 received.clone()
             } else {
-                rib.attributes[used].encoded.decode()
+                rib.encoded(used).decode()
             },
             received_next_hop: rib.next_hop(path.attributes),
             validity: rib.rpki.validate(

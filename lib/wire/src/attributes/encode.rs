@@ -10,10 +10,23 @@ use crate::{Asn, AsnWidth, Codec};
 /// Attributes in wire form, by ascending code and without a next hop.
 ///
 /// Equal attributes give equal bytes, so this is also the compact way to store and compare them.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct EncodedAttributes(Box<[u8]>);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct EncodedAttributes<Storage = Box<[u8]>>(Storage);
 
-impl EncodedAttributes {
+impl<'a> EncodedAttributes<&'a [u8]> {
+    /// Bytes that [`PathAttributes::write`] made.
+    #[inline]
+    pub fn borrowed(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    /// A copy that outlives the bytes.
+    pub fn into_owned(self) -> EncodedAttributes {
+        EncodedAttributes(self.0.into())
+    }
+}
+
+impl<Storage: AsRef<[u8]>> EncodedAttributes<Storage> {
     /// The attributes again, from bytes made with [`AsnWidth::Four`].
     pub fn decode(&self) -> PathAttributes {
         self.decode_from(AsnWidth::Four)
@@ -22,7 +35,7 @@ impl EncodedAttributes {
     /// The attributes again, from bytes made with `asn_width`.
     pub fn decode_from(&self, asn_width: AsnWidth) -> PathAttributes {
         AttributeList::decode(
-            &self.0,
+            self.as_bytes(),
             &Codec {
                 asn_width,
                 ..Codec::default()
@@ -35,24 +48,32 @@ impl EncodedAttributes {
     /// The bytes.
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        self.0.as_ref()
     }
 
     /// The bytes before and after the place of NEXT_HOP, which follows ORIGIN and AS_PATH.
     #[inline]
     pub(crate) fn around_next_hop(&self) -> (&[u8], &[u8]) {
-        let mut reader = Reader(&self.0);
+        let bytes = self.as_bytes();
+        let mut reader = Reader(bytes);
         RawAttribute::read(&mut reader);
         RawAttribute::read(&mut reader);
-        self.0.split_at(self.0.len() - reader.0.len())
+        bytes.split_at(bytes.len() - reader.0.len())
     }
 }
 
 impl PathAttributes {
     /// Encodes the attributes for a session with AS numbers of `width`.
     pub fn encode(&self, width: AsnWidth) -> EncodedAttributes {
+        let mut out = Vec::with_capacity(256);
+        self.write(width, &mut out);
+        EncodedAttributes::borrowed(&out).into_owned()
+    }
+
+    /// Appends the bytes of [`Self::encode`] to `out`.
+    pub fn write(&self, width: AsnWidth, out: &mut Vec<u8>) {
         let mut writer = Writer {
-            out: Vec::with_capacity(256),
+            out,
             attributes: self,
             unknown: &self.unknown,
         };
@@ -103,13 +124,11 @@ impl PathAttributes {
             |out, asn| out.put_u32(asn.0),
         );
         writer.put_unknown_up_to(Code(u8::MAX));
-        // A copy of the exact size: shrinking in place would leave a hole beside every stored set.
-        EncodedAttributes(writer.out.as_slice().into())
     }
 }
 
 struct Writer<'a> {
-    out: Vec<u8>,
+    out: &'a mut Vec<u8>,
     attributes: &'a PathAttributes,
     /// Those not yet written.
     unknown: &'a [UnknownAttribute],
@@ -124,7 +143,7 @@ impl Writer<'_> {
             0
         };
         let flags = code.category().unwrap_or_default() | partial;
-        write_attribute(&mut self.out, flags, code, value);
+        write_attribute(self.out, flags, code, value);
     }
 
     /// Writes nothing for an empty list.
@@ -146,7 +165,7 @@ impl Writer<'_> {
             && unknown.code <= last
         {
             let flags = flags::OPTIONAL_TRANSITIVE | flags::PARTIAL;
-            write_attribute(&mut self.out, flags, unknown.code, |out| {
+            write_attribute(self.out, flags, unknown.code, |out| {
                 out.put_slice(&unknown.value)
             });
             self.unknown = rest;

@@ -19,7 +19,7 @@ const EXTENDED_ROOM: usize = MAX_EXTENDED_MESSAGE_LEN - HEADER_LEN - 4;
 /// Attribute header, AFI and SAFI.
 const MULTIPROTOCOL_HEADER_LEN: usize = 7;
 
-impl EncodedAttributes {
+impl<Storage: AsRef<[u8]>> EncodedAttributes<Storage> {
     /// Whether one UPDATE can hold these attributes, `next_hop` and `prefix`.
     #[inline]
     pub fn fit_with(&self, next_hop: NextHop, prefix: &impl Nlri) -> bool {
@@ -51,7 +51,7 @@ impl EncodedAttributes {
 /// prefixes out for a neighbor that takes none. Writing stops at one that fits in no message.
 pub fn write_announcements<N: Nlri>(
     out: &mut Vec<u8>,
-    attributes: &EncodedAttributes,
+    attributes: &EncodedAttributes<impl AsRef<[u8]>>,
     next_hop: NextHop,
     prefixes: &[N],
 ) -> usize {
