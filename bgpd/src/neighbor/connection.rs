@@ -92,13 +92,9 @@ impl Connection {
         let finish = async {
             self.outbox.flush().await?;
             SockRef::from(&self.outbox.socket).shutdown(Shutdown::Write)?;
+            let socket = &self.outbox.socket;
             loop {
-                self.outbox
-                    .socket
-                    .async_io(Interest::READABLE, || {
-                        read_some(&self.outbox.socket, LONGEST_READ, |_| {})
-                    })
-                    .await?;
+                when_readable(socket, || read_some(socket, LONGEST_READ, |_| {})).await?;
                 tokio::task::yield_now().await;
             }
         };

@@ -73,7 +73,8 @@ impl Neighbor {
             accepted,
             status,
             sent,
-            task: tokio::spawn(task.run(to_obey, sockets, dead_links)),
+            // Unboxed, it would cost every poll 16 KiB of stack, which is probed page by page.
+            task: tokio::spawn(Box::pin(task.run(to_obey, sockets, dead_links))),
         }
     }
 

@@ -63,13 +63,13 @@ pub enum Halt {
     BfdDown { until: Instant },
 }
 
-/// Messages on all connections since the neighbor was configured.
 /// Counts by message type, from any thread.
 #[derive(Default)]
 pub struct MessageCounter([AtomicU64; 5]);
 
 impl MessageCounter {
     /// Counts the whole messages at the front of `stream`.
+    #[inline(never)]
     pub fn add(&self, stream: &[u8]) {
         let kinds = split_messages(stream).map(|message| usize::from(message[HEADER_LEN - 1]));
         // Added up first, since an atomic addition costs as much as encoding a prefix.

@@ -1,6 +1,6 @@
 //! How the rest of the daemon reaches the routing thread.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -40,7 +40,12 @@ pub enum Input {
     RestartStep(RestartStep),
 }
 
+/// Names a session from before the router has it, and is never reused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Ticket(u64);
+
 pub(super) struct NewSession {
+    pub ticket: Ticket,
     pub neighbor: NeighborKey,
     pub peering: Peering,
     pub routing: RoutingConfig,
@@ -55,6 +60,7 @@ pub(super) struct Shared {
     /// Some session may have input, or have ended.
     has_input: AtomicBool,
     lent: Mutex<Option<Loan>>,
+    next_ticket: AtomicU64,
 }
 
 /// The router while its thread sleeps.
@@ -140,8 +146,10 @@ impl RoutingHandle {
     ) -> SessionFeed {
         let (sender, batches) = mpsc::channel(BATCHES_PER_SESSION);
         let over_limit = Arc::new(Notify::new());
+        let ticket = Ticket(self.shared.next_ticket.fetch_add(1, Ordering::Relaxed));
         let (session, handle) = (
             NewSession {
+                ticket,
                 neighbor,
                 peering,
                 routing,
@@ -154,6 +162,7 @@ impl RoutingHandle {
         // In a task of its own, so that the session's timers never wait for the routing thread.
         tokio::spawn(async move { handle.call(|routing| routing.add_session(session)).await });
         SessionFeed {
+            ticket,
             batches: sender,
             over_limit,
             bell: Bell {
@@ -165,6 +174,7 @@ impl RoutingHandle {
 }
 
 pub struct SessionFeed {
+    ticket: Ticket,
     batches: mpsc::Sender<Vec<Input>>,
     over_limit: Arc<Notify>,
     /// After `batches`, so that it rings once that is closed.
@@ -206,18 +216,18 @@ impl SessionFeed {
         self.bell.ring();
     }
 
-    /// Routes `input` on this thread if it is a lone UPDATE, and returns whether it did. Waking
+    /// Routes `update` on this thread if it is a lone one, and returns whether it did. Waking
     /// another would take longer than all the rest of its way through the router.
-    pub fn hurry(&self, input: &Input) -> bool {
+    pub fn hurry(&self, update: &Update) -> bool {
         let Bell { shared, thread } = &self.bell;
-        if matches!(input, Input::Update(update) if is_small(update))
+        if is_small(update)
             && let Ok(mut lent) = shared.lent.try_lock()
             && let Some(loan) = &mut *lent
             && let now = Instant::now()
             && now > loan.last_used + LONE_AFTER
-            && let Some(session) = loan.routing.idle_session(&self.over_limit)
+            && let Some(session) = loan.routing.idle_session(self.ticket)
         {
-            let is_done = loan.routing.hurry(session, input, now);
+            let is_done = loan.routing.hurry(session, update, now);
             let is_sooner = |due| loan.until.is_none_or(|until| due < until);
             let must_wake = !is_done || loan.routing.deadline().is_some_and(is_sooner);
             loan.last_used = Instant::now();

@@ -77,7 +77,7 @@ impl Routing {
 
     /// Gives the router one input of the session at `index`. Breaks if the sessions may have changed.
     #[inline]
-    pub(super) fn apply(&mut self, index: usize, input: &Input) -> ControlFlow<()> {
+    fn apply(&mut self, index: usize, input: &Input) -> ControlFlow<()> {
         let session = &mut self.sessions[index];
         match input {
             Input::Update(update) => self.router.handle_update(session.id, update),
@@ -99,7 +99,13 @@ impl Routing {
                 return ControlFlow::Break(());
             }
         }
-        // At once, so that the excess is neither installed nor passed on.
+        self.enforce_prefix_limit(index)
+    }
+
+    /// To follow each input, so that the excess is neither installed nor passed on.
+    #[inline]
+    pub(super) fn enforce_prefix_limit(&mut self, index: usize) -> ControlFlow<()> {
+        let session = &self.sessions[index];
         if self.router.received_paths(session.id) > session.prefix_limit as usize {
             session.over_limit.notify_one();
             self.router.handle_closed(session.id);

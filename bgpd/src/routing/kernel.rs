@@ -26,7 +26,12 @@ impl Routing {
     }
 
     /// Returns whether there is more to do at once.
+    #[inline]
     pub(super) fn feed_kernel(&mut self) -> bool {
+        self.writer.is_some() && self.feed_writer()
+    }
+
+    fn feed_writer(&mut self) -> bool {
         let now = Instant::now();
         while let Some(outcome) = self.writer.as_mut().and_then(WriterHandle::poll) {
             self.take_outcome(outcome, now);

@@ -24,6 +24,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use pbgp_engine::{NoticeKind, Router, RoutingConfig, SessionCounts, SessionId};
 use pbgp_policy::Policy;
+use pbgp_wire::Update;
 use tokio::sync::{Notify, mpsc};
 
 pub use decision_log::DecisionLog;
@@ -38,7 +39,7 @@ use crate::throttle::{Throttle, warn_throttled};
 use crate::traffic::Traffic;
 use backlog::Backlog;
 use events::Events;
-use handle::{Job, NewSession, Shared};
+use handle::{Job, NewSession, Shared, Ticket};
 use intake::Intake;
 use pace::{Lag, Mode, Pace, SHORT_SLICE, run_up};
 use restart::Restart;
@@ -56,6 +57,7 @@ const HURRIED_ROUNDS: usize = 2;
 
 struct Session {
     id: SessionId,
+    ticket: Ticket,
     neighbor: NeighborKey,
     backlog: Backlog,
     outbox: Arc<Outbox>,
@@ -196,6 +198,7 @@ impl Routing {
     fn add_session(
         &mut self,
         NewSession {
+            ticket,
             neighbor,
             peering,
             routing,
@@ -207,6 +210,7 @@ impl Routing {
         let id = self.router.handle_established(peering, routing);
         self.sessions.push(Session {
             id,
+            ticket,
             neighbor,
             backlog: Backlog::new(batches),
             served: 0,
@@ -262,18 +266,18 @@ impl Routing {
         }
     }
 
-    /// The index of the session that `over_limit` belongs to, if no input waits ahead of its next.
-    fn idle_session(&mut self, over_limit: &Arc<Notify>) -> Option<usize> {
-        let is_theirs = |session: &Session| Arc::ptr_eq(&session.over_limit, over_limit);
-        let index = self.sessions.iter().position(is_theirs)?;
+    /// The index of the session with `ticket`, if no input waits ahead of its next.
+    fn idle_session(&mut self, ticket: Ticket) -> Option<usize> {
+        let index = (self.sessions.iter()).position(|session| session.ticket == ticket)?;
         (!self.shared.has_input() && self.router.wants_input(self.sessions[index].id))
             .then_some(index)
     }
 
     /// Takes a small UPDATE as far as a few short rounds get it. Returns whether that left nothing
     /// for this thread to do.
-    fn hurry(&mut self, session: usize, update: &Input, round: Instant) -> bool {
-        _ = self.apply(session, update);
+    fn hurry(&mut self, session: usize, update: &Update, round: Instant) -> bool {
+        self.router.handle_update(self.sessions[session].id, update);
+        _ = self.enforce_prefix_limit(session);
         for _ in 0..HURRIED_ROUNDS {
             let mut is_busy = self.decide(Pace::Burst.decisions());
             is_busy |= self.feed_kernel();

@@ -60,12 +60,6 @@ impl Task {
         if let Some(echo) = self.tap.flush() {
             self.feed(Input::Echo(echo));
         }
-        self.status.send_modify(|status| {
-            status.state = self.session.state();
-            status.restarting = self.session.restarting();
-            status.halt = self.halt;
-            status.received = self.received.read();
-        });
     }
 
     #[cold]
@@ -139,9 +133,8 @@ impl Task {
         if let Some(family) = update.end_of_rib {
             return self.received_end_of_rib(family);
         }
-        let update = Input::Update(update);
         if !self.hurry(&update) {
-            self.feed(update);
+            self.feed(Input::Update(update));
         }
     }
 
@@ -171,7 +164,7 @@ impl Task {
     }
 
     /// Routes `update` at once, if it came alone and the router is idle.
-    fn hurry(&self, update: &Input) -> bool {
+    fn hurry(&self, update: &Update) -> bool {
         let is_alone = !self.session.has_actions() && !self.tap.is_listening();
         let line = self.line.as_ref().filter(|line| line.input.is_empty());
         is_alone && line.is_some_and(|line| line.feed.hurry(update))

@@ -108,10 +108,11 @@ impl Task {
         mut dead_links: watch::Receiver<DeadLinks>,
     ) {
         self.update_bfd();
-        self.act(None);
         // Kept, since most messages leave the deadline as it is.
         let mut timer = pin!(sleep_until(Instant::now().into()));
         loop {
+            self.act(None);
+            self.report();
             let may_read = self.line.as_ref().is_none_or(|line| line.input.is_empty());
             let over_limit = self.line.as_ref().map(|line| line.feed.over_limit());
             let outbox = |each: &Option<Connection>| Some(Arc::clone(&each.as_ref()?.outbox));
@@ -131,8 +132,8 @@ impl Task {
                 Ok(()) = when_some(inbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
             }
             self.run_timers(may_read);
-            self.act(None);
         }
+        self.report();
         while self.lingering.join_next().await.is_some() {}
     }
 
@@ -155,7 +156,17 @@ impl Task {
             read = when_some(inbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Inbound, read),
             () = timer, if deadline.is_some() => {}
         }
+        // Here already, so that an UPDATE does not wait while the caller's futures are dropped.
         self.act(None);
+    }
+
+    fn report(&self) {
+        self.status.send_modify(|status| {
+            status.state = self.session.state();
+            status.restarting = self.session.restarting();
+            status.halt = self.halt;
+            status.received = self.received.read();
+        });
     }
 
     fn run_timers(&mut self, was_reading: bool) {

@@ -22,7 +22,7 @@ pub(crate) use cache::{ExportCache, ExportId};
 pub(crate) use companions::Companions;
 pub use companions::Packing;
 pub(crate) use slots::Retired;
-pub(crate) use transmit::Transmission;
+pub(crate) use transmit::{Lists, Transmission};
 
 use crate::id::IdMap;
 use crate::queue::{Bitset, Order, RankedQueue};
@@ -210,11 +210,15 @@ impl Outbound {
     /// Whether a transmission at `now` would do anything. `is_settled`: no decision is pending.
     #[inline]
     pub fn has_work(&self, now: Instant, is_settled: bool) -> bool {
-        let must_finish =
-            self.pacer.is_open() || self.dup_pacer.is_open() || self.owes_end_marker();
         !self.queue.is_empty()
-            || (is_settled && must_finish)
+            || (is_settled && self.must_finish())
             || self.deadline().is_some_and(|due| due <= now)
+    }
+
+    /// Whether anything is left to do once the queue is empty.
+    #[inline]
+    fn must_finish(&self) -> bool {
+        self.pacer.is_open() || self.dup_pacer.is_open() || self.owes_end_marker()
     }
 
     fn owes_end_marker(&self) -> bool {

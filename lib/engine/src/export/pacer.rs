@@ -68,7 +68,15 @@ impl Pacer {
     }
 
     /// Moves the timer on, giving what it held back to `queue` when it opens.
+    #[inline]
     pub fn advance(&mut self, now: Instant, queue: &mut RankedQueue) {
+        if !matches!(self.gate, Gate::Idle) {
+            self.move_gate(now, queue);
+        }
+    }
+
+    #[inline(never)]
+    fn move_gate(&mut self, now: Instant, queue: &mut RankedQueue) {
         match self.gate {
             // A backlog that never ends must not keep the held prefixes waiting for ever.
             Gate::Open { since } if now >= since + self.part() => {
@@ -103,6 +111,7 @@ impl Pacer {
     }
 
     /// When [`Self::advance`] may next release something.
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         match self.gate {
             _ if self.held.is_empty() => None,

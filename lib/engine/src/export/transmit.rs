@@ -51,10 +51,17 @@ pub(crate) struct Transmission<'a> {
     pub out: &'a mut Vec<u8>,
 }
 
+/// Memory that one turn leaves, empty, for the next.
+#[derive(Default)]
+pub(crate) struct Lists {
+    turn: Vec<PrefixId>,
+    run: Vec<IpNet>,
+}
+
 /// Prefixes in a row with the same news, which share their messages.
-struct Run {
+struct Run<'a> {
     news: News,
-    prefixes: Vec<IpNet>,
+    prefixes: &'a mut Vec<IpNet>,
     /// Every prefix of this family that has this export can join, with no further check.
     open_to: Option<(Family, ExportId)>,
     /// The best path that made that export, if it makes the same for every prefix.
@@ -67,7 +74,7 @@ struct Run {
 
 impl Transmission<'_> {
     /// Looks at about `limit` prefixes. `is_settled`: no decision is pending.
-    pub fn run(mut self, limit: usize, is_settled: bool) {
+    pub fn run(mut self, limit: usize, is_settled: bool, lists: &mut Lists) {
         let outbound = &mut *self.outbound;
         outbound.pacer.advance(self.now, &mut outbound.queue);
         outbound.dup_pacer.advance(self.now, &mut outbound.queue);
@@ -80,14 +87,14 @@ impl Transmission<'_> {
 
         let mut run = Run {
             news: News::Withdraw,
-            prefixes: Vec::new(),
+            prefixes: &mut lists.run,
             open_to: None,
             made_from: None,
             is_plain: self.is_plain(),
             numbered: Batch::default(),
         };
-        let prefixes = self.take_turn(limit);
-        for prefixes in prefixes.chunks(WARMED_AT_ONCE) {
+        self.take_turn(limit, &mut lists.turn);
+        for prefixes in lists.turn.chunks(WARMED_AT_ONCE) {
             self.warm(prefixes);
             let mut rest = prefixes;
             while let Some((&prefix, after)) = self.extend_run(rest, &mut run).split_first() {
@@ -95,27 +102,26 @@ impl Transmission<'_> {
                 rest = after;
             }
         }
+        lists.turn.clear();
         self.write(&mut run);
         if self.outbound.offer.numbered != Families::NONE {
             run.numbered.write(self.cache, self.out);
         }
-        if is_settled && self.outbound.queue.is_empty() {
+        if is_settled && self.outbound.queue.is_empty() && self.outbound.must_finish() {
             self.finish();
         }
     }
 
     /// Takes about `limit` prefixes off the queue, each followed by its companions.
-    fn take_turn(&mut self, limit: usize) -> Vec<PrefixId> {
-        let mut prefixes = Vec::with_capacity(limit.min(self.outbound.queue.len()));
+    fn take_turn(&mut self, limit: usize, prefixes: &mut Vec<PrefixId>) {
         while prefixes.len() < limit
             && let Some(prefix) = self.outbound.queue.pop()
         {
             prefixes.push(prefix);
             if !self.outbound.queue.is_empty() {
-                self.take_companions(prefix, &mut prefixes);
+                self.take_companions(prefix, prefixes);
             }
         }
-        prefixes
     }
 
     /// With many neighbors, no one's record stays in the cache, and waiting for it a prefix at a
@@ -229,6 +235,7 @@ impl Transmission<'_> {
             && outbound.to_repeat.iter().all(Bitset::is_empty)
     }
 
+    #[inline(never)]
     fn take_companions(&mut self, leader: PrefixId, prefixes: &mut Vec<PrefixId>) {
         let Outbound {
             queue,
@@ -392,13 +399,10 @@ impl Transmission<'_> {
 
     fn write(&mut self, run: &mut Run) {
         match run.news {
-            News::Withdraw => write_withdrawals(self.out, &run.prefixes),
-            News::Announce(id, next_hop) => write_announcements(
-                self.out,
-                &self.cache.attributes(id),
-                next_hop,
-                &run.prefixes,
-            ),
+            News::Withdraw => write_withdrawals(self.out, run.prefixes),
+            News::Announce(id, next_hop) => {
+                write_announcements(self.out, &self.cache.attributes(id), next_hop, run.prefixes)
+            }
         };
         run.prefixes.clear();
         (run.open_to, run.made_from) = (None, None);

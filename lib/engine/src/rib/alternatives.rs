@@ -44,7 +44,7 @@ impl Rib {
     pub(super) fn best_among(&self, entry: &Entry, counts: impl Fn(Path) -> bool) -> Option<Path> {
         let counts = |path: &Received| path.accepted().is_some_and(&counts);
         let paths: SmallVec<[_; 8]> = entry.paths.iter().copied().filter(counts).collect();
-        self.select(&paths, |_, _| {}).first().map(|best| best.path)
+        self.best_of(&paths)
     }
 
     /// The address of a path's next hop, with its link where it means nothing without.

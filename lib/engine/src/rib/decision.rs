@@ -97,14 +97,26 @@ impl Rib {
     /// its traffic. `on_loss` hears at which step each path but the best lost.
     #[inline]
     pub fn select(&self, paths: &[Received], on_loss: impl FnMut(Path, Step)) -> Candidates<'_> {
-        let left: Candidates = paths
-            .iter()
-            .filter_map(|received| self.candidate(received))
-            .collect();
+        let mut left = Candidates::new();
+        for candidate in paths.iter().filter_map(|received| self.candidate(received)) {
+            left.push(candidate);
+        }
         if left.len() <= 1 {
             return left;
         }
-        let mut contest = Contest { left, on_loss };
+        self.hold(Contest { left, on_loss })
+    }
+
+    #[inline]
+    pub fn best_of(&self, paths: &[Received]) -> Option<Path> {
+        match paths {
+            [only] => self.candidate(only).map(|only| only.path),
+            _ => self.select(paths, |_, _| {}).first().map(|best| best.path),
+        }
+    }
+
+    #[inline(never)]
+    fn hold<'a>(&self, mut contest: Contest<'a, impl FnMut(Path, Step)>) -> Candidates<'a> {
         contest.keep_least(Step::Originated, |c| c.source.kind != SourceKind::Local);
         contest.keep_least(Step::Reachable, |c| c.resolution.is_none());
         contest.keep_least(Step::LocalPref, |c| Reverse(c.merits.local_pref));

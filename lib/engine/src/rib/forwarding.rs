@@ -5,7 +5,7 @@ use pbgp_policy::Verdict;
 use smallvec::SmallVec;
 
 use super::groups::{Exit, Plan};
-use super::{Entry, GatewaysId, Path, PrefixId, Rib};
+use super::{GatewaysId, Path, PrefixId, Received, Rib};
 use crate::InterfaceIndex;
 
 type Exits = SmallVec<[Exit; 3]>;
@@ -15,8 +15,12 @@ impl Rib {
     /// becomes a user.
     #[inline]
     pub(super) fn choose(&mut self, prefix: PrefixId) -> (Option<Path>, Option<GatewaysId>) {
-        let (best, active) = self.active_exits(&self.table[prefix]);
-        if !(self.needs_next_hops && best.is_some_and(|best| self.may_install(best, prefix))) {
+        let paths = &self.table[prefix].paths;
+        if !self.needs_next_hops {
+            return (self.best_of(paths), None);
+        }
+        let (best, active) = self.active_exits(paths);
+        if !best.is_some_and(|best| self.may_install(best, prefix)) {
             return (best, None);
         }
         let can_have_backup = self.install.fast_reroute && self.table[prefix].paths.len() > 1;
@@ -36,8 +40,8 @@ impl Rib {
 
     /// The best path, and the exits of the paths that share the traffic.
     #[inline]
-    fn active_exits(&self, entry: &Entry) -> (Option<Path>, Exits) {
-        let equals = self.select(&entry.paths, |_, _| {});
+    fn active_exits(&self, paths: &[Received]) -> (Option<Path>, Exits) {
+        let equals = self.select(paths, |_, _| {});
         let mut exits = Exits::new();
         let Some(best) = equals.first() else {
             return (None, exits);
@@ -66,6 +70,7 @@ impl Rib {
     }
 
     /// Adds backups to `active`. There is no plan if no exit can take over from another.
+    #[inline(never)]
     fn plan(&mut self, prefix: PrefixId, active: &[Exit]) -> Option<Plan> {
         let mut exits = Exits::from_slice(active);
         if let [primary] = active {

@@ -50,20 +50,30 @@ pub(crate) struct NextHops {
     /// `None` unless someone is listening.
     pub reports: Option<Vec<NextHopCost>>,
     next_hops: Interner<ScopedNextHop>,
+    /// The one last interned. UPDATEs in a row mostly have the same.
+    latest: Option<NextHopId>,
     resolutions: IdMap<ScopedNextHop, Resolution>,
 }
 
 impl NextHops {
+    #[inline]
     pub fn intern(&mut self, next_hop: NextHop, interface: Option<InterfaceIndex>) -> NextHopId {
         let interface = next_hop.link_local().and(interface);
+        let scoped = ScopedNextHop {
+            next_hop,
+            interface,
+        };
+        match self.latest {
+            Some(id) if self.next_hops.get(id) == Some(&scoped) => self.next_hops.retain(id),
+            _ => self.intern_other(scoped),
+        }
+    }
+
+    #[inline(never)]
+    fn intern_other(&mut self, scoped: ScopedNextHop) -> NextHopId {
         let mut is_new = false;
-        let id = self.next_hops.intern_with(
-            ScopedNextHop {
-                next_hop,
-                interface,
-            },
-            |_| is_new = true,
-        );
+        let id = self.next_hops.intern_with(scoped, |_| is_new = true);
+        self.latest = Some(id);
         if is_new {
             if !self.resolve_directly(id) {
                 self.resolve_by_default(id);

@@ -26,8 +26,7 @@ impl Router {
     #[inline]
     pub fn can_decide(&self) -> bool {
         !self.is_deferring
-            && (self.rib.next_hops.is_in_doubt
-                || !self.to_check.is_empty()
+            && (self.is_tracking_next_hops()
                 || self.rpki_review.has_work()
                 || self.installer.is_adoption_over
                 || !self.to_decide.is_empty())
@@ -48,8 +47,12 @@ impl Router {
         if self.is_deferring {
             return;
         }
-        self.review_rpki(limit);
-        self.track_next_hops(limit);
+        if self.rpki_review.has_work() {
+            self.review_rpki(limit);
+        }
+        if self.is_tracking_next_hops() {
+            self.track_next_hops(limit);
+        }
         self.decide_heaviest(limit);
         self.pass_on_changes();
     }
@@ -57,8 +60,7 @@ impl Router {
     fn decide_heaviest(&mut self, limit: usize) {
         for _ in 0..limit {
             let Some(prefix) = self.to_decide.pop() else {
-                if self.to_check.is_empty()
-                    && !self.rib.next_hops.is_in_doubt
+                if !self.is_tracking_next_hops()
                     && std::mem::take(&mut self.installer.is_adoption_over)
                 {
                     self.installer.adopted = Bitset::default();
@@ -185,8 +187,7 @@ impl Router {
     #[cold]
     fn hasten_cover(&mut self, prefix: PrefixId) {
         let table = &self.rib.table;
-        let has_route =
-            |&cover: &PrefixId| !self.rib.select(&table[cover].paths, |_, _| {}).is_empty();
+        let has_route = |&cover: &PrefixId| self.rib.best_of(&table[cover].paths).is_some();
         if let Some(cover) = table.covers(&table.prefix(prefix)).filter(has_route).last() {
             self.rib.table[cover].urgent = true;
             self.queue_decision(cover);

@@ -72,7 +72,7 @@ impl Router {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_cause(&mut self, cause: Cause) {
         if self.config.record_moves && self.history.causes.last() != Some(&cause) {
             self.history.causes.push(cause);

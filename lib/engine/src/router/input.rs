@@ -119,9 +119,11 @@ impl Router {
         if self.rib.sources[source].accepts_unchanged(attributes) {
             path.set_verdict(Some(set));
         }
-        let (ids, path_ids): (SmallVec<[_; 32]>, SmallVec<[_; 32]>) = prefixes
-            .map(|(prefix, path_id)| (self.rib.table.find_or_insert(prefix), path_id))
-            .unzip();
+        let (mut ids, mut path_ids) = (SmallVec::<[_; 32]>::new(), SmallVec::<[_; 32]>::new());
+        for (prefix, path_id) in prefixes {
+            ids.push(self.rib.table.find_or_insert(prefix));
+            path_ids.push(path_id);
+        }
         for (ids, path_ids) in ids.chunks(64).zip(path_ids.chunks(64)) {
             self.rib.table.warm_paths(ids);
             for (&id, &path_id) in ids.iter().zip(path_ids) {

@@ -40,7 +40,7 @@ pub use install::{RouteAction, RouteWrite};
 pub use received::ReceivedPath;
 pub use view::{Advertisement, Dependence, PathView, RouteView, SentRoute, SessionCounts, Status};
 
-use crate::export::{Companions, ExportCache, Outbound, Retired, Transmission};
+use crate::export::{Companions, ExportCache, Lists, Outbound, Retired, Transmission};
 use crate::notice::Notices;
 use crate::queue::{Bitset, Order, RankedQueue};
 use crate::rib::{PrefixId, Rib, SourceId, SourceKind};
@@ -96,6 +96,7 @@ pub struct Router {
     exports: ExportCache,
     /// By [`Packing`].
     companions: [Companions; 2],
+    lists: Lists,
 
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
@@ -139,6 +140,7 @@ impl Router {
             offers_alternatives: false,
             exports: ExportCache::default(),
             companions: [Packing::Fine, Packing::Coarse].map(Companions::new),
+            lists: Lists::default(),
             to_reclaim: Bitset::default(),
             retired: Vec::new(),
             notices: Notices::default(),
@@ -194,7 +196,7 @@ impl Router {
             peering: &self.rib.sources[id].peering,
             out,
         };
-        transmission.run(limit, is_settled);
+        transmission.run(limit, is_settled, &mut self.lists);
     }
 
     /// When the MRAI timer of `session` will next release a route.

@@ -89,15 +89,10 @@ impl Router {
     }
 
     /// Searches for about as long as `limit` decisions take.
-    #[inline]
+    #[inline(never)]
     pub(super) fn review_rpki(&mut self, limit: usize) {
-        if self.rpki_review.has_work()
-            && let Some(mut search) = self
-                .rpki_review
-                .search
-                .take()
-                .or_else(|| self.next_search())
-        {
+        let search = self.rpki_review.search.take();
+        if let Some(mut search) = search.or_else(|| self.next_search()) {
             let is_over =
                 self.search_sets(&mut search, limit) && self.search_table(&mut search, limit);
             self.rpki_review.search = (!is_over).then_some(search);

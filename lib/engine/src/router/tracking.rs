@@ -64,8 +64,13 @@ impl Router {
         self.check_users_of(&next_hops);
     }
 
-    /// Resolves next hops if need be, and looks among the heaviest `limit` prefixes for their users.
     #[inline]
+    pub(super) fn is_tracking_next_hops(&self) -> bool {
+        self.rib.next_hops.is_in_doubt || !self.to_check.is_empty()
+    }
+
+    /// Resolves next hops if need be, and looks among the heaviest `limit` prefixes for their users.
+    #[inline(never)]
     pub(super) fn track_next_hops(&mut self, limit: usize) {
         if std::mem::take(&mut self.rib.next_hops.is_in_doubt) {
             let changes = self.rib.resolve_next_hops();
@@ -80,7 +85,6 @@ impl Router {
         }
         for _ in 0..limit {
             let Some(prefix) = self.to_check.pop() else {
-                self.changed_next_hops = Bitset::default();
                 return;
             };
             if self.uses_changed_next_hop(prefix) {
@@ -94,6 +98,9 @@ impl Router {
             return;
         }
         self.note_cause(Cause::NextHops);
+        if self.to_check.is_empty() {
+            self.changed_next_hops = Bitset::default();
+        }
         for id in next_hops {
             self.changed_next_hops.insert(id.index());
         }

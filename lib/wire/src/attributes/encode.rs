@@ -147,12 +147,14 @@ impl Writer<'_> {
     }
 
     /// Writes nothing for an empty list.
+    #[inline(always)]
     fn put_each<T: Copy>(&mut self, code: Code, items: &[T], item: impl Fn(&mut Vec<u8>, T)) {
         if !items.is_empty() {
             self.put(code, |out| items.iter().for_each(|&each| item(out, each)));
         }
     }
 
+    #[inline(always)]
     fn put_aggregator(&mut self, code: Code, aggregator: Option<Aggregator>, width: AsnWidth) {
         self.put_each(code, aggregator.as_slice(), |out, aggregator| {
             width.write(aggregator.asn, out);
@@ -160,7 +162,15 @@ impl Writer<'_> {
         });
     }
 
+    #[inline(always)]
     fn put_unknown_up_to(&mut self, last: Code) {
+        if !self.unknown.is_empty() {
+            self.put_unknown(last);
+        }
+    }
+
+    #[cold]
+    fn put_unknown(&mut self, last: Code) {
         while let [unknown, rest @ ..] = self.unknown
             && unknown.code <= last
         {

@@ -171,9 +171,11 @@ impl<'a> Decoder<'a> {
     fn announce(&mut self, prefixes: Prefixes, next_hop: Result<NextHop, FaultCause>, code: Code) {
         let cause = match next_hop {
             Ok(next_hop) if next_hop.is_host_address() => {
-                // There is rarely a second, and many UPDATEs may be waiting.
                 let announced = &mut self.update.announced;
-                announced.reserve_exact(1);
+                if announced.is_empty() {
+                    // There is rarely a second, and many UPDATEs may be waiting.
+                    *announced = Vec::with_capacity(1);
+                }
                 return announced.push(Announcement { next_hop, prefixes });
             }
             Ok(_) => FaultCause::NextHop,
