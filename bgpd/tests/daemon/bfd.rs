@@ -170,6 +170,45 @@ fn silence_ends_bgp_despite_graceful_restart_and_holds_it_down() {
     site.wait_for_kernel(PRIMARY, &table());
 }
 
+/// The primary crashes, and has BGP up again before its old BFD session times out.
+fn restart_quickly(scene: &Scene) -> Neighbor {
+    let Scene { site, peer, .. } = scene;
+    let up = peer.come_up();
+    scene.primary.close();
+    site.wait_for_shown("neighbors", "/0/state", "active");
+    peer.poll(Packet {
+        desired_min_tx: Duration::from_secs(3),
+        // Or they would pile up ahead of the one that says Down.
+        required_min_rx: Duration::ZERO,
+        ..up
+    });
+    site.connect(PRIMARY)
+}
+
+#[test]
+fn the_silence_of_a_neighbors_last_run_does_not_end_its_new_session() {
+    let scene = scene(BFD);
+    let Scene { site, peer, .. } = &scene;
+    let _primary = restart_quickly(&scene);
+    peer.come_up();
+    // Longer than BFD has to come up again.
+    std::thread::sleep(Duration::from_secs(4));
+    let neighbor = &site.show("neighbors")[PRIMARY];
+    assert_eq!(neighbor["bfd"]["failures"], 1);
+    assert_eq!(neighbor["state"], "established");
+    assert_eq!(neighbor["times_established"], 2);
+}
+
+#[test]
+fn such_a_silence_does_end_it_if_bfd_stays_down() {
+    let scene = scene(BFD);
+    let mut primary = restart_quickly(&scene);
+    wait_for_log(&scene.daemon, "BFD fell silent before this BGP session");
+    let cease = primary.wait_for_close().unwrap().unwrap();
+    assert_eq!(cease.code, ErrorCode::BFD_DOWN);
+    scene.site.wait_for_shown("neighbors", "/0/halted", "bfd");
+}
+
 #[test]
 fn a_neighbor_that_turns_bfd_off_ends_the_hold_down() {
     let scene = scene(BFD);

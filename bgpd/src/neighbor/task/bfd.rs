@@ -1,7 +1,7 @@
 //! What BFD does to a BGP session (RFC 5882): it ends one, and is never needed to start one.
 
 use std::future::pending;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pbgp_engine::bfd::{Failure, HoldDown};
 use pbgp_wire::bfd::State;
@@ -12,11 +12,21 @@ use crate::bfd::{BfdSession, BfdStatus, Path};
 use crate::neighbor::Halt;
 use crate::throttle::warn_throttled;
 
+/// A handshake at one packet a second takes at most this long.
+const REPRIEVE: Duration = Duration::from_secs(3);
+
+/// A failure that counts only if BFD is not up again by `until`.
+struct Reprieve {
+    failure: Failure,
+    until: Instant,
+}
+
 /// A BFD session, and what of it has been acted on.
 pub struct Watch {
     session: BfdSession,
     seen: BfdStatus,
     hold_down: HoldDown,
+    reprieve: Option<Reprieve>,
 }
 
 impl Watch {
@@ -25,7 +35,12 @@ impl Watch {
             seen: BfdStatus::new(session.path.is_multihop),
             session,
             hold_down: HoldDown::default(),
+            reprieve: None,
         }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        Some(self.reprieve.as_ref()?.until)
     }
 
     pub async fn news(&mut self) -> BfdStatus {
@@ -69,11 +84,22 @@ impl Task {
     }
 
     pub(super) fn bfd_changed(&mut self, new: BfdStatus) {
+        let now = Instant::now();
+        let bgp_age = self.established.map(|_| now - self.status.borrow().since);
         let Some(watch) = &mut self.watch else { return };
         let old = std::mem::replace(&mut watch.seen, new.clone());
         // By the count, since the session may be up again by now.
         let failure = new.last_failure.filter(|_| new.failures != old.failures);
-        if let Some(failure) = failure {
+        // BGP came up during the silence. So the path worked, and the neighbor has likely restarted.
+        let is_outdated =
+            matches!((failure, bgp_age), (Some(Failure::Silence(time)), Some(age)) if age < time);
+        if new.state == State::Up || new.is_turned_off() {
+            watch.reprieve = None;
+        } else if let Some(failure) = failure.filter(|_| is_outdated) {
+            let until = now + REPRIEVE;
+            watch.reprieve = Some(Reprieve { failure, until });
+        }
+        if let Some(failure) = failure.filter(|_| !is_outdated) {
             self.bfd_failed(failure);
         }
         // RFC 5882 section 4.1.
@@ -84,15 +110,24 @@ impl Task {
         let note = match (old.state == State::Up && failure.is_none(), new.state) {
             (false, State::Up) => Some("BFD is up"),
             (true, State::Down | State::Init) => Some("the neighbor has turned BFD off"),
+            _ if is_outdated => Some("BFD fell silent before this BGP session, and starts again"),
             _ => None,
         };
         if let Some(note) = note
-            && let Some(pass) = log.admit(Instant::now())
+            && let Some(pass) = log.admit(now)
         {
             tracing::info!(suppressed = pass.suppressed, %neighbor, "{note}");
         }
         if let Some(problem) = new.problem.filter(|new| Some(new) != old.problem.as_ref()) {
             warn_throttled!(log, %neighbor, "BFD: {problem}");
+        }
+    }
+
+    pub(super) fn run_bfd_timer(&mut self, now: Instant) {
+        if let Some(watch) = &mut self.watch
+            && let Some(over) = watch.reprieve.take_if(|reprieve| reprieve.until <= now)
+        {
+            self.bfd_failed(over.failure);
         }
     }
 
@@ -102,6 +137,7 @@ impl Task {
             return;
         };
         let now = Instant::now();
+        watch.reprieve = None;
         let pause = watch.hold_down.after_failure(config.hold_down, now);
         let mut sequel = String::new();
         if matches!(self.halt, None | Some(Halt::BfdDown { .. })) {

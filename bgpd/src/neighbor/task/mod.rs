@@ -141,7 +141,7 @@ impl Task {
     async fn step(&mut self, may_read: bool, mut timer: Pin<&mut Sleep>) {
         // A neighbor that never pauses must not keep the others from their turn.
         tokio::task::yield_now().await;
-        let deadline = self.session.poll_timeout().or(self.halt_deadline());
+        let deadline = self.deadline();
         if let Some(due) = deadline.filter(|&due| timer.deadline() != due.into()) {
             timer.as_mut().reset(due.into());
         }
@@ -169,6 +169,12 @@ impl Task {
         });
     }
 
+    fn deadline(&self) -> Option<Instant> {
+        let bgp = self.session.poll_timeout().or(self.halt_deadline());
+        let bfd = self.watch.as_ref().and_then(bfd::Watch::deadline);
+        bgp.into_iter().chain(bfd).min()
+    }
+
     fn run_timers(&mut self, was_reading: bool) {
         let now = Instant::now();
         if !was_reading {
@@ -181,6 +187,7 @@ impl Task {
                 .and_then(|c| c.outbox.stalled_since());
             self.session.handle_stalled(direction, since);
         }
+        self.run_bfd_timer(now);
         if self.halt_deadline().is_some_and(|deadline| deadline <= now) {
             self.resume();
         }
