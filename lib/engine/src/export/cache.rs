@@ -243,3 +243,35 @@ impl ExportCache {
         while self.next_hops.collect().is_some() {}
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use pbgp_wire::{AsnWidth, PathAttributes};
+
+    use super::*;
+
+    #[test]
+    fn exports_differ_by_their_attributes_and_share_a_next_hop_until_the_last_goes() {
+        let (mut cache, next_hop) = (ExportCache::default(), Some([192, 0, 2, 1].into()));
+        let [first, second, again] = [1, 2, 1].map(|med| {
+            let attributes = PathAttributes {
+                med: Some(med),
+                ..PathAttributes::default()
+            };
+            cache.intern(&Outgoing {
+                attributes,
+                asn_width: AsnWidth::Four,
+                next_hop,
+            })
+        });
+        assert!(first == again && first != second);
+        for (id, med) in [(first, 1), (second, 2), (again, 1)] {
+            assert_eq!(cache.next_hops.len(), 1);
+            assert_eq!(cache.next_hop(id), next_hop);
+            assert_eq!(cache.attributes(id).decode().med, Some(med));
+            cache.exports.release(id);
+            cache.collect(usize::MAX);
+        }
+        assert_eq!((cache.exports.len(), cache.next_hops.len()), (0, 0));
+    }
+}

@@ -150,6 +150,24 @@ impl Outbound {
         Retired::new(self.sent, self.slots)
     }
 
+    /// Writes the Adj-RIB-Out, and keeps the counts that go with it. Returns whether it changed.
+    #[inline(always)]
+    fn set_sent(
+        &mut self,
+        prefix: PrefixId,
+        export: Option<ExportId>,
+        cache: &mut ExportCache,
+    ) -> bool {
+        let old = self.sent.set(prefix, export);
+        if old == export {
+            return false;
+        }
+        self.advertised += usize::from(export.is_some());
+        self.advertised -= usize::from(old.is_some());
+        cache.exports.exchange(old, export);
+        true
+    }
+
     pub fn originates_default(&self) -> bool {
         self.own_default.is_some()
     }

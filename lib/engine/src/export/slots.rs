@@ -52,10 +52,7 @@ impl Outbound {
             paths.pop();
         }
         let first = paths.iter().find_map(|&path| path);
-        let old_first = self.sent.set(prefix, first);
-        cache.exports.exchange(old_first, first);
-        self.advertised += usize::from(first.is_some());
-        self.advertised -= usize::from(old_first.is_some());
+        self.set_sent(prefix, first, cache);
 
         let Slots { by_prefix, surplus } = &mut self.slots;
         let old = if paths.len() > 1 {

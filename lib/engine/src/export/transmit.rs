@@ -204,20 +204,15 @@ impl Transmission<'_> {
         let (Some((family, export)), Some(path)) = (run.open_to, run.made_from) else {
             return prefixes;
         };
-        let (table, exports) = (&self.rib.table, &mut self.cache.exports);
-        let Outbound {
-            sent, advertised, ..
-        } = &mut *self.outbound;
+        let table = &self.rib.table;
         for (index, &prefix) in prefixes.iter().enumerate() {
             let entry = &table[prefix];
+            // A quick way to be sure that it does not await the kernel. If in doubt, it is visited.
             let is_ready = entry.is_forwarded || entry.wanted.is_none();
             if entry.best != Some(path) || entry.prefix.family() != family || !is_ready {
                 return &prefixes[index..];
             }
-            let old = sent.set(prefix, Some(export));
-            if old != Some(export) {
-                *advertised += usize::from(old.is_none());
-                exports.exchange(old, Some(export));
+            if self.outbound.set_sent(prefix, Some(export), self.cache) {
                 run.prefixes.push(table.prefix_of(entry));
             }
         }
@@ -288,12 +283,8 @@ impl Transmission<'_> {
         } else if entry.paths.is_empty() {
             self.to_reclaim.insert(prefix.index());
         }
-        let outbound = &mut *self.outbound;
-        outbound.to_repeat[to_repeat].remove(prefix.index());
-        outbound.sent.set(prefix, export);
-        outbound.advertised += usize::from(export.is_some());
-        outbound.advertised -= usize::from(sent.is_some());
-        self.cache.exports.exchange(sent, export);
+        self.outbound.to_repeat[to_repeat].remove(prefix.index());
+        self.outbound.set_sent(prefix, export, self.cache);
         true
     }
 

@@ -107,8 +107,9 @@ impl Router {
 
     /// The kernel has lost a group. If that was a stopgap, the routes of any next hop went with it.
     pub(super) fn doubt_stopgaps(&mut self) {
-        while let Some(index) = self.installer.stopgaps.owed.pop_first() {
-            self.queue_decision(PrefixId::new(index));
+        // Queueing only the owed ones would take milliseconds, with traffic waiting.
+        if !std::mem::take(&mut self.installer.stopgaps.owed).is_empty() {
+            self.decide_all();
         }
     }
 }

@@ -23,6 +23,11 @@ pub fn plan(rng: &mut Rng) -> Plan {
     } else {
         rng.usize(1..30)
     };
+    plan_for(count, rng)
+}
+
+/// A network with `count` prefixes and two covers.
+pub fn plan_for(count: usize, rng: &mut Rng) -> Plan {
     let covers = ["0.0.0.0/0", "20.0.0.0/8"].map(|text| text.parse().unwrap());
     let mut plan = Plan {
         prefixes: (0..count).map(numbered).chain(covers).collect(),

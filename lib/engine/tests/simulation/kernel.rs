@@ -34,6 +34,8 @@ pub struct Kernel {
     pub refuses_until: Option<Instant>,
     /// How often traffic has gone another way, or has lost or gained one.
     pub changes: usize,
+    /// The groups that were made with one member.
+    pub stopgaps: usize,
 }
 
 impl Kernel {
@@ -163,6 +165,7 @@ impl Kernel {
             ObjectAction::AddGroup { active, standby } => {
                 let members = [&active[..], standby].concat();
                 let is_whole = members.iter().all(|id| self.exits.contains_key(id));
+                self.stopgaps += usize::from(members.len() == 1);
                 self.groups.extend(is_whole.then_some((*id, members)));
                 is_whole
             }

@@ -1,5 +1,7 @@
 //! Random networks with random histories.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use fastrand::Rng;
 use pbgp_engine::RestartMode;
 
@@ -58,18 +60,43 @@ fn every_storm_ends_in_a_sound_state_that_no_rank_changes() {
                 may_differ || ranked == unranked,
                 "{ranking:?} changes the outcome"
             );
-            for router in 0..network.nodes.len() {
-                let networks = network.plan.routers[router]
-                    .networks
-                    .iter()
-                    .copied()
-                    .collect();
-                network.apply(&Event::ToggleNetworks(router, networks));
-            }
-            assert_eq!(network.settle_and_check(), Outcome::new());
-            network.check_emptiness();
+            withdraw_all(&mut network);
         }
     });
+}
+
+fn withdraw_all(network: &mut Network) {
+    for router in 0..network.nodes.len() {
+        let networks = &network.plan.routers[router].networks;
+        let networks = networks.iter().copied().collect();
+        network.apply(&Event::ToggleNetworks(router, networks));
+    }
+    assert_eq!(network.settle_and_check(), Outcome::new());
+    network.check_emptiness();
+}
+
+#[test]
+fn tables_large_enough_for_stopgaps_weather_storms_too() {
+    let stopgaps = AtomicUsize::new(0);
+    for_each_seed(0..8, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let mut plan = generate::plan_for(1000, &mut rng);
+        // With the whole table at two origins, a failure moves it all at once.
+        let origins = [(); 2].map(|()| rng.usize(..plan.routers.len()));
+        for (index, router) in plan.routers.iter_mut().enumerate() {
+            let originated = plan.prefixes.iter().filter(|_| origins.contains(&index));
+            router.networks = originated.copied().collect();
+            router.options.fast_reroute = true;
+        }
+        let mut network = Network::new(plan, Ranking::Random, seed);
+        (0..STORMS).for_each(|_| _ = storm(&mut network, &mut rng));
+        let made = network.running().map(|(_, node)| node.kernel.stopgaps);
+        stopgaps.fetch_add(made.sum(), Ordering::Relaxed);
+        withdraw_all(&mut network);
+    });
+    let stopgaps = stopgaps.into_inner();
+    println!("{stopgaps} stopgaps");
+    assert!(stopgaps > 0 || is_replay(), "no storm led to a stopgap");
 }
 
 fn lost_to_collisions(network: &Network) -> usize {
