@@ -13,6 +13,8 @@ use crate::site::{BACKUP, PRIMARY, Site, prefix, reload, wait_for_log};
 
 const PORT: u16 = 3784;
 const BFD: &str = "bfd = { interval-ms = 20, hold-down = 3600 }";
+/// Longer than BFD has to come up again.
+const PAST_THE_REPRIEVE: Duration = Duration::from_secs(4);
 
 /// It promises a packet an hour, so it is never missed unless a test wants that.
 const DOWN: Packet = Packet {
@@ -191,8 +193,7 @@ fn the_silence_of_a_neighbors_last_run_does_not_end_its_new_session() {
     let Scene { site, peer, .. } = &scene;
     let _primary = restart_quickly(&scene);
     peer.come_up();
-    // Longer than BFD has to come up again.
-    std::thread::sleep(Duration::from_secs(4));
+    std::thread::sleep(PAST_THE_REPRIEVE);
     let neighbor = &site.show("neighbors")[PRIMARY];
     assert_eq!(neighbor["bfd"]["failures"], 1);
     assert_eq!(neighbor["state"], "established");
@@ -207,6 +208,16 @@ fn such_a_silence_does_end_it_if_bfd_stays_down() {
     let cease = primary.wait_for_close().unwrap().unwrap();
     assert_eq!(cease.code, ErrorCode::BFD_DOWN);
     scene.site.wait_for_shown("neighbors", "/0/halted", "bfd");
+}
+
+#[test]
+fn such_a_silence_is_forgotten_when_the_operator_clears_the_neighbor() {
+    let scene = scene(BFD);
+    let _primary = restart_quickly(&scene);
+    wait_for_log(&scene.daemon, "BFD fell silent before this BGP session");
+    assert!(scene.site.pbgpctl("clear 198.18.1.2").status.success());
+    std::thread::sleep(PAST_THE_REPRIEVE);
+    assert_eq!(scene.site.show("neighbors")[PRIMARY]["state"], "active");
 }
 
 #[test]

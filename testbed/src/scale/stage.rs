@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
+use nix::time::ClockId;
+use nix::unistd::Pid;
 use pbgp_control::{Client, Request};
 use pbgp_lab::{
     Interface, Namespace, Neighbor, NeighborConfig, PATIENCE, Program, Router, RouterConfig,
@@ -28,6 +30,8 @@ const HOLD_TIME: u16 = 240;
 
 /// FRR may drop a BGP session that was made while it was starting.
 const ATTEMPTS: usize = 3;
+/// A router is at rest once it has worked for under a fiftieth of this.
+const REST: Duration = Duration::from_millis(200);
 
 /// How the router is run.
 #[derive(Clone, Copy)]
@@ -85,6 +89,7 @@ impl<'a> Stage<'a> {
     fn connect_all(&mut self, near: &Interface, far: &Interface) -> Result<()> {
         let cast = self.cast;
         self.sessions.drain(..).for_each(|session| session.close());
+        self.wait_for_rest()?;
         let listeners = cast.peers.iter().filter(|peer| peer.listens).count();
         self.audience = Audience::new(Tally::new(&cast.slots, listeners))?;
         let ends = (cast.peers.iter())
@@ -150,6 +155,29 @@ impl<'a> Stage<'a> {
         let (update, start) = (peer.update(origin, prefix), Instant::now());
         session.send(&update)?;
         self.audience.wait(start, limit)
+    }
+
+    pub fn wait_for_rest(&self) -> Result<()> {
+        let start = Instant::now();
+        loop {
+            let before = (self.router.usage().cpu, self.cpu_time()?);
+            thread::sleep(REST);
+            // The first counts all processes, but only in ticks.
+            if self.router.usage().cpu <= before.0 && self.cpu_time()? - before.1 < REST / 50 {
+                return Ok(());
+            }
+            ensure!(start.elapsed() < PATIENCE, "the router never came to rest");
+        }
+    }
+
+    pub fn speaker(&self) -> Result<Pid> {
+        let process = self.router.processes().last().context("nothing runs")?;
+        Ok(Pid::from_raw(process.id().cast_signed()))
+    }
+
+    /// Of the BGP speaker, to the nanosecond.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        Ok(ClockId::pid_cpu_clock_id(self.speaker()?)?.now()?.into())
     }
 
     pub fn rank_file(&self) -> PathBuf {

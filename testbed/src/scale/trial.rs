@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use nix::time::ClockId;
-use nix::unistd::Pid;
 use pbgp_lab::{PATIENCE, wake_promptly};
 use pbgp_ranking::Rank;
 use pbgp_ranking::synthetic::rng;
@@ -27,8 +26,6 @@ const LONE_UPDATES: u32 = 200;
 const PROBE_GAP: Duration = Duration::from_micros(200);
 const PROBES_PER_QUESTION: usize = 50;
 const SWAPS: u64 = 3;
-/// A router is at rest once it has worked for under a fiftieth of this.
-const REST: Duration = Duration::from_millis(200);
 
 /// Loads the feeds.
 pub fn load(mut stage: Stage<'_>, limit: Duration) -> Result<Figures> {
@@ -53,7 +50,7 @@ pub fn load(mut stage: Stage<'_>, limit: Duration) -> Result<Figures> {
 /// fewer, so that it all takes about `watch`.
 pub fn lone_updates(mut stage: Stage<'_>, limit: Duration, watch: Duration) -> Result<Figures> {
     stage.load(limit)?;
-    wait_for_rest(&stage)?;
+    stage.wait_for_rest()?;
     wake_promptly();
     let (mut probes, mut delays, start) = (Probes::new(stage.cast), Vec::new(), Instant::now());
     for _ in 0..LONE_UPDATES {
@@ -77,7 +74,7 @@ pub fn cost_per_prefix(mut stage: Stage<'_>, limit: Duration) -> Result<Figures>
     let prefixes = stage.cast.table.len() as f64;
     let each = |time: Duration| time.as_secs_f64() * 1e6 / prefixes;
     let load = each(stage.load(limit)?);
-    wait_for_rest(&stage)?;
+    stage.wait_for_rest()?;
     let failover = each(stage.fail_over(limit)?);
     let memory = stage.router.usage().peak_memory as f64 / prefixes;
     Ok(Figures::from([
@@ -104,7 +101,7 @@ pub fn rank_swaps(mut stage: Stage<'_>, limit: Duration, seed: u64) -> Result<Fi
         rank.save(&next_file)?;
         ranked = length;
 
-        wait_for_rest(&stage)?;
+        stage.wait_for_rest()?;
         let start = Instant::now();
         fs::rename(&next_file, &file)?;
         let mut rounds_after = 0;
@@ -130,10 +127,10 @@ pub fn rank_swaps(mut stage: Stage<'_>, limit: Duration, seed: u64) -> Result<Fi
 /// Watches a router that holds its table and has nothing to do.
 pub fn idle(mut stage: Stage<'_>, limit: Duration, watch: Duration) -> Result<Figures> {
     stage.load(limit)?;
-    wait_for_rest(&stage)?;
-    let (before, start) = ((cpu_time(&stage)?, sleeps(&stage)?), Instant::now());
+    stage.wait_for_rest()?;
+    let (before, start) = ((stage.cpu_time()?, sleeps(&stage)?), Instant::now());
     thread::sleep(watch);
-    let cpu = (cpu_time(&stage)? - before.0).as_secs_f64();
+    let cpu = (stage.cpu_time()? - before.0).as_secs_f64();
     let wakes = sleeps(&stage)?.saturating_sub(before.1) as f64;
     let seconds = start.elapsed().as_secs_f64();
     Ok(Figures::from([
@@ -179,29 +176,6 @@ impl Probes {
     }
 }
 
-fn wait_for_rest(stage: &Stage<'_>) -> Result<()> {
-    let start = Instant::now();
-    loop {
-        let before = (stage.router.usage().cpu, cpu_time(stage)?);
-        thread::sleep(REST);
-        // The first counts all processes, but only in ticks.
-        if stage.router.usage().cpu <= before.0 && cpu_time(stage)? - before.1 < REST / 50 {
-            return Ok(());
-        }
-        ensure!(start.elapsed() < PATIENCE, "the router never came to rest");
-    }
-}
-
-fn speaker(stage: &Stage<'_>) -> Result<Pid> {
-    let process = stage.router.processes().last().context("nothing runs")?;
-    Ok(Pid::from_raw(process.id().cast_signed()))
-}
-
-/// Of the BGP speaker, to the nanosecond.
-fn cpu_time(stage: &Stage<'_>) -> Result<Duration> {
-    Ok(ClockId::pid_cpu_clock_id(speaker(stage)?)?.now()?.into())
-}
-
 /// How often the BGP speaker's threads have gone to sleep.
 fn sleeps(stage: &Stage<'_>) -> Result<u64> {
     let of_thread = |entry: fs::DirEntry| {
@@ -210,6 +184,6 @@ fn sleeps(stage: &Stage<'_>) -> Result<u64> {
         let count = lines.find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"))?;
         count.trim().parse::<u64>().ok()
     };
-    let threads = fs::read_dir(format!("/proc/{}/task", speaker(stage)?))?;
+    let threads = fs::read_dir(format!("/proc/{}/task", stage.speaker()?))?;
     Ok(threads.flatten().filter_map(of_thread).sum())
 }

@@ -12,8 +12,9 @@ use crate::bfd::{BfdSession, BfdStatus, Path};
 use crate::neighbor::Halt;
 use crate::throttle::warn_throttled;
 
-/// A handshake at one packet a second takes at most this long.
-const REPRIEVE: Duration = Duration::from_secs(3);
+/// How many packets BFD gets for a new handshake, and the least time between them.
+const HANDSHAKE_PACKETS: u32 = 3;
+const HANDSHAKE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A failure that counts only if BFD is not up again by `until`.
 struct Reprieve {
@@ -84,23 +85,17 @@ impl Task {
     }
 
     pub(super) fn bfd_changed(&mut self, new: BfdStatus) {
-        let now = Instant::now();
-        let bgp_age = self.established.map(|_| now - self.status.borrow().since);
         let Some(watch) = &mut self.watch else { return };
         let old = std::mem::replace(&mut watch.seen, new.clone());
         // By the count, since the session may be up again by now.
         let failure = new.last_failure.filter(|_| new.failures != old.failures);
-        // BGP came up during the silence. So the path worked, and the neighbor has likely restarted.
-        let is_outdated =
-            matches!((failure, bgp_age), (Some(Failure::Silence(time)), Some(age)) if age < time);
-        if new.state == State::Up || new.is_turned_off() {
-            watch.reprieve = None;
-        } else if let Some(failure) = failure.filter(|_| is_outdated) {
-            let until = now + REPRIEVE;
-            watch.reprieve = Some(Reprieve { failure, until });
+        match failure {
+            Some(failure) if self.predates_bgp(failure) => self.reprieve(failure),
+            Some(failure) => self.bfd_failed(failure),
+            None => {}
         }
-        if let Some(failure) = failure.filter(|_| !is_outdated) {
-            self.bfd_failed(failure);
+        if new.state == State::Up || new.is_turned_off() {
+            self.end_reprieve();
         }
         // RFC 5882 section 4.1.
         if new.is_turned_off() && matches!(self.halt, Some(Halt::BfdDown { .. })) {
@@ -110,16 +105,39 @@ impl Task {
         let note = match (old.state == State::Up && failure.is_none(), new.state) {
             (false, State::Up) => Some("BFD is up"),
             (true, State::Down | State::Init) => Some("the neighbor has turned BFD off"),
-            _ if is_outdated => Some("BFD fell silent before this BGP session, and starts again"),
             _ => None,
         };
         if let Some(note) = note
-            && let Some(pass) = log.admit(now)
+            && let Some(pass) = log.admit(Instant::now())
         {
             tracing::info!(suppressed = pass.suppressed, %neighbor, "{note}");
         }
         if let Some(problem) = new.problem.filter(|new| Some(new) != old.problem.as_ref()) {
             warn_throttled!(log, %neighbor, "BFD: {problem}");
+        }
+    }
+
+    /// Whether BGP came up during the silence. Then the path worked, and the neighbor has restarted.
+    fn predates_bgp(&self, failure: Failure) -> bool {
+        let bgp_age = self.status.borrow().since.elapsed();
+        self.established.is_some() && matches!(failure, Failure::Silence(time) if bgp_age < time)
+    }
+
+    fn reprieve(&mut self, failure: Failure) {
+        let (Some(watch), Some(config)) = (&mut self.watch, self.config.bfd) else {
+            return;
+        };
+        let now = Instant::now();
+        let until = now + config.timers.interval.max(HANDSHAKE_INTERVAL) * HANDSHAKE_PACKETS;
+        watch.reprieve = Some(Reprieve { failure, until });
+        if let Some(pass) = self.logs.bfd.admit(now) {
+            tracing::info!(suppressed = pass.suppressed, neighbor = %self.config.key, "BFD fell silent before this BGP session, and starts again");
+        }
+    }
+
+    pub(super) fn end_reprieve(&mut self) {
+        if let Some(watch) = &mut self.watch {
+            watch.reprieve = None;
         }
     }
 
@@ -137,7 +155,6 @@ impl Task {
             return;
         };
         let now = Instant::now();
-        watch.reprieve = None;
         let pause = watch.hold_down.after_failure(config.hold_down, now);
         let mut sequel = String::new();
         if matches!(self.halt, None | Some(Halt::BfdDown { .. })) {

@@ -112,7 +112,7 @@ impl Task {
         let mut timer = pin!(sleep_until(Instant::now().into()));
         loop {
             self.act(None);
-            self.report();
+            self.publish_status();
             let may_read = self.line.as_ref().is_none_or(|line| line.input.is_empty());
             let over_limit = self.line.as_ref().map(|line| line.feed.over_limit());
             let outbox = |each: &Option<Connection>| Some(Arc::clone(&each.as_ref()?.outbox));
@@ -133,7 +133,7 @@ impl Task {
             }
             self.run_timers(may_read);
         }
-        self.report();
+        self.publish_status();
         while self.lingering.join_next().await.is_some() {}
     }
 
@@ -160,7 +160,7 @@ impl Task {
         self.act(None);
     }
 
-    fn report(&self) {
+    fn publish_status(&self) {
         self.status.send_modify(|status| {
             status.state = self.session.state();
             status.restarting = self.session.restarting();

@@ -108,5 +108,6 @@ impl Task {
         self.session.stop(&CloseReason::Sent(error), Instant::now());
         self.act(None);
         self.connecting = None;
+        self.end_reprieve();
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use pbgp_policy::{Rules, Verdict};
-use pbgp_wire::EncodedAttributes;
+use pbgp_wire::{EncodedAttributes, PathAttributes};
 
 use super::rules::{Audience, Outgoing};
 use crate::RouterConfig;
@@ -178,6 +178,7 @@ impl ExportCache {
     /// The caller is its user.
     #[inline]
     fn intern(&mut self, route: &Outgoing) -> ExportId {
+        // Counted once for this call, and once more if a new export keeps it.
         let next_hop = route.next_hop.map(|address| self.next_hops.intern(address));
         let export = self.exports.intern_with_tail(
             Export { next_hop },
@@ -202,7 +203,7 @@ impl ExportCache {
     /// A route of our own that no policy has touched. The caller is its user.
     pub fn originate(&mut self, group: GroupId, local: &Source, router: &RouterConfig) -> ExportId {
         let audience = &self.groups[group.index()].audience;
-        let (attributes, rules) = Default::default();
+        let (attributes, rules) = (PathAttributes::default(), Rules::default());
         self.intern(&audience.export(attributes, None, local, rules, router))
     }
 
@@ -246,7 +247,7 @@ impl ExportCache {
 
 #[cfg(test)]
 mod tests {
-    use pbgp_wire::{AsnWidth, PathAttributes};
+    use pbgp_wire::AsnWidth;
 
     use super::*;
 

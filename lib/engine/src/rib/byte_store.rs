@@ -2,6 +2,8 @@
 //!
 //! A table has some hundred thousand lists of attributes, of about fifty bytes. As allocations of
 //! their own, each would cost thirty more in pointer, header and padding.
+//!
+//! Nothing is ever moved, so at worst one string keeps a page of 32 KiB.
 
 use std::num::NonZeroU32;
 use std::ops::{Index, Range};

@@ -104,9 +104,10 @@ impl Rib {
         if left.len() <= 1 {
             return left;
         }
-        self.hold(Contest { left, on_loss })
+        self.run_contest(Contest { left, on_loss })
     }
 
+    /// The first that [`Self::select`] would give.
     #[inline]
     pub fn best_of(&self, paths: &[Received]) -> Option<Path> {
         match paths {
@@ -116,7 +117,7 @@ impl Rib {
     }
 
     #[inline(never)]
-    fn hold<'a>(&self, mut contest: Contest<'a, impl FnMut(Path, Step)>) -> Candidates<'a> {
+    fn run_contest<'a>(&self, mut contest: Contest<'a, impl FnMut(Path, Step)>) -> Candidates<'a> {
         contest.keep_least(Step::Originated, |c| c.source.kind != SourceKind::Local);
         contest.keep_least(Step::Reachable, |c| c.resolution.is_none());
         contest.keep_least(Step::LocalPref, |c| Reverse(c.merits.local_pref));

@@ -82,6 +82,7 @@ pub struct Router {
 
     /// Prefixes to decide if they use one of `changed_next_hops`.
     to_check: RankedQueue,
+    /// It means nothing while `to_check` is empty.
     changed_next_hops: Bitset,
     to_decide: RankedQueue,
     decided: u64,

@@ -59,9 +59,9 @@ impl Router {
     ) {
         let next_hops = self.rib.next_hops.groups.lose(presence, is_lost);
         if !next_hops.is_empty() {
+            self.check_users_of(&next_hops);
             self.doubt_stopgaps();
         }
-        self.check_users_of(&next_hops);
     }
 
     #[inline]
