@@ -1,7 +1,8 @@
 //! The sending side of a connection, shared by its session and the routing thread.
 //!
 //! Whoever has bytes writes them to the socket at once, so an UPDATE crosses no thread on its way
-//! out. Only what the socket refuses is kept, and no more is built until that has left.
+//! out. What the socket refuses, or a busy writer hands over, is kept for the session to write, and
+//! no more is built until that has left.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,7 +19,7 @@ use super::MessageCounter;
 #[derive(Default)]
 struct Unsent {
     bytes: Vec<u8>,
-    /// When the socket last took any, or first refused some.
+    /// When the socket last took any, or since when there are any.
     since: Option<Instant>,
 }
 
@@ -77,6 +78,15 @@ impl Outbox {
         }
     }
 
+    /// The same, but leaves the writing to the session's thread.
+    pub fn hand_over(&self, messages: &[u8]) {
+        let mut unsent = self.unsent();
+        if !self.is_closed() {
+            self.sent.add(messages);
+            self.keep(&mut unsent, messages);
+        }
+    }
+
     fn append(&self, unsent: &mut Unsent, messages: &[u8]) {
         if messages.is_empty() {
             return;
@@ -88,15 +98,19 @@ impl Outbox {
         } else {
             0
         };
-        if sent < messages.len() {
-            unsent.bytes.extend_from_slice(&messages[sent..]);
+        self.keep(unsent, &messages[sent..]);
+    }
+
+    fn keep(&self, unsent: &mut Unsent, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            unsent.bytes.extend_from_slice(bytes);
             unsent.since.get_or_insert_with(Instant::now);
             self.is_blocked.store(true, Ordering::Release);
             self.became_blocked.notify_one();
         }
     }
 
-    /// Waits until the socket has refused something, and then until it has taken it.
+    /// Waits until something is kept, and then until the socket has taken it.
     pub async fn unblock(&self) -> io::Result<()> {
         while self.has_room() {
             self.became_blocked.notified().await;
@@ -110,8 +124,13 @@ impl Outbox {
             let write_unsent = || {
                 let mut unsent = self.unsent();
                 let sent = self.write(&unsent.bytes)?;
-                unsent.bytes.drain(..sent);
-                unsent.since = (!unsent.bytes.is_empty()).then(Instant::now);
+                if sent == unsent.bytes.len() {
+                    // With its memory, or each of a thousand sessions would keep its longest write.
+                    *unsent = Unsent::default();
+                } else {
+                    unsent.bytes.drain(..sent);
+                    unsent.since = Some(Instant::now());
+                }
                 self.is_blocked
                     .store(unsent.since.is_some(), Ordering::Release);
                 Ok(())
@@ -129,5 +148,36 @@ impl Outbox {
 
     fn unsent(&self) -> MutexGuard<'_, Unsent> {
         self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncReadExt;
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn what_is_handed_over_keeps_its_place_and_frees_its_memory() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).await;
+        let outbox = Outbox::new(near.unwrap(), Arc::default());
+        let (mut far, _) = listener.accept().await.unwrap();
+
+        outbox.send(b"1");
+        outbox.hand_over(b"2");
+        assert!(!outbox.has_room());
+        outbox.send(b"3");
+        outbox.close(b"4");
+        outbox.hand_over(b"too late");
+        outbox.unblock().await.unwrap();
+        assert!(outbox.has_room() && outbox.stalled_since().is_none());
+        assert_eq!(outbox.unsent().bytes.capacity(), 0);
+
+        drop(outbox);
+        let mut received = String::new();
+        far.read_to_string(&mut received).await.unwrap();
+        assert_eq!(received, "1234");
     }
 }

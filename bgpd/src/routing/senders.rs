@@ -4,7 +4,7 @@
 //! announcement, and a router that waits for those should not go at the pace of these.
 //!
 //! In a crowd, it is this thread that all neighbors wait for. So there, those that have had their
-//! heaviest prefixes get ever longer turns in fuller UPDATEs.
+//! heaviest prefixes get ever longer turns in fuller UPDATEs, and the sessions' thread writes those.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -20,6 +20,8 @@ pub(super) const WRITE_LEN: usize = 256;
 const LONGEST_WRITE: usize = 2048;
 /// So many neighbors waiting for their turn are a crowd.
 const CROWD: usize = 32;
+/// In bytes: a write that takes longer than waking another thread for it.
+const WORTH_HANDING_OVER: usize = 8 * 1024;
 /// A search for neighbors with work looks at all of them, so the more there are, the rarer it is.
 const SESSIONS_PER_ROUND: usize = 64;
 
@@ -78,7 +80,11 @@ impl Senders {
         };
         self.buffer.clear();
         router.poll_packed(session.id, now, limit, packing, &mut self.buffer);
-        session.outbox.send(&self.buffer);
+        if is_crowded && self.buffer.len() >= WORTH_HANDING_OVER {
+            session.outbox.hand_over(&self.buffer);
+        } else {
+            session.outbox.send(&self.buffer);
+        }
         session.next_write = match router.can_transmit(session.id, now) {
             true => LONGEST_WRITE.min(limit * 4),
             false => WRITE_LEN,

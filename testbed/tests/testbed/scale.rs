@@ -48,6 +48,15 @@ fn pbgpd_runs_every_scenario_and_each_gets_its_section_of_the_page() {
     assert!(!page.contains("stale"));
 }
 
+/// A run yields a time only once every neighbor has every route.
+#[test]
+fn a_crowd_whose_writes_change_threads_gets_every_route() {
+    let report = Desk::new()
+        .json("scale --prefixes 100 --scenarios neighbors --neighbors 200 --daemons pbgpd");
+    let figures = &results(&report, "neighbors")[0]["median"];
+    assert!(number(&figures["seconds"]) > 0.0, "{figures}");
+}
+
 #[test]
 fn the_other_daemons_deliver_every_route_of_the_comparisons() {
     let desk = dual_stack_desk();
