@@ -1,7 +1,7 @@
 //! What BFD does to a BGP session (RFC 5882): it ends one, and is never needed to start one.
 
 use std::future::pending;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use pbgp_engine::bfd::{Failure, HoldDown};
 use pbgp_wire::bfd::State;
@@ -12,9 +12,8 @@ use crate::bfd::{BfdSession, BfdStatus, Path};
 use crate::neighbor::Halt;
 use crate::throttle::warn_throttled;
 
-/// How many packets BFD gets for a new handshake, and the least time between them.
+/// How many packets BFD gets for a new handshake.
 const HANDSHAKE_PACKETS: u32 = 3;
-const HANDSHAKE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A failure that counts only if BFD is not up again by `until`.
 struct Reprieve {
@@ -128,7 +127,7 @@ impl Task {
             return;
         };
         let now = Instant::now();
-        let until = now + config.timers.interval.max(HANDSHAKE_INTERVAL) * HANDSHAKE_PACKETS;
+        let until = now + config.timers.slow_interval() * HANDSHAKE_PACKETS;
         watch.reprieve = Some(Reprieve { failure, until });
         if let Some(pass) = self.logs.bfd.admit(now) {
             tracing::info!(suppressed = pass.suppressed, neighbor = %self.config.key, "BFD fell silent before this BGP session, and starts again");

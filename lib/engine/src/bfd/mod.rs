@@ -22,6 +22,13 @@ pub struct Timers {
     pub multiplier: NonZeroU8,
 }
 
+impl Timers {
+    /// The time between packets while the session is not up.
+    pub fn slow_interval(self) -> Duration {
+        self.interval.max(SLOW_INTERVAL)
+    }
+}
+
 /// Why a session that was up is not, when nobody meant it to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
@@ -46,7 +53,7 @@ impl Offer {
         Self {
             transmit: match state {
                 State::Up => timers.interval,
-                _ => timers.interval.max(SLOW_INTERVAL),
+                _ => timers.slow_interval(),
             },
             receive: timers.interval,
             multiplier: timers.multiplier,

@@ -1,6 +1,6 @@
 //! Random networks with random histories.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::cell::Cell;
 
 use fastrand::Rng;
 use pbgp_engine::RestartMode;
@@ -77,7 +77,7 @@ fn withdraw_all(network: &mut Network) {
 
 #[test]
 fn tables_large_enough_for_stopgaps_weather_storms_too() {
-    let stopgaps = AtomicUsize::new(0);
+    let stopgaps = Cell::new(0);
     for_each_seed(0..8, |seed| {
         let mut rng = Rng::with_seed(seed);
         let mut plan = generate::plan_for(1000, &mut rng);
@@ -91,7 +91,7 @@ fn tables_large_enough_for_stopgaps_weather_storms_too() {
         let mut network = Network::new(plan, Ranking::Random, seed);
         (0..STORMS).for_each(|_| _ = storm(&mut network, &mut rng));
         let made = network.running().map(|(_, node)| node.kernel.stopgaps);
-        stopgaps.fetch_add(made.sum(), Ordering::Relaxed);
+        stopgaps.set(stopgaps.get() + made.sum::<usize>());
         withdraw_all(&mut network);
     });
     let stopgaps = stopgaps.into_inner();
