@@ -45,6 +45,7 @@ pub struct Endpoint {
     pub closes_at: Option<Instant>,
     /// Where the neighbor sends to, and so where it expects our packets from.
     addressed_as: Option<IpAddr>,
+    last_heard: Option<Instant>,
     sender: Option<Sender>,
     trouble: Option<Trouble>,
     /// Why the last packet was discarded, until one is taken.
@@ -66,6 +67,7 @@ impl Endpoint {
             remote: None,
             closes_at: None,
             addressed_as: None,
+            last_heard: None,
             sender: None,
             trouble: None,
             discard: None,
@@ -93,7 +95,8 @@ impl Endpoint {
         };
         self.status.received += 1;
         self.addressed_as = datagram.to.filter(|to| !to.is_multicast());
-        let failure = self.session.handle_packet(&packet, Instant::now());
+        let now = *self.last_heard.insert(Instant::now());
+        let failure = self.session.handle_packet(&packet, now);
         self.count(failure);
     }
 
@@ -120,6 +123,8 @@ impl Endpoint {
         if failure.is_some() {
             self.status.failures += 1;
             self.status.last_failure = failure;
+            let is_silence = matches!(failure, Some(Failure::Silence(_)));
+            self.status.silence_began = self.last_heard.filter(|_| is_silence);
         }
     }
 

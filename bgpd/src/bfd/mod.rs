@@ -42,6 +42,8 @@ pub struct BfdStatus {
     pub detection_time: Option<Duration>,
     pub failures: u64,
     pub last_failure: Option<Failure>,
+    /// If that was a silence, when it began.
+    pub silence_began: Option<Instant>,
     pub sent: u64,
     pub received: u64,
     pub discarded: u64,
@@ -61,6 +63,7 @@ impl BfdStatus {
             detection_time: None,
             failures: 0,
             last_failure: None,
+            silence_began: None,
             sent: 0,
             received: 0,
             discarded: 0,

@@ -89,7 +89,7 @@ impl Task {
         // By the count, since the session may be up again by now.
         let failure = new.last_failure.filter(|_| new.failures != old.failures);
         match failure {
-            Some(failure) if self.predates_bgp(failure) => self.reprieve(failure),
+            Some(failure) if self.predates_bgp(new.silence_began) => self.reprieve(failure),
             Some(failure) => self.bfd_failed(failure),
             None => {}
         }
@@ -117,9 +117,9 @@ impl Task {
     }
 
     /// Whether BGP came up during the silence. Then the path worked, and the neighbor has restarted.
-    fn predates_bgp(&self, failure: Failure) -> bool {
-        let bgp_age = self.status.borrow().since.elapsed();
-        self.established.is_some() && matches!(failure, Failure::Silence(time) if bgp_age < time)
+    fn predates_bgp(&self, silence_began: Option<Instant>) -> bool {
+        let bgp_since = self.status.borrow().since;
+        self.established.is_some() && silence_began.is_some_and(|began| began < bgp_since)
     }
 
     fn reprieve(&mut self, failure: Failure) {
