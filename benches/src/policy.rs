@@ -77,7 +77,7 @@ fn facts(attributes: &PathAttributes) -> RouteFacts<'_> {
         attributes,
         next_hop: Some([198, 18, 0, 1].into()),
         neighbor_role: None,
-        is_external: true,
+        external_asn: attributes.as_path.first_asn(),
         is_local: false,
         local_asn: asn(0),
     }

@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::bfd::Bfd;
 use crate::config::Config;
-use crate::control::{ControlSocket, Errand, Snapshot};
+use crate::control::{ControlSocket, Snapshot};
 use crate::kernel::{Monitor, Writer};
 use crate::listen::{Incoming, Listeners};
 use crate::monitoring::{Monitoring, systemd};
@@ -25,12 +25,13 @@ use crate::rank_file::{LoadedRank, RankFile, RankHandle};
 use crate::routing::{self, DecisionLog, Routing, RoutingHandle};
 use crate::rpki::RpkiHandle;
 use kernel::{feasible_install, follow_kernel, open_writer};
-use reload::Trial;
+use reload::{Reloads, Trial};
 
 struct Daemon {
     path: PathBuf,
     config: Config,
     trial: Option<Trial>,
+    reloads: Reloads,
     started: Instant,
     /// The kernel has what fast reroute needs.
     can_reroute: bool,
@@ -67,10 +68,15 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         .unzip();
     let can_reroute = writer.as_mut().is_some_and(Writer::can_reroute);
     let monitor = Monitor::open(writer.as_ref()).context("cannot follow the kernel's routes")?;
-    let decision_log = config.decision_log.as_deref().map(|path| {
-        DecisionLog::open(path)
-            .with_context(|| format!("cannot open the decision log {}", path.display()))
-    });
+    let decision_log = config
+        .decision_log
+        .as_deref()
+        .map(|path| {
+            DecisionLog::open(path)
+                .with_context(|| format!("cannot open the decision log {}", path.display()))
+        })
+        .transpose()?;
+    let decision_lag = decision_log.as_ref().map(DecisionLog::lag);
 
     // With the rank in before any route, prefixes lie in memory in the order of a failover.
     let (mut router, mut rank_file) = (Router::new(config.router), RankFile::default());
@@ -83,8 +89,7 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
     router.set_networks(config.networks.clone());
     router.set_next_hops(config.next_hops);
     router.set_install(feasible_install(&config, can_reroute));
-    let (routing, routing_thread) =
-        routing::spawn(router, traffic, writer, decision_log.transpose()?)?;
+    let (routing, routing_thread) = routing::spawn(router, traffic, writer, decision_log)?;
     routing.adopt(leftovers.unwrap_or_default(), &config).await;
 
     let (links, dead_links) = watch::channel(DeadLinks::new());
@@ -92,10 +97,11 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
     let mut daemon = Daemon {
         path: path.to_owned(),
         trial: None,
+        reloads: Reloads::default(),
         started: Instant::now(),
         can_reroute,
         neighbors: Vec::new(),
-        monitoring: Monitoring::start(&config.monitoring, &routing)?,
+        monitoring: Monitoring::start(&config.monitoring, config.router, &routing, decision_lag)?,
         rank: rank_file.watch(routing.clone())?,
         rpki: RpkiHandle::start(config.rpki.clone(), routing.clone()).await?,
         config,
@@ -115,8 +121,9 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
             Some(connection) = incoming.recv() => daemon.admit(connection),
             client = control.accept() => client.serve(daemon.snapshot(), daemon.routing.clone(), give_errand.clone()),
             Some(scrape) = daemon.monitoring.next_scrape() => daemon.monitoring.answer(scrape, daemon.snapshot()),
-            Some(Errand { command, outcome }) = errands.recv() => drop(outcome.send(daemon.obey(command).await)),
-            _ = hangup.recv() => drop(daemon.reload(None).await),
+            Some(errand) = errands.recv() => daemon.obey(errand).await,
+            _ = hangup.recv() => daemon.request_reload(reload::Request::by_signal()),
+            read = daemon.reloads.next_read() => daemon.finish_reload(read).await,
             () = Trial::expiry(daemon.trial.as_ref()) => drop(daemon.roll_back().await),
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
@@ -138,6 +145,7 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
             .clear()
             .context("cannot remove our routes from the kernel")?;
     }
+    systemd::flush();
     outcome
 }
 

@@ -8,7 +8,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 
 use crate::config::Config;
-use crate::monitoring::{LogFormat, is_active};
+use crate::monitoring::{LogFormat, flush_log, is_active, spool_log, write_log};
 use crate::rank_file::RankFile;
 
 /// A BGP daemon that restores the heaviest prefixes first.
@@ -37,19 +37,24 @@ pub fn pbgpd() -> ExitCode {
     let arguments = pbgp_manual::parse::<Arguments>();
     arguments.log_format.install(arguments.log_level);
     abort_on_panic();
-    match run(&arguments) {
+    let code = match run(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             match arguments.log_format {
-                LogFormat::Text => eprintln!("pbgpd: {}", inert(&format!("{error:#}"))),
+                LogFormat::Text => write_log(inert(&format!("pbgpd: {error:#}\n")).as_bytes()),
                 LogFormat::Json | LogFormat::Journal => tracing::error!("{error:#}"),
             }
             ExitCode::FAILURE
         }
-    }
+    };
+    flush_log();
+    code
 }
 
 fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    if !arguments.check {
+        spool_log()?;
+    }
     let config = Config::load(&arguments.config)?;
     config
         .warnings
@@ -65,7 +70,10 @@ fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    runtime.block_on(crate::daemon::run(&arguments.config, config))
+    let outcome = runtime.block_on(crate::daemon::run(&arguments.config, config));
+    // A reload may be stuck in reading a file.
+    runtime.shutdown_background();
+    outcome
 }
 
 /// An error may quote a file.
@@ -82,9 +90,13 @@ fn raise_descriptor_limit() {
 
 /// With one thread dead, sessions could stay up while routes stand still. It is safer to go.
 fn abort_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
+    std::panic::set_hook(Box::new(|panic| {
+        let (thread, backtrace) = (
+            std::thread::current(),
+            std::backtrace::Backtrace::force_capture(),
+        );
+        tracing::error!(thread = thread.name(), "{panic}\n{backtrace}");
+        flush_log();
         std::process::abort();
     }));
 }

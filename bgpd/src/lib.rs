@@ -9,6 +9,7 @@
 //! | bfd | `bfd` | sends and expects BFD packets |
 //! | rank | `rank_file` | reads the rank file |
 //! | rpki | `rpki` | follows RTR caches and a validator's file |
+//! | log, decisions, notify | `spool` | write to readers that may stall |
 
 mod bfd;
 mod control;
@@ -24,6 +25,7 @@ mod neighbor;
 mod rank_file;
 mod routing;
 mod rpki;
+mod spool;
 mod sys;
 mod tcp;
 mod throttle;

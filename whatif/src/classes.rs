@@ -51,11 +51,12 @@ impl Classes {
             prefixes: &traffic.prefixes,
             class_of: vec![0; traffic.prefixes.len()],
         };
-        // An engine treats a default route apart.
+        // An engine treats default routes and martians apart.
         partition.refine(|index, prefix| {
             (
                 Family::of(&prefix),
                 prefix.prefix_len() == 0,
+                pbgp_wire::is_martian(&prefix),
                 is_exhaustive.then_some(index),
             )
         });
@@ -164,7 +165,7 @@ impl Partition<'_> {
                     let (rules, origin) = screen(
                         policy,
                         &attributes,
-                        end.facts.local_role,
+                        &end.facts,
                         peering.next_hop(family, index),
                         router.config.asn,
                         &router.rpki,
@@ -186,7 +187,7 @@ impl Partition<'_> {
 fn screen(
     policy: &Policy,
     attributes: &PathAttributes,
-    local_role: Option<Role>,
+    session: &pbgp_engine::Peering,
     next_hop: IpAddr,
     local_asn: Asn,
     rpki: &Validated,
@@ -194,8 +195,8 @@ fn screen(
     let facts = RouteFacts {
         attributes,
         next_hop: Some(next_hop),
-        neighbor_role: local_role.map(Role::counterpart),
-        is_external: true,
+        neighbor_role: session.local_role.map(Role::counterpart),
+        external_asn: Some(session.asn),
         is_local: false,
         local_asn,
     };
@@ -247,7 +248,7 @@ impl<'a> Sight<'a> {
         let (path_length, first_asn) = (path.length(), path.first_asn());
         let is_plain = path
             .segments()
-            .all(|segment| !segment.kind.is_confederation());
+            .all(|segment| segment.kind == pbgp_wire::SegmentKind::Sequence);
         if is_plain && !self.reads_paths && !import.removes_as_numbers() {
             // These make a router take the route for a loop.
             attributes.as_path =

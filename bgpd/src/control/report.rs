@@ -6,7 +6,8 @@ use pbgp_control::{
     Bfd, BfdState, Neighbor, NeighborState, Path, Rank, RankedPrefix, Route, RouteList, Status,
 };
 use pbgp_engine::{
-    Advertisement, Agreement, PathView, RouteView, SentRoute, SessionCounts, SessionId, State,
+    Advertisement, Agreement, ExtendedNextHop, PathView, RouteView, SentRoute, SessionCounts,
+    SessionId, State,
 };
 use pbgp_wire::{AsnWidth, Families, NextHop, PathAttributes, bfd};
 
@@ -14,6 +15,7 @@ use super::Snapshot;
 use crate::config::NeighborConfig;
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::rank_file::RankStatus;
+use crate::routing::Excess;
 
 fn texts(items: impl IntoIterator<Item: ToString>) -> Vec<String> {
     items.into_iter().map(|item| item.to_string()).collect()
@@ -75,7 +77,14 @@ pub fn neighbor(
         last_shutdown_message: status.last_shutdown_message.clone(),
         halted: status.halt.map(|halt| match halt {
             Halt::Disabled => "disabled".into(),
-            Halt::OverLimit { .. } => "max-prefixes".into(),
+            Halt::OverLimit {
+                excess: Excess::Prefixes,
+                ..
+            } => "max-prefixes".into(),
+            Halt::OverLimit {
+                excess: Excess::Memory,
+                ..
+            } => "max-memory".into(),
             Halt::BfdDown { .. } => "bfd".into(),
         }),
         restarting: texts(status.restarting.iter()),
@@ -93,6 +102,8 @@ pub fn neighbor(
         import: config.routing.import.name().into(),
         export: config.routing.export.name().into(),
         max_prefixes: Some(config.prefix_limit.most),
+        memory_bytes: counts.memory,
+        max_memory_bytes: config.routing.memory_limit,
         messages_sent: status.sent,
         messages_received: status.received,
         bfd: bfd(config, status),
@@ -128,12 +139,15 @@ pub fn bfd(config: &NeighborConfig, status: &NeighborStatus) -> Option<Bfd> {
 }
 
 fn capabilities(agreement: &Agreement) -> Vec<String> {
+    let ExtendedNextHop { receive, send } = agreement.extended_next_hop;
     let all = [
         ("four-byte-as", agreement.asn_width == AsnWidth::Four),
         ("route-refresh", agreement.route_refresh),
         ("enhanced-refresh", agreement.enhanced_refresh),
         ("extended-messages", agreement.extended_messages),
-        ("extended-next-hop", agreement.extended_next_hop),
+        ("extended-next-hop", receive && send),
+        ("extended-next-hop-receive", receive && !send),
+        ("extended-next-hop-send", send && !receive),
         (
             "add-path-receive",
             agreement.add_path.receive != Families::NONE,

@@ -175,6 +175,14 @@ pub fn neighbor(out: &mut impl Write, neighbor: &Neighbor) -> io::Result<()> {
                 neighbor.queued
             ),
         ),
+        (
+            "memory",
+            format!(
+                "{:.1} of at most {} MiB",
+                neighbor.memory_bytes as f64 / f64::from(1 << 20),
+                neighbor.max_memory_bytes >> 20
+            ),
+        ),
         ("messages in", messages(neighbor.messages_received)),
         ("messages out", messages(neighbor.messages_sent)),
     ];

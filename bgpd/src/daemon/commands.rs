@@ -7,24 +7,32 @@ use pbgp_control::{Command, NeighborAction, NeighborName, Outcome};
 use pbgp_wire::ShutdownMessage;
 
 use super::Daemon;
-use crate::control::find_neighbor;
+use super::reload::Request;
+use crate::control::{Errand, find_neighbor};
 
 impl Daemon {
-    pub(super) async fn obey(&mut self, command: Command) -> anyhow::Result<Outcome> {
-        match command {
+    pub(super) async fn obey(&mut self, Errand { command, outcome }: Errand) {
+        let done = match command {
             Command::Neighbor {
                 name,
                 action,
                 message,
             } => self.act_on_neighbor(&name, action, message),
-            Command::Reload { dry_run: true, .. } => self.rehearse_reload().await,
-            Command::Reload { confirm_within, .. } => {
-                self.reload(confirm_within.map(|seconds| Duration::from_secs(seconds.into())))
-                    .await
+            Command::Reload {
+                dry_run,
+                confirm_within,
+            } => {
+                return self.request_reload(Request {
+                    is_rehearsal: dry_run,
+                    confirm_within: confirm_within
+                        .map(|seconds| Duration::from_secs(seconds.into())),
+                    outcome: Some(outcome),
+                });
             }
             Command::Confirm => self.confirm(),
             Command::Rollback => self.roll_back().await,
-        }
+        };
+        _ = outcome.send(done);
     }
 
     fn act_on_neighbor(

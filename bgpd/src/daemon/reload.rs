@@ -1,9 +1,13 @@
 //! Changing the configuration while running.
 
+use std::collections::VecDeque;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use pbgp_control::Outcome;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::{Daemon, feasible_install};
@@ -26,30 +30,129 @@ impl Trial {
     }
 }
 
+/// Files that take longer are on a disk that has stalled.
+const READ_TIMEOUT: Duration = Duration::from_secs(120);
+
+pub struct Request {
+    pub is_rehearsal: bool,
+    pub confirm_within: Option<Duration>,
+    /// `None` for a signal.
+    pub outcome: Option<oneshot::Sender<anyhow::Result<Outcome>>>,
+}
+
+impl Request {
+    pub fn by_signal() -> Self {
+        Self {
+            is_rehearsal: false,
+            confirm_within: None,
+            outcome: None,
+        }
+    }
+}
+
+/// A request whose files are being read. That is done on another thread, and the daemon goes on
+/// meanwhile, because prefix sets can take a second and a disk can take for ever.
+struct Reading {
+    request: Request,
+    config: JoinHandle<anyhow::Result<Config>>,
+    deadline: Instant,
+    _told: Option<systemd::Reloading>,
+}
+
+/// The reloads that are asked for. They are done one at a time.
+#[derive(Default)]
+pub struct Reloads {
+    reading: Option<Reading>,
+    waiting: VecDeque<Request>,
+}
+
+impl Reloads {
+    /// Waits for the files of the present request. It may be cancelled without loss.
+    pub async fn next_read(&mut self) -> anyhow::Result<Config> {
+        let Some(reading) = &mut self.reading else {
+            return std::future::pending().await;
+        };
+        let read = tokio::time::timeout_at(reading.deadline, &mut reading.config).await;
+        read.with_context(|| {
+            format!(
+                "its files could not be read in {} s",
+                READ_TIMEOUT.as_secs()
+            )
+        })??
+    }
+}
+
+fn read_config(path: &Path, mut old: Config) -> anyhow::Result<Config> {
+    let mut config = Config::reload(path)?;
+    let fixed = old.fixed_keys_changed_by(&config);
+    ensure!(
+        fixed.is_empty(),
+        "a change of {} needs a restart",
+        fixed.join(", ")
+    );
+    config.share_policies_with(&mut old);
+    Ok(config)
+}
+
 impl Daemon {
+    pub(super) fn request_reload(&mut self, request: Request) {
+        let waiting = &mut self.reloads.waiting;
+        // Signals merge, and control clients are few.
+        if request.outcome.is_some() || waiting.iter().all(|other| other.outcome.is_some()) {
+            waiting.push_back(request);
+        }
+        self.read_next();
+    }
+
+    fn read_next(&mut self) {
+        if self.reloads.reading.is_none()
+            && let Some(request) = self.reloads.waiting.pop_front()
+        {
+            let (path, old) = (self.path.clone(), self.config.clone());
+            self.reloads.reading = Some(Reading {
+                config: tokio::task::spawn_blocking(move || read_config(&path, old)),
+                deadline: Instant::now() + READ_TIMEOUT,
+                _told: (!request.is_rehearsal).then(systemd::Reloading::begin),
+                request,
+            });
+        }
+    }
+
+    pub(super) async fn finish_reload(&mut self, read: anyhow::Result<Config>) {
+        if let Some(Reading { request, _told, .. }) = self.reloads.reading.take() {
+            let outcome = match request.is_rehearsal {
+                true => read.map(|config| self.rehearse_reload(config)),
+                false => self.reload(read, request.confirm_within).await,
+            };
+            if let Some(client) = request.outcome {
+                _ = client.send(outcome);
+            }
+        }
+        self.read_next();
+    }
+
     /// What a reload would do.
-    pub(super) async fn rehearse_reload(&self) -> anyhow::Result<Outcome> {
-        let config = self.read_config().await?;
+    fn rehearse_reload(&self, config: Config) -> Outcome {
         let changes = self.config.changes_to(&config);
         let result = if changes.is_empty() {
             "nothing would change"
         } else {
             "this is what would change"
         };
-        Ok(Outcome {
+        Outcome {
             result: result.into(),
             changes,
             warnings: config.warnings,
-        })
+        }
     }
 
     /// A file that cannot be applied whole changes nothing, but the rank is read again regardless.
-    pub(super) async fn reload(
+    async fn reload(
         &mut self,
+        read: anyhow::Result<Config>,
         confirm_within: Option<Duration>,
     ) -> anyhow::Result<Outcome> {
-        let _reloading = systemd::Reloading::begin();
-        let outcome = self.try_reload(confirm_within).await;
+        let outcome = self.try_reload(read, confirm_within).await;
         match &outcome {
             Ok(outcome) => tracing::info!("{}", outcome.result),
             Err(error) => {
@@ -60,12 +163,16 @@ impl Daemon {
         outcome
     }
 
-    async fn try_reload(&mut self, confirm_within: Option<Duration>) -> anyhow::Result<Outcome> {
+    async fn try_reload(
+        &mut self,
+        read: anyhow::Result<Config>,
+        confirm_within: Option<Duration>,
+    ) -> anyhow::Result<Outcome> {
         ensure!(
             self.trial.is_none(),
             "an earlier reload awaits `pbgpctl confirm` or `pbgpctl rollback`"
         );
-        let config = self.read_config().await?;
+        let config = read?;
         config
             .warnings
             .iter()
@@ -101,23 +208,6 @@ impl Daemon {
         );
         tracing::warn!("{result}");
         Ok(self.apply(previous, result).await)
-    }
-
-    /// On another thread, because prefix sets can take a second to read and sessions cannot wait.
-    async fn read_config(&self) -> anyhow::Result<Config> {
-        let (path, mut old) = (self.path.clone(), self.config.clone());
-        let read = move || {
-            let mut config = Config::reload(&path)?;
-            let fixed = old.fixed_keys_changed_by(&config);
-            ensure!(
-                fixed.is_empty(),
-                "a change of {} needs a restart",
-                fixed.join(", ")
-            );
-            config.share_policies_with(&mut old);
-            Ok(config)
-        };
-        tokio::task::spawn_blocking(read).await?
     }
 
     async fn apply(&mut self, config: Config, result: String) -> Outcome {

@@ -67,7 +67,9 @@ pub fn read(input: &[u8]) -> bool {
                     add_path: agreed.add_path,
                     ..peering(4, neighbor_asn, agreed.asn_width)
                 };
-                sender = Some(router.handle_established(peering, RoutingConfig::default()));
+                let mut routing = RoutingConfig::default();
+                routing.allow.as_sets = true;
+                sender = Some(router.handle_established(peering, routing));
             }
             (Action::Update(update), Some(id)) => {
                 update.faults.iter().for_each(|fault| _ = fault.to_string());
@@ -165,7 +167,11 @@ fn peering(host: u8, asn: Asn, asn_width: AsnWidth) -> Peering {
         own_ipv6: Some(ipv6_next_hop("2001:db8::1", None)),
         local_role: None,
         extended_messages: false,
-        extended_next_hop: true,
+        is_one_hop: host.is_multiple_of(2),
+        extended_next_hop: pbgp_engine::ExtendedNextHop {
+            receive: true,
+            send: true,
+        },
         enhanced_refresh: true,
         add_path: AddPath::default(),
     }

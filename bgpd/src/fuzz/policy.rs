@@ -18,7 +18,7 @@ pub fn read(input: &[u8]) -> bool {
         attributes: &attributes,
         next_hop: Some([192, 0, 2, 4].into()),
         neighbor_role: None,
-        is_external: true,
+        external_asn: Some(Asn(1)),
         is_local: false,
         local_asn: Asn(64500),
     };

@@ -56,6 +56,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         ("2001:db8::/32", "2001:db8::4"),
     ] {
         let route = DumpedRoute {
+            received: std::time::UNIX_EPOCH,
             peer: 0,
             path_id: prefix.contains(':').then_some(1),
             attributes: attributes().encode(AsnWidth::Four),

@@ -5,10 +5,11 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::time::SystemTime;
 
-use pbgp_engine::{InterfaceIndex, ReceivedPath};
+use pbgp_engine::{InterfaceIndex, ReceivedPath, Sender};
+use pbgp_wire::bmp::Rib;
 use pbgp_wire::mrt::{DumpedRoute, Peer, TableDump};
 
-use super::pages::{Pages, Sender};
+use super::pages::Pages;
 use crate::control::Snapshot;
 use crate::routing::RoutingHandle;
 
@@ -45,7 +46,7 @@ impl<'a> Dump<'a> {
         }
         let mut unsent = Vec::new();
         Self {
-            pages: Pages::new(routing),
+            pages: Pages::new(routing, Rib::PrePolicy),
             peers,
             writer: TableDump::begin(&mut unsent, SystemTime::now(), router.router_id, &index),
             with_filtered,
@@ -76,9 +77,11 @@ impl<'a> Dump<'a> {
         }
         Some(DumpedRoute {
             // A neighbor added since the dump began is not in its index.
-            peer: Sender::of_path(&path)
+            peer: path
+                .sender
                 .map_or(Some(0), |sender| self.peers.get(&sender).copied())?,
             path_id: path.path_id,
+            received: path.received,
             attributes: path.attributes,
             next_hop: path.next_hop,
         })

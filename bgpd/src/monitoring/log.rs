@@ -3,6 +3,7 @@
 
 use std::fmt::{self, Write};
 use std::io;
+use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use serde_json::Value;
@@ -12,6 +13,64 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
+
+use crate::spool::{Sink, Spool};
+
+/// Entries that may wait for the reader of standard error.
+const BACKLOG: usize = 32_768;
+
+/// Until it is set, entries are written by whoever makes them.
+static SPOOL: OnceLock<Spool<Vec<u8>>> = OnceLock::new();
+
+/// From now on, nobody waits for the reader of standard error.
+pub fn spool_log() -> io::Result<()> {
+    _ = SPOOL.set(Spool::start("pbgpd-log", BACKLOG, io::stderr())?);
+    Ok(())
+}
+
+/// Gives the reader a last chance, before the process ends.
+pub fn flush_log() {
+    SPOOL.get().inspect(|spool| spool.flush());
+}
+
+pub fn dropped_log_entries() -> u64 {
+    SPOOL.get().map_or(0, |spool| spool.lag.dropped())
+}
+
+/// Writes a whole entry to standard error.
+pub fn write_log(entry: &[u8]) {
+    match SPOOL.get() {
+        Some(spool) => spool.offer(entry.to_vec(), 1),
+        None => _ = io::Write::write_all(&mut io::stderr(), entry),
+    }
+}
+
+impl Sink<Vec<u8>> for io::Stderr {
+    fn write(&mut self, entry: Vec<u8>) -> bool {
+        io::Write::write_all(self, &entry).is_ok()
+    }
+
+    fn report_gap(&mut self, dropped: u64) {
+        tracing::warn!(
+            dropped,
+            "log entries were dropped, because standard error did not take them"
+        );
+    }
+}
+
+/// The subscriber gives it each entry in one piece.
+struct Output;
+
+impl io::Write for Output {
+    fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
+        write_log(entry);
+        Ok(entry.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -27,7 +86,7 @@ impl LogFormat {
     /// Sends the log to standard error from now on.
     pub fn install(self, level: LevelFilter) {
         tracing_subscriber::fmt()
-            .with_writer(io::stderr)
+            .with_writer(|| Output)
             .with_max_level(level)
             .log_internal_errors(false)
             .event_format(self)

@@ -13,6 +13,7 @@ use pbgp_engine::{SessionCounts, State, Status};
 use tokio::sync::{mpsc, oneshot};
 
 use super::bmp::CollectorStatus;
+use super::log::dropped_log_entries;
 use super::pages::stopped;
 use super::update_log::UpdateLogStatus;
 use super::{Scrape, is_active};
@@ -21,12 +22,14 @@ use crate::config::NeighborKey;
 use crate::control::Snapshot;
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::routing::RoutingHandle;
+use crate::spool::Lag;
 
 /// What the main thread knows.
 pub struct Readings {
     pub snapshot: Snapshot,
     pub collectors: Vec<(SocketAddr, Arc<CollectorStatus>)>,
     pub update_log: Option<Arc<UpdateLogStatus>>,
+    pub decision_log: Option<Arc<Lag>>,
 }
 
 #[derive(Clone)]
@@ -221,8 +224,13 @@ impl Page {
         );
         each(
             "pbgp_neighbor_over_limit",
-            "1 while it is kept down for passing max-prefixes.",
+            "1 while it is kept down for passing max-prefixes or max-memory-mib.",
             |status, _| matches!(status.halt, Some(Halt::OverLimit { .. })).into(),
+        );
+        each(
+            "pbgp_neighbor_memory_bytes",
+            "What its routes take, as max-memory-mib counts it.",
+            |_, counts| counts.memory as u64,
         );
         each(
             "pbgp_neighbor_received_prefixes",
@@ -366,6 +374,16 @@ impl Page {
             &|status| read(&status.sent_bytes),
         );
 
+        self.single(
+            "pbgp_log_dropped_entries_total",
+            "Log entries that standard error did not take.",
+            Some(dropped_log_entries()),
+        );
+        self.single(
+            "pbgp_decision_log_dropped_total",
+            "Decisions that the decision log lacks.",
+            readings.decision_log.as_ref().map(|lag| lag.dropped()),
+        );
         let log = readings.update_log.as_ref();
         self.single(
             "pbgp_mrt_written_bytes_total",

@@ -17,18 +17,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use pbgp_engine::{RouterConfig, Watched};
 use tokio::sync::{mpsc, oneshot};
 
 pub use cost_log::CostTap;
 pub use dump::Dump;
 #[cfg(any(test, fuzzing))]
 pub use http::Request as HttpRequest;
-pub use log::{LogFormat, is_active};
-pub use tap::{Echo, Tap};
+pub use log::{LogFormat, flush_log, is_active, spool_log, write_log};
+pub use tap::{ChangeTap, Echo, Tap};
 
 use crate::config::MonitoringConfig;
 use crate::control::Snapshot;
 use crate::routing::RoutingHandle;
+use crate::spool::{Lag, PATIENCE_AT_EXIT};
 use bmp::Collector;
 use http::Server;
 use metrics::{Readings, Source};
@@ -49,10 +51,17 @@ pub struct Monitoring {
     servers: Vec<Server>,
     collectors: Vec<Collector>,
     update_log: Option<UpdateLog>,
+    decision_log: Option<Arc<Lag>>,
+    router: RouterConfig,
 }
 
 impl Monitoring {
-    pub fn start(config: &MonitoringConfig, routing: &RoutingHandle) -> anyhow::Result<Self> {
+    pub fn start(
+        config: &MonitoringConfig,
+        router: RouterConfig,
+        routing: &RoutingHandle,
+        decision_log: Option<Arc<Lag>>,
+    ) -> anyhow::Result<Self> {
         let (asks, scrapes) = mpsc::channel(1);
         let source = Source {
             daemon: asks,
@@ -69,6 +78,8 @@ impl Monitoring {
             scrapes,
             collectors: Vec::new(),
             update_log: None,
+            decision_log,
+            router,
         };
         if let Some(log) = &config.update_log {
             update_log::prepare(log)
@@ -105,8 +116,13 @@ impl Monitoring {
                 .any(|collector| collector.config == wanted)
             {
                 let (hub, routing) = (self.hub.clone(), self.source.routing.clone());
-                self.collectors
-                    .push(Collector::start(wanted, hub, routing, collector_delay));
+                self.collectors.push(Collector::start(
+                    wanted,
+                    self.router,
+                    hub,
+                    routing,
+                    collector_delay,
+                ));
             }
         }
 
@@ -124,7 +140,21 @@ impl Monitoring {
             costs.map(|log| log.costs.clone()),
             self.source.routing.clone(),
         );
-        tokio::spawn(async move { routing.call(|routing| routing.tap_costs(costs)).await });
+        let any = |of: fn(Watched) -> bool| config.collectors.iter().any(|each| of(each.tables));
+        let tables = Watched {
+            pre_policy: any(|tables| tables.pre_policy),
+            post_policy: any(|tables| tables.post_policy),
+            loc_rib: any(|tables| tables.loc_rib),
+        };
+        let changes = (!config.collectors.is_empty()).then(|| self.hub.change_tap(tables));
+        tokio::spawn(async move {
+            routing
+                .call(|routing| {
+                    routing.tap_costs(costs);
+                    routing.tap_changes(changes);
+                })
+                .await
+        });
     }
 
     pub fn tap(&self) -> Tap {
@@ -143,6 +173,7 @@ impl Monitoring {
                 .map(|each| (each.config.address, Arc::clone(&each.status)))
                 .collect(),
             update_log: self.update_log.as_ref().map(|log| Arc::clone(&log.status)),
+            decision_log: self.decision_log.clone(),
         });
     }
 
@@ -156,6 +187,12 @@ impl Monitoring {
         {
             _ = task.await;
         }
-        self.update_log.into_iter().for_each(UpdateLog::finish);
+        if let Some(log) = self.update_log {
+            _ = tokio::time::timeout(
+                PATIENCE_AT_EXIT,
+                tokio::task::spawn_blocking(|| log.finish()),
+            )
+            .await;
+        }
     }
 }

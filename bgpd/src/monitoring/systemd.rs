@@ -1,8 +1,40 @@
 //! Telling a service manager how the daemon is. Without `$NOTIFY_SOCKET`, all of this does nothing.
 
+use std::sync::LazyLock;
+
 use sd_notify::NotifyState;
 
 use crate::routing::RoutingHandle;
+use crate::spool::{Sink, Spool};
+
+/// Messages that may wait for a manager that is not reading.
+const BACKLOG: usize = 64;
+
+type Message = Vec<NotifyState<'static>>;
+
+static MANAGER: LazyLock<Option<Spool<Message>>> = LazyLock::new(|| {
+    std::env::var_os("NOTIFY_SOCKET")?;
+    Spool::start("pbgpd-notify", BACKLOG, Manager)
+        .inspect_err(|error| tracing::warn!("cannot reach the service manager: {error}"))
+        .ok()
+});
+
+struct Manager;
+
+impl Sink<Message> for Manager {
+    fn write(&mut self, states: Message) -> bool {
+        sd_notify::notify(&states)
+            .inspect_err(|error| tracing::warn!("cannot reach the service manager: {error}"))
+            .is_ok()
+    }
+
+    fn report_gap(&mut self, dropped: u64) {
+        tracing::warn!(
+            dropped,
+            "the service manager has missed some of our messages"
+        );
+    }
+}
 
 /// Pings in one period of the watchdog.
 const PINGS: u32 = 4;
@@ -27,6 +59,11 @@ pub fn stopping() {
     notify(&[NotifyState::Stopping]);
 }
 
+/// Gives the manager a last chance, before the process ends.
+pub fn flush() {
+    MANAGER.iter().for_each(Spool::flush);
+}
+
 /// A reload, which lasts until this is dropped.
 pub struct Reloading(());
 
@@ -45,8 +82,8 @@ impl Drop for Reloading {
     }
 }
 
-fn notify(states: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(states) {
-        tracing::warn!("cannot reach the service manager: {error}");
+fn notify(states: &[NotifyState<'static>]) {
+    if let Some(manager) = &*MANAGER {
+        manager.offer(states.to_vec(), 1);
     }
 }

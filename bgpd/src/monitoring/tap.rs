@@ -10,11 +10,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use pbgp_engine::{CloseReason, Direction, Peering};
+use pbgp_engine::{CloseReason, Direction, PathKey, Peering, Router, Sender, SessionId, Watched};
+use pbgp_wire::bmp::Rib;
 use pbgp_wire::{Asn, HEADER_LEN, MessageKind};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
+use super::pages::PAGE_LEN;
 use crate::config::{NeighborConfig, NeighborKey};
 
 /// An established session.
@@ -46,29 +48,61 @@ pub struct Event {
     pub happening: Happening,
 }
 
-impl Event {
+/// Routes to look up again.
+#[derive(Clone)]
+pub struct Changes {
+    pub rib: Rib,
+    /// `None` for the Loc-RIB.
+    pub sender: Option<Sender>,
+    pub time: SystemTime,
+    pub keys: Arc<[PathKey]>,
+}
+
+#[derive(Clone)]
+pub enum Entry {
+    Session(Event),
+    Routes(Changes),
+}
+
+impl Entry {
     /// About the memory that it holds.
     fn size(&self) -> usize {
-        match &self.happening {
-            Happening::Updates(updates) => 2 * size_of::<Self>() + updates.len(),
-            Happening::Up | Happening::Down(_) => 1024,
-        }
+        2 * size_of::<Self>()
+            + match self {
+                Self::Session(Event {
+                    happening: Happening::Updates(updates),
+                    ..
+                }) => updates.len(),
+                Self::Session(_) => 1024,
+                Self::Routes(changes) => size_of_val(&*changes.keys),
+            }
     }
 }
 
-/// When a listener hears of an UPDATE.
+/// What a listener hears of, beside sessions that come and go.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Moment {
-    /// As it arrives, even if it ends the session.
-    Arrival,
-    /// Once the router has it, so a page of the table read afterwards cannot be older.
-    Applied,
+pub enum Interest {
+    /// Each UPDATE as it arrives, even if it ends the session.
+    Arrivals,
+    /// What happens to these tables. An UPDATE comes once the router has it, so a page of the table
+    /// read afterwards cannot be older.
+    Tables(Watched),
+}
+
+impl Interest {
+    pub fn includes(self, rib: Rib) -> bool {
+        matches!(self, Self::Tables(tables) if match rib {
+            Rib::PrePolicy => tables.pre_policy,
+            Rib::PostPolicy => tables.post_policy,
+            Rib::Local => tables.loc_rib,
+        })
+    }
 }
 
 /// The events that one listener has yet to take. It never makes a sender wait: past its limit it
 /// loses them, and says so.
 pub struct Queue {
-    moment: Moment,
+    interest: Interest,
     limit: usize,
     backlog: Mutex<Backlog>,
     filled: Notify,
@@ -76,13 +110,13 @@ pub struct Queue {
 
 #[derive(Default)]
 struct Backlog {
-    events: VecDeque<Event>,
+    events: VecDeque<Entry>,
     size: usize,
     lost: u64,
 }
 
 impl Queue {
-    fn push(&self, event: &Event) {
+    fn push(&self, event: &Entry) {
         let mut backlog = lock(&self.backlog);
         if backlog.size + event.size() > self.limit {
             backlog.lost += 1;
@@ -93,7 +127,7 @@ impl Queue {
         self.filled.notify_one();
     }
 
-    pub fn pop(&self) -> Option<Event> {
+    pub fn pop(&self) -> Option<Entry> {
         let mut backlog = lock(&self.backlog);
         let event = backlog.events.pop_front()?;
         backlog.size -= event.size();
@@ -143,15 +177,22 @@ impl Hub {
         }
     }
 
+    pub fn change_tap(&self, tables: Watched) -> ChangeTap {
+        ChangeTap {
+            hub: self.clone(),
+            tables,
+        }
+    }
+
     /// Whether the taps copy UPDATEs.
     pub fn set_wanted(&self, is_wanted: bool) {
         self.0.is_wanted.store(is_wanted, Ordering::Relaxed);
     }
 
     /// The sessions that are up, and a queue of at most `limit` bytes for all that follows.
-    pub fn listen(&self, moment: Moment, limit: usize) -> (Vec<Arc<Session>>, Arc<Queue>) {
+    pub fn listen(&self, interest: Interest, limit: usize) -> (Vec<Arc<Session>>, Arc<Queue>) {
         let queue = Arc::new(Queue {
-            moment,
+            interest,
             limit,
             backlog: Mutex::default(),
             filled: Notify::new(),
@@ -162,18 +203,52 @@ impl Hub {
         (state.sessions.values().cloned().collect(), queue)
     }
 
-    /// Tells the listeners of `moment`, or all.
-    fn publish(&self, event: &Event, moment: Option<Moment>) {
-        let (mut state, session) = (lock(&self.0.state), &event.session);
-        match event.happening {
-            Happening::Up => _ = state.sessions.insert(session.serial, Arc::clone(session)),
-            Happening::Down(_) => _ = state.sessions.remove(&session.serial),
-            Happening::Updates(_) => {}
-        }
-        for queue in state.queues.iter().filter_map(std::sync::Weak::upgrade) {
-            if moment.is_none_or(|moment| moment == queue.moment) {
-                queue.push(event);
+    fn publish(&self, entry: &Entry, is_for: impl Fn(Interest) -> bool) {
+        let mut state = lock(&self.0.state);
+        if let Entry::Session(Event {
+            session, happening, ..
+        }) = entry
+        {
+            match happening {
+                Happening::Up => _ = state.sessions.insert(session.serial, Arc::clone(session)),
+                Happening::Down(_) => _ = state.sessions.remove(&session.serial),
+                Happening::Updates(_) => {}
             }
+        }
+        let queues = state.queues.iter().filter_map(std::sync::Weak::upgrade);
+        queues
+            .filter(|queue| is_for(queue.interest))
+            .for_each(|queue| queue.push(entry));
+    }
+}
+
+/// How the routing thread says which routes have changed.
+pub struct ChangeTap {
+    hub: Hub,
+    pub tables: Watched,
+}
+
+impl ChangeTap {
+    pub fn report_session(&self, router: &mut Router, session: SessionId) {
+        for (rib, keys) in router.poll_changes(session) {
+            self.report(rib, Some(Sender::of(router.peering(session))), &keys);
+        }
+    }
+
+    pub fn report_best(&self, router: &mut Router) {
+        self.report(Rib::Local, None, &router.poll_best_changes());
+    }
+
+    fn report(&self, rib: Rib, sender: Option<Sender>, keys: &[PathKey]) {
+        for keys in keys.chunks(PAGE_LEN) {
+            let changes = Changes {
+                rib,
+                sender,
+                time: SystemTime::now(),
+                keys: keys.into(),
+            };
+            self.hub
+                .publish(&Entry::Routes(changes), |interest| interest.includes(rib));
         }
     }
 }
@@ -181,12 +256,13 @@ impl Hub {
 /// UPDATEs that follow their decoded selves to the routing thread.
 pub struct Echo {
     hub: Hub,
-    event: Box<Event>,
+    event: Box<Entry>,
 }
 
 impl Echo {
     pub fn applied(&self) {
-        self.hub.publish(&self.event, Some(Moment::Applied));
+        self.hub
+            .publish(&self.event, |interest| interest.includes(Rib::PrePolicy));
     }
 }
 
@@ -250,7 +326,7 @@ impl Tap {
             sent_open: opens.sent,
             received_open: opens.received,
         }));
-        self.publish(Happening::Up, None);
+        self.publish(Happening::Up, |_| true);
     }
 
     /// Publishes the UPDATEs heard so far. What it returns goes to the router, behind them.
@@ -259,7 +335,9 @@ impl Tap {
             return None;
         }
         let updates = Bytes::copy_from_slice(&std::mem::take(&mut self.updates));
-        let event = self.publish(Happening::Updates(updates), Some(Moment::Arrival))?;
+        let event = self.publish(Happening::Updates(updates), |interest| {
+            interest == Interest::Arrivals
+        })?;
         let hub = self.hub.clone();
         Some(Echo {
             hub,
@@ -269,17 +347,17 @@ impl Tap {
 
     pub fn down(&mut self, reason: &CloseReason) {
         self.flush();
-        self.publish(Happening::Down(reason.clone()), None);
+        self.publish(Happening::Down(reason.clone()), |_| true);
         self.session = None;
     }
 
-    fn publish(&self, happening: Happening, moment: Option<Moment>) -> Option<Event> {
-        let event = Event {
+    fn publish(&self, happening: Happening, is_for: impl Fn(Interest) -> bool) -> Option<Entry> {
+        let event = Entry::Session(Event {
             session: self.session.clone()?,
             time: SystemTime::now(),
             happening,
-        };
-        self.hub.publish(&event, moment);
+        });
+        self.hub.publish(&event, is_for);
         Some(event)
     }
 }

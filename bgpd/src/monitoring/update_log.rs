@@ -15,7 +15,7 @@ use pbgp_engine::CloseReason;
 use pbgp_wire::mrt::{Peer, SessionLog};
 
 use super::cost_log::{Batch, CostTap, KnownCosts};
-use super::tap::{Event, Happening, Hub, Moment, Queue};
+use super::tap::{Entry, Event, Happening, Hub, Interest, Queue};
 use crate::config::UpdateLogConfig;
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -56,7 +56,7 @@ impl UpdateLog {
             cost_batches,
             known_costs: KnownCosts::default(),
             config: config.clone(),
-            queue: hub.listen(Moment::Arrival, BUFFER).1,
+            queue: hub.listen(Interest::Arrivals, BUFFER).1,
             status: Arc::clone(&status),
             current: None,
             errors: Throttle::default(),
@@ -120,7 +120,7 @@ impl Writer {
     }
 
     fn drain(&mut self) {
-        while let Some(event) = self.queue.pop() {
+        while let Some(Entry::Session(event)) = self.queue.pop() {
             if let Err(error) = self.write(&event) {
                 self.status.lost.fetch_add(1, Ordering::Relaxed);
                 warn_throttled!(self.errors, directory = %self.config.directory.display(), "cannot write the MRT log, which now has a gap: {error}");

@@ -93,12 +93,17 @@ pub fn peering(
         }));
     let link_local = link_local(local).or(on(shared).into_iter().find_map(link_local));
 
+    // RFC 2545 section 3: it goes only beside a global address of that same link.
+    let link_local =
+        link_local.filter(|_| global.is_none_or(|global| on(shared).contains(&global.into())));
     let own_ipv6 = global.or(link_local).map(|address| NextHop::V6 {
         address,
         link_local,
     });
+    let prefers_ipv6 =
+        agreement.extended_next_hop.receive && config.transport.next_hop_ipv4.is_none();
     let is_ipv4_over_ipv6 =
-        agreement.extended_next_hop && local.is_ipv6() && config.transport.next_hop_ipv4.is_none();
+        agreement.extended_next_hop.send && local.is_ipv6() && (prefers_ipv6 || ipv4.is_none());
 
     Ok(Peering {
         address: neighbor,
@@ -109,6 +114,8 @@ pub fn peering(
         interface: shared
             .and_then(|name| if_nametoindex(name).ok())
             .map(InterfaceIndex),
+        // A neighbor on this host shares no link with us.
+        is_one_hop: config.transport.hops == 1 && !neighbor.is_loopback(),
         own_ipv4: if is_ipv4_over_ipv6 {
             own_ipv6
         } else {

@@ -10,6 +10,7 @@ use pbgp_wire::{Families, HEADER_LEN, split_messages};
 use tokio::sync::watch;
 
 use crate::bfd::BfdStatus;
+use crate::routing::Excess;
 
 #[derive(Clone)]
 pub struct NeighborStatus {
@@ -57,8 +58,11 @@ impl NeighborStatus {
 pub enum Halt {
     /// By the operator.
     Disabled,
-    /// It sent more than `max-prefixes`. With no time to start again, it waits for the operator.
-    OverLimit { until: Option<Instant> },
+    /// With no time to start again, it waits for the operator.
+    OverLimit {
+        excess: Excess,
+        until: Option<Instant>,
+    },
     /// BFD failed a short time ago.
     BfdDown { until: Instant },
 }

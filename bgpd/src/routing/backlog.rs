@@ -35,6 +35,10 @@ impl Backlog {
         self.batches.is_closed()
     }
 
+    pub fn is_between_batches(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
     /// Whether the router has heard of every heavy prefix that waits here.
     pub fn holds_nothing_heavy(&self) -> bool {
         (self.is_previewed || self.waiting.is_empty()) && self.batches.is_empty()

@@ -4,18 +4,25 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use pbgp_engine::Decision;
 
-/// Decisions kept before they are written even though the router is busy: about 100 MiB.
-const BACKLOG_LIMIT: usize = 1 << 20;
-const LINES_PER_SLICE: usize = 1024;
+use crate::spool::{Lag, Sink, Spool};
+use crate::throttle::{Throttle, warn_throttled};
 
-/// Decisions are stamped at once and written when there is time, so as not to slow what they time.
+/// Decisions kept back while the router is busy, and as many again for the disk: about 100 MiB.
+const BACKLOG_LIMIT: usize = 1 << 20;
+
+/// The decisions of one slice.
+type Batch = (SystemTime, Vec<Decision>);
+
+/// Decisions are stamped at once and written when the router rests, so as not to slow what they time.
 pub struct DecisionLog {
-    file: BufWriter<File>,
-    backlog: std::collections::VecDeque<(SystemTime, Decision)>,
+    spool: Spool<Batch>,
+    held: Vec<Batch>,
+    held_decisions: usize,
 }
 
 impl DecisionLog {
@@ -25,53 +32,65 @@ impl DecisionLog {
         if file.metadata()?.len() == 0 {
             writeln!(file, "# pbgp-decisions 1")?;
         }
-        Ok(Self {
+        let writer = Writer {
             file: BufWriter::with_capacity(1 << 17, file),
-            backlog: Default::default(),
+            errors: Throttle::default(),
+        };
+        Ok(Self {
+            spool: Spool::start("pbgpd-decisions", 2 * BACKLOG_LIMIT, writer)?,
+            held: Vec::new(),
+            held_decisions: 0,
         })
     }
 
-    pub fn record(&mut self, decisions: impl Iterator<Item = Decision>) {
-        let now = SystemTime::now();
-        self.backlog
-            .extend(decisions.map(|decision| (now, decision)));
+    pub fn lag(&self) -> Arc<Lag> {
+        Arc::clone(&self.spool.lag)
     }
 
-    pub fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.backlog.len() >= BACKLOG_LIMIT
-    }
-
-    /// Writes some of the backlog; `at_least` lines, if there are as many.
-    pub fn write(&mut self, at_least: usize) -> io::Result<()> {
-        let outcome = self.write_lines(at_least.max(LINES_PER_SLICE));
-        // Or the daemon would keep the memory of the longest backlog that it ever had.
-        if self.backlog.is_empty() {
-            self.backlog.shrink_to(LINES_PER_SLICE);
+    pub fn record(&mut self, decisions: Vec<Decision>) {
+        if !decisions.is_empty() {
+            self.held_decisions += decisions.len();
+            self.held.push((SystemTime::now(), decisions));
         }
-        outcome
+        if self.held_decisions >= BACKLOG_LIMIT {
+            self.release();
+        }
     }
 
-    fn write_lines(&mut self, at_most: usize) -> io::Result<()> {
+    /// Has all that is recorded written.
+    pub fn release(&mut self) {
+        self.held_decisions = 0;
+        for (time, decisions) in std::mem::take(&mut self.held) {
+            let count = decisions.len();
+            self.spool.offer((time, decisions), count);
+        }
+    }
+
+    pub fn finish(mut self) {
+        self.release();
+        self.spool.flush();
+    }
+}
+
+struct Writer {
+    file: BufWriter<File>,
+    errors: Throttle,
+}
+
+impl Writer {
+    fn write_lines(&mut self, (time, decisions): Batch) -> io::Result<()> {
         let shown =
             |address: Option<IpAddr>| address.map_or("-".to_owned(), |address| address.to_string());
-        let count = self.backlog.len().min(at_most);
-        for (
-            time,
-            Decision {
-                prefix,
-                next_hop,
-                neighbor,
-            },
-        ) in self.backlog.drain(..count)
+        let micros = time
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_micros();
+        for Decision {
+            prefix,
+            next_hop,
+            neighbor,
+        } in decisions
         {
-            let micros = time
-                .duration_since(SystemTime::UNIX_EPOCH)
-                .unwrap_or_default()
-                .as_micros();
             writeln!(
                 self.file,
                 "{micros}\t{prefix}\t{}\t{}",
@@ -83,24 +102,16 @@ impl DecisionLog {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_memory_of_a_backlog_is_given_back_even_if_the_disk_is_full() {
-        for path in ["/dev/null", "/dev/full"] {
-            let mut log = DecisionLog::open("/dev/null".as_ref()).unwrap();
-            log.file = BufWriter::new(File::options().write(true).open(path).unwrap());
-            log.record((0..50_000).map(|_| Decision {
-                prefix: "192.0.2.0/24".parse().unwrap(),
-                next_hop: None,
-                neighbor: None,
-            }));
-            while log.has_backlog() {
-                assert_eq!(log.write(0).is_ok(), path == "/dev/null");
-            }
-            assert!(log.backlog.capacity() <= 2 * LINES_PER_SLICE);
+impl Sink<Batch> for Writer {
+    fn write(&mut self, batch: Batch) -> bool {
+        let outcome = self.write_lines(batch);
+        if let Err(error) = &outcome {
+            warn_throttled!(self.errors, "cannot write the decision log: {error}");
         }
+        outcome.is_ok()
+    }
+
+    fn report_gap(&mut self, dropped: u64) {
+        warn_throttled!(self.errors, dropped, "the decision log has a gap");
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use pbgp_engine::{Peering, RoutingConfig};
 use pbgp_wire::{Families, Family, Update};
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{RestartStep, Routing};
 use crate::config::NeighborKey;
@@ -40,6 +40,13 @@ pub enum Input {
     RestartStep(RestartStep),
 }
 
+/// The limit that a neighbor has passed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Excess {
+    Prefixes,
+    Memory,
+}
+
 /// Names a session from before the router has it, and is never reused.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Ticket(u64);
@@ -51,7 +58,7 @@ pub(super) struct NewSession {
     pub routing: RoutingConfig,
     pub batches: mpsc::Receiver<Vec<Input>>,
     pub outbox: Arc<Outbox>,
-    pub over_limit: Arc<Notify>,
+    pub over_limit: watch::Sender<Option<Excess>>,
 }
 
 /// What the routing thread and the sessions both touch.
@@ -145,7 +152,7 @@ impl RoutingHandle {
         outbox: Arc<Outbox>,
     ) -> SessionFeed {
         let (sender, batches) = mpsc::channel(BATCHES_PER_SESSION);
-        let over_limit = Arc::new(Notify::new());
+        let (report_excess, over_limit) = watch::channel(None);
         let ticket = Ticket(self.shared.next_ticket.fetch_add(1, Ordering::Relaxed));
         let (session, handle) = (
             NewSession {
@@ -155,7 +162,7 @@ impl RoutingHandle {
                 routing,
                 batches,
                 outbox,
-                over_limit: Arc::clone(&over_limit),
+                over_limit: report_excess,
             },
             self.clone(),
         );
@@ -176,7 +183,7 @@ impl RoutingHandle {
 pub struct SessionFeed {
     ticket: Ticket,
     batches: mpsc::Sender<Vec<Input>>,
-    over_limit: Arc<Notify>,
+    over_limit: watch::Receiver<Option<Excess>>,
     /// After `batches`, so that it rings once that is closed.
     bell: Bell,
 }
@@ -201,10 +208,10 @@ impl Drop for Bell {
 }
 
 impl SessionFeed {
-    /// Waits until the router has thrown the session out for passing its prefix limit.
-    pub fn over_limit(&self) -> impl Future<Output = ()> + use<> {
-        let over_limit = Arc::clone(&self.over_limit);
-        async move { over_limit.notified().await }
+    /// Waits until the router has thrown the session out for passing a limit.
+    pub fn over_limit(&self) -> impl Future<Output = Option<Excess>> + use<> {
+        let mut over_limit = self.over_limit.clone();
+        async move { *over_limit.wait_for(Option::is_some).await.ok()? }
     }
 
     /// Waits for room, and takes all of `input`. It may be cancelled without loss.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::senders::shorten_turns;
-use super::{Input, Routing, Session};
+use super::{Excess, Input, Routing, Session};
 
 /// How a slice of input ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,7 +81,12 @@ impl Routing {
         let session = &mut self.sessions[index];
         match input {
             Input::Update(update) => self.router.handle_update(session.id, update),
-            Input::Echo(echo) => echo.applied(),
+            Input::Echo(echo) => {
+                echo.applied();
+                if let Some(tap) = &self.change_tap {
+                    tap.report_session(&mut self.router, session.id);
+                }
+            }
             Input::Refresh(family) => self.router.handle_refresh(session.id, *family),
             Input::Routing(routing) => self.router.set_routing(session.id, routing.clone()),
             Input::PrefixLimit(limit) => session.prefix_limit = *limit,
@@ -99,19 +104,37 @@ impl Routing {
                 return ControlFlow::Break(());
             }
         }
-        self.enforce_prefix_limit(index)
+        self.enforce_limits(index)
     }
 
     /// To follow each input, so that the excess is neither installed nor passed on.
     #[inline]
-    pub(super) fn enforce_prefix_limit(&mut self, index: usize) -> ControlFlow<()> {
+    pub(super) fn enforce_limits(&mut self, index: usize) -> ControlFlow<()> {
         let session = &self.sessions[index];
         if self.router.received_paths(session.id) > session.prefix_limit as usize {
-            session.over_limit.notify_one();
-            self.router.handle_closed(session.id);
-            self.sessions.remove(index);
-            return ControlFlow::Break(());
+            self.throw_out(index, Excess::Prefixes);
+        } else if !self.enforce_memory_limits() {
+            return ControlFlow::Continue(());
         }
-        ControlFlow::Continue(())
+        ControlFlow::Break(())
+    }
+
+    /// Returns whether a session was thrown out.
+    #[inline]
+    pub(super) fn enforce_memory_limits(&mut self) -> bool {
+        let count = self.sessions.len();
+        while let Some(id) = self.router.poll_over_memory() {
+            if let Some(index) = self.sessions.iter().position(|session| session.id == id) {
+                self.throw_out(index, Excess::Memory);
+            }
+        }
+        self.sessions.len() < count
+    }
+
+    #[cold]
+    fn throw_out(&mut self, index: usize, excess: Excess) {
+        let session = self.sessions.remove(index);
+        session.over_limit.send_replace(Some(excess));
+        self.router.handle_closed(session.id);
     }
 }

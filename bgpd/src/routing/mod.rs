@@ -25,15 +25,15 @@ use std::time::{Duration, Instant, SystemTime};
 use pbgp_engine::{NoticeKind, Router, RoutingConfig, SessionCounts, SessionId};
 use pbgp_policy::Policy;
 use pbgp_wire::Update;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{mpsc, watch};
 
 pub use decision_log::DecisionLog;
-pub use handle::{Input, RoutingHandle, SessionFeed};
+pub use handle::{Excess, Input, RoutingHandle, SessionFeed};
 pub use restart::RestartStep;
 
 use crate::config::NeighborKey;
 use crate::kernel::{Writer, WriterHandle};
-use crate::monitoring::CostTap;
+use crate::monitoring::{ChangeTap, CostTap};
 use crate::neighbor::Outbox;
 use crate::throttle::{Throttle, warn_throttled};
 use crate::traffic::Traffic;
@@ -66,7 +66,7 @@ struct Session {
     /// In prefixes: its next turn, if that is in a crowd.
     next_write: usize,
     prefix_limit: u32,
-    over_limit: Arc<Notify>,
+    over_limit: watch::Sender<Option<Excess>>,
 }
 
 pub struct Routing {
@@ -80,9 +80,11 @@ pub struct Routing {
     writer: Option<WriterHandle>,
     decision_log: Option<DecisionLog>,
     cost_tap: Option<CostTap>,
+    change_tap: Option<ChangeTap>,
     notice_logs: HashMap<NoticeKind, Throttle>,
     kernel_log: Throttle,
-    decision_log_errors: Throttle,
+    /// Decisions wait for the first response of an RPKI cache.
+    awaits_rpki: bool,
     restart: Option<Restart>,
     /// Whether there is one, for the sessions to see.
     is_restarting: Arc<AtomicBool>,
@@ -108,9 +110,10 @@ pub fn spawn(
         writer: None,
         decision_log,
         cost_tap: None,
+        change_tap: None,
         notice_logs: HashMap::new(),
         kernel_log: Throttle::default(),
-        decision_log_errors: Throttle::default(),
+        awaits_rpki: false,
         restart: None,
         is_restarting: Arc::clone(&is_restarting),
         is_stopping: false,
@@ -172,6 +175,28 @@ impl Routing {
         self.cost_tap = tap;
     }
 
+    /// Starts or stops reporting which routes change.
+    pub fn tap_changes(&mut self, tap: Option<ChangeTap>) {
+        self.router
+            .watch(tap.as_ref().map(|tap| tap.tables).unwrap_or_default());
+        self.change_tap = tap;
+    }
+
+    /// A session's changes must not overtake the UPDATEs that made them, which are reported a batch
+    /// at a time. So they wait until its batch is done.
+    fn report_changes(&mut self) {
+        if let Some(tap) = &self.change_tap {
+            tap.report_best(&mut self.router);
+            for session in self
+                .sessions
+                .iter()
+                .filter(|session| session.backlog.is_between_batches())
+            {
+                tap.report_session(&mut self.router, session.id);
+            }
+        }
+    }
+
     pub fn session_id(&self, neighbor: &NeighborKey) -> Option<SessionId> {
         let is_theirs =
             |session: &&Session| session.neighbor == *neighbor && !session.backlog.is_closed();
@@ -226,6 +251,7 @@ impl Routing {
         let (mut busy_rounds, mut lag) = (0u32, Lag::default());
         while !self.is_stopping {
             let (round, mut is_busy) = (Instant::now(), false);
+            self.router.set_wall_clock(SystemTime::now());
             for job in std::iter::from_fn(|| jobs.try_recv().ok()).take(JOB_BACKLOG) {
                 job(&mut self);
                 is_busy = true;
@@ -239,6 +265,8 @@ impl Routing {
             let is_only_output = intake == Intake::Nothing && !self.router.can_install(round);
             is_busy |= self.transmit(self.mode().output_slice(is_only_output));
             is_busy |= self.swap_rank();
+            is_busy |= self.enforce_memory_limits();
+            self.report_changes();
             self.log_notices();
 
             busy_rounds = if is_busy {
@@ -248,11 +276,12 @@ impl Routing {
             };
             if busy_rounds.is_multiple_of(ROUNDS_PER_TIDY) && self.router.can_tidy() {
                 self.router.tidy(TIDY_SLICE);
-            } else if !is_busy && !self.write_decisions(0) {
+            } else if !is_busy {
+                self.decision_log.iter_mut().for_each(DecisionLog::release);
                 self = self.sleep()?;
             }
         }
-        self.write_decisions(usize::MAX);
+        self.decision_log.into_iter().for_each(DecisionLog::finish);
         self.writer?.finish()
     }
 
@@ -276,8 +305,9 @@ impl Routing {
     /// Takes a small UPDATE as far as a few short rounds get it. Returns whether that left nothing
     /// for this thread to do.
     fn hurry(&mut self, session: usize, update: &Update, round: Instant) -> bool {
+        self.router.set_wall_clock(SystemTime::now());
         self.router.handle_update(self.sessions[session].id, update);
-        _ = self.enforce_prefix_limit(session);
+        _ = self.enforce_limits(session);
         for _ in 0..HURRIED_ROUNDS {
             let mut is_busy = self.decide(Pace::Burst.decisions());
             is_busy |= self.feed_kernel();
@@ -286,12 +316,12 @@ impl Routing {
             if !is_busy {
                 self.log_notices();
                 self.router.tidy(Pace::Burst.decisions());
-                let log = self.decision_log.as_ref();
-                return !(self.router.can_tidy()
+                self.decision_log.iter_mut().for_each(DecisionLog::release);
+                return !(self.enforce_memory_limits()
+                    || self.router.can_tidy()
                     || self.router.can_decide()
                     || self.router.can_install(round)
-                    || self.shared.has_input()
-                    || log.is_some_and(DecisionLog::has_backlog));
+                    || self.shared.has_input());
             }
         }
         false
@@ -326,10 +356,7 @@ impl Routing {
             tap.record(time, self.router.poll_next_hop_costs());
         }
         if let Some(log) = &mut self.decision_log {
-            log.record(self.router.poll_decisions());
-            if log.is_full() {
-                self.write_decisions(DECIDE_SLICE);
-            }
+            log.record(self.router.poll_decisions().collect());
         }
         true
     }
@@ -350,19 +377,5 @@ impl Routing {
             let throttle = self.notice_logs.entry(notice.kind).or_default();
             warn_throttled!(throttle, neighbor = %notice.neighbor, prefix = %notice.prefix, "{}", notice.kind);
         }
-    }
-
-    /// Returns whether there was anything to write.
-    fn write_decisions(&mut self, at_least: usize) -> bool {
-        let Some(log) = self.decision_log.as_mut().filter(|log| log.has_backlog()) else {
-            return false;
-        };
-        if let Err(error) = log.write(at_least) {
-            warn_throttled!(
-                self.decision_log_errors,
-                "cannot write the decision log: {error}"
-            );
-        }
-        true
     }
 }

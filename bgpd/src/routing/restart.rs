@@ -102,13 +102,23 @@ impl Routing {
         }
     }
 
+    /// Holds all decisions, or lets them go.
+    pub fn await_rpki(&mut self, is_awaited: bool) {
+        self.awaits_rpki = is_awaited;
+        self.review_deferral();
+    }
+
+    fn review_deferral(&mut self) {
+        let awaits_neighbors =
+            (self.restart.as_ref()).is_some_and(|restart| !restart.deferred_for.is_empty());
+        self.router
+            .defer_decisions(awaits_neighbors || self.awaits_rpki);
+    }
+
     fn review_restart(&mut self) {
         match &self.restart {
             Some(restart) if restart.awaited.is_empty() => self.end_restart(),
-            Some(restart) => self
-                .router
-                .defer_decisions(!restart.deferred_for.is_empty()),
-            None => {}
+            _ => self.review_deferral(),
         }
     }
 
@@ -117,7 +127,7 @@ impl Routing {
             return;
         };
         self.is_restarting.store(false, Ordering::Relaxed);
-        self.router.defer_decisions(false);
+        self.review_deferral();
         self.router.drop_adopted();
         match awaited.iter().map(ToString::to_string).min() {
             Some(neighbor) => {

@@ -4,11 +4,15 @@
 
 /// A cache's stream.
 pub mod rtr {
-    use crate::rpki::pdu::{ErrorCode, Fault, decode, encode};
+    use crate::rpki::pdu::{Decoder, ErrorCode, Fault, encode, split};
 
     pub fn read(input: &[u8]) -> bool {
-        let mut stream = input.into();
-        while let Ok(Some(_)) = decode(&mut stream) {}
+        let (mut stream, mut decoder) = (input.into(), Decoder::default());
+        while let Ok(Some(pdu)) = split(&mut stream) {
+            if decoder.decode(&pdu).is_err() {
+                return false;
+            }
+        }
         stream.is_empty()
     }
 
@@ -19,7 +23,7 @@ pub mod rtr {
             (4, 0, &[0x0118_1800, 0xc000_0200, 64500]),
             (6, 0, &[0x0120_3000, 0x2001_0db8, 0, 0, 0, 64500]),
             (11, 0x100, &[64500, 64501, 64502]),
-            (11, 0, &[0x0101_0001, 64500, 64501]),
+            (11, 0, &[64500]),
             (7, 1, &[5, 3600, 600, 7200]),
         ];
         let written = pdus.map(|(kind, field, words)| {
@@ -27,7 +31,8 @@ pub mod rtr {
             encode(2, kind, field, &body)
         });
         let report = Fault::new(ErrorCode::NO_DATA, "not yet").encode(1);
-        vec![written.concat(), report]
+        let early_aspa = encode(2, 11, 0, &[1, 1, 0, 1, 0, 0, 0, 7, 0, 0, 0, 8]);
+        vec![written.concat(), early_aspa, report]
     }
 }
 

@@ -66,6 +66,10 @@ impl Source {
                 }
                 (self.records, self.expires) = (left.into(), None);
             }
+            Event::Discredited(cause) => {
+                (self.records, self.expires) = (Arc::default(), None);
+                self.handle(Event::Failed(cause));
+            }
             Event::Failed(cause) => {
                 if self.state != State::Down || self.last_error.as_ref() != Some(&cause) {
                     tracing::warn!(%source, roas_kept = self.records.roas().len(), "RPKI source down: {cause}");
@@ -107,6 +111,15 @@ impl RpkiStatus {
             changes: self.changes,
             sources: self.sources.iter().map(Source::report).collect(),
         }
+    }
+
+    /// Whether a cache has delivered.
+    pub(super) fn has_heard_cache(&self) -> bool {
+        let mut heard = self
+            .sources
+            .iter()
+            .filter(|source| source.renewed.is_some());
+        heard.any(|source| matches!(source.place, Place::Cache(..)))
     }
 
     pub(super) fn has_tried_file(&self) -> bool {

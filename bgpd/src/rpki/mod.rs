@@ -5,11 +5,13 @@
 //! million records would hold up a KEEPALIVE.
 
 mod cache;
+mod connection;
 mod file;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod keeper;
 mod pdu;
+mod response;
 
 use std::io;
 use std::sync::Arc;
@@ -48,6 +50,8 @@ enum Event {
     /// What is left after some records have expired.
     Lapsed(Records),
     Failed(String),
+    /// The same, after an error that leaves none of its records to be trusted.
+    Discredited(String),
 }
 
 /// How one source reaches the keeper.
@@ -81,9 +85,10 @@ pub struct RpkiHandle {
 }
 
 impl RpkiHandle {
-    /// Returns once the router has the records of the file, if there is one. Nothing waits for a cache.
+    /// Returns once the router has the records of the file, if there is one. Only decisions wait for a
+    /// cache, and only if the configuration says so.
     pub async fn start(config: RpkiConfig, routing: RoutingHandle) -> io::Result<Self> {
-        let has_file = config.file.is_some();
+        let (has_file, wait, router) = (config.file.is_some(), config.wait, routing.clone());
         let (config, configs) = watch::channel(config);
         let (publish, mut status) = watch::channel(RpkiStatus::default());
         let runtime = tokio::runtime::Builder::new_current_thread()
@@ -97,6 +102,22 @@ impl RpkiHandle {
             })?;
         if has_file {
             _ = status.wait_for(RpkiStatus::has_tried_file).await;
+        }
+        if !wait.is_zero() {
+            tracing::info!("routes wait up to {} s for an RPKI cache", wait.as_secs());
+            router.call(|routing| routing.await_rpki(true)).await;
+            let mut status = status.clone();
+            tokio::spawn(async move {
+                if tokio::time::timeout(wait, status.wait_for(RpkiStatus::has_heard_cache))
+                    .await
+                    .is_err()
+                {
+                    tracing::warn!(
+                        "no RPKI cache has answered in time (`rpki.wait`); routing without one"
+                    );
+                }
+                router.call(|routing| routing.await_rpki(false)).await
+            });
         }
         Ok(Self { config, status })
     }

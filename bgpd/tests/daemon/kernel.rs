@@ -91,7 +91,7 @@ fn a_route_that_someone_deletes_comes_back() {
 
 #[test]
 fn a_remote_next_hop_follows_the_kernels_other_routes() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let _daemon = site.start();
     let neighbor = site.connect(PRIMARY);
     for (route, next_hop) in [
@@ -100,7 +100,7 @@ fn a_remote_next_hop_follows_the_kernels_other_routes() {
     ] {
         let (route, next_hop) = (prefix(route), prefix(next_hop));
         neighbor
-            .announce(&PathAttributes::default(), next_hop.addr(), &[route])
+            .announce(&Site::own_path(PRIMARY), next_hop.addr(), &[route])
             .unwrap();
         site.wait_for_shown(&format!("route {route}"), "/0/paths/0/best", false);
         for link in [BACKUP, CUSTOMER] {
@@ -165,7 +165,7 @@ fn equal_paths_share_a_route_until_one_goes() {
         for (index, neighbor) in &neighbors {
             neighbor
                 .announce(
-                    &PathAttributes::default(),
+                    &Site::own_path(index),
                     site.gateway(*index, prefix),
                     &[prefix],
                 )
@@ -202,7 +202,7 @@ fn equal_paths_share_a_route_until_one_goes() {
 
 #[test]
 fn our_own_and_broadcast_addresses_are_no_next_hops() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let _daemon = site.start();
     let (primary, _backup) = (site.connect(PRIMARY), feed(&site, BACKUP));
     let [v4_default, v4, _, v6] = table();
@@ -214,7 +214,7 @@ fn our_own_and_broadcast_addresses_are_no_next_hops() {
     ];
     for (prefix, next_hop) in next_hops {
         primary
-            .announce(&PathAttributes::default(), next_hop, &[prefix])
+            .announce(&Site::own_path(PRIMARY), next_hop, &[prefix])
             .unwrap();
         site.wait_for_shown(
             &format!("route {prefix}"),

@@ -190,3 +190,38 @@ fn control_clients_are_limited_in_number_and_in_what_they_say() {
     wait_until("room", || site.pbgpctl("show status").status.success()).unwrap();
     capped.assert_unharmed();
 }
+
+#[test]
+fn a_neighbor_whose_routes_take_too_much_memory_loses_its_session_alone() {
+    let mut capped = Capped::start("max-prefixes = 10_000\nmax-memory-mib = 32\n");
+    let site = &capped.site;
+    let mut script = site.script(CUSTOMER);
+    script
+        .capabilities
+        .push(pbgp_wire::Capability::ExtendedMessage);
+    let mut greedy = site.connect_as(CUSTOMER, &script);
+    let announce = |index: u32| {
+        let attributes = pbgp_wire::PathAttributes {
+            as_path: pbgp_wire::AsPath::sequence(
+                [Site::asn(CUSTOMER), 1 + index].map(pbgp_wire::Asn),
+            ),
+            communities: vec![pbgp_wire::Community(7); 15_000],
+            ..Default::default()
+        };
+        let destination = IpNet::from(IpAddr::from(Ipv4Addr::from(10 << 24 | index)));
+        greedy.announce(
+            &attributes,
+            site.gateway(CUSTOMER, destination),
+            &[destination],
+        )
+    };
+    // Twice the cap, unless it is cut off first.
+    _ = (0..4500).try_for_each(announce);
+    assert_eq!(
+        greedy.wait_for_close().unwrap().unwrap().code,
+        ErrorCode::OUT_OF_RESOURCES
+    );
+    site.wait_for_shown("neighbors", &format!("/{CUSTOMER}/halted"), "max-memory");
+    wait_for_log(&capped.daemon, "more than 32 MiB");
+    capped.assert_unharmed();
+}

@@ -19,3 +19,4 @@ mod rpki;
 mod service;
 mod sessions;
 mod site;
+mod stalls;

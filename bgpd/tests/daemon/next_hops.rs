@@ -17,11 +17,7 @@ fn loopback(index: usize) -> IpAddr {
 fn offer(site: &Site, index: usize) -> Neighbor {
     let neighbor = site.connect(index);
     neighbor
-        .announce(
-            &PathAttributes::default(),
-            loopback(index),
-            &[prefix(ROUTE)],
-        )
+        .announce(&Site::own_path(index), loopback(index), &[prefix(ROUTE)])
         .unwrap();
     neighbor
 }
@@ -62,7 +58,7 @@ fn start_ospf(site: &Site, index: usize, namespace: &Namespace) -> Process {
 
 #[test]
 fn routes_follow_the_costs_of_birds_ospf() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let set_cost = |index, cost| {
         configure_ospf(
             &site,
@@ -76,7 +72,7 @@ fn routes_follow_the_costs_of_birds_ospf() {
     });
     configure_ospf(&site, 9, "");
     let _own = start_ospf(&site, 9, &site.namespace);
-    site.configure(&(site.standard_config() + "[next-hops]\ncost-from-realm = true\n"));
+    site.configure(&(site.remote_config() + "[next-hops]\ncost-from-realm = true\n"));
     let _daemon = site.start();
     let _neighbors = [PRIMARY, BACKUP].map(|index| offer(&site, index));
     let shown = format!("route {ROUTE}");
@@ -96,7 +92,7 @@ fn routes_follow_the_costs_of_birds_ospf() {
 #[test]
 fn routes_on_the_nexthop_objects_of_others_are_followed() {
     for compat_mode in ["1", "0"] {
-        let site = Site::new();
+        let site = Site::with_remote_next_hops();
         site.namespace
             .set_sysctl("net/ipv4/nexthop_compat_mode", compat_mode)
             .unwrap();
@@ -121,7 +117,7 @@ fn routes_on_the_nexthop_objects_of_others_are_followed() {
 
 #[test]
 fn an_ipv6_route_that_went_in_silence_with_its_object_is_forgotten() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     site.namespace
         .set_sysctl("net/ipv4/nexthop_compat_mode", "0")
         .unwrap();
@@ -136,7 +132,7 @@ fn an_ipv6_route_that_went_in_silence_with_its_object_is_forgotten() {
     let neighbor = site.connect(PRIMARY);
     let offer = |via, route| {
         neighbor
-            .announce(&PathAttributes::default(), via, &[route])
+            .announce(&Site::own_path(PRIMARY), via, &[route])
             .unwrap()
     };
     // This one shows when pbgpd has heard that the link is back.
@@ -171,7 +167,7 @@ fn a_link_that_is_deleted_in_an_overflow_ends_its_session() {
 
 #[test]
 fn what_is_lost_in_an_overflow_is_read_afresh() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let next_hop = loopback(PRIMARY).into();
     site.namespace
         .add_route(next_hop, gateway(&site, BACKUP), 7)
@@ -193,7 +189,7 @@ fn what_is_lost_in_an_overflow_is_read_afresh() {
 
 #[test]
 fn bgp_and_default_routes_resolve_next_hops_once_allowed() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let default = prefix("0.0.0.0/0");
     site.namespace
         .add_route(default, gateway(&site, CUSTOMER), 7)
@@ -210,9 +206,63 @@ fn bgp_and_default_routes_resolve_next_hops_once_allowed() {
     site.wait_for_kernel(BACKUP, &[cover]);
 
     let keys = "[next-hops]\nrecursive = true\nresolve-via-default = true\n";
-    site.configure(&(site.standard_config() + keys));
+    site.configure(&(site.remote_config() + keys));
     reload(&daemon);
     site.wait_for_kernel(BACKUP, &[prefix(ROUTE), cover]);
     backup.close();
     site.wait_for_kernel(CUSTOMER, &[prefix(ROUTE)]);
+}
+
+#[test]
+fn only_a_neighbor_that_is_one_hop_away_must_keep_its_next_hops_on_its_link() {
+    for (keys, expected) in [
+        ("", "next hop not on the neighbor's link"),
+        ("multihop = 2\n", ""),
+    ] {
+        let site = Site::new();
+        site.configure(&(site.standard_config() + keys));
+        let _daemon = site.start();
+        let customer = site.connect(crate::site::CUSTOMER);
+        let attributes = Site::own_path(crate::site::CUSTOMER);
+        for destination in ["10.1.0.0/24", "2001:db8:1::/48"].map(prefix) {
+            customer
+                .announce(
+                    &attributes,
+                    site.gateway(PRIMARY, destination),
+                    &[destination],
+                )
+                .unwrap();
+            let (subject, field) = (format!("route {destination}"), "/0/paths/0");
+            match expected {
+                "" => site.wait_for_shown(&subject, &format!("{field}/best"), true),
+                reason => site.wait_for_shown(&subject, &format!("{field}/reason"), reason),
+            }
+        }
+    }
+}
+
+#[test]
+fn our_link_local_address_goes_only_beside_a_global_one_of_that_link() {
+    for (keys, has_link_local) in [("", true), ("next-hop-ipv6 = \"2001:db8:ff::1\"\n", false)] {
+        let site = Site::new();
+        site.ip(&format!(
+            "address add fe80::99/64 dev {} nodad",
+            site.links[crate::site::CUSTOMER].near.name
+        ));
+        site.configure(&format!(
+            "networks = [\"2001:db8:ff::/48\"]\n{}{keys}",
+            site.standard_config()
+        ));
+        let _daemon = site.start();
+        let _customer = site.connect(crate::site::CUSTOMER);
+        let subject = format!(
+            "neighbor {} advertised",
+            site.links[crate::site::CUSTOMER].far.ipv4
+        );
+        site.wait_for_shown(&subject, "/0/prefix", "2001:db8:ff::/48");
+        assert_eq!(
+            site.show(&subject)[0]["paths"][0]["link_local"].is_string(),
+            has_link_local
+        );
+    }
 }

@@ -91,7 +91,7 @@ fn sessions_go_in_either_order_and_come_back() {
 
 #[test]
 fn routes_return_after_both_links_fail_and_flap() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let (daemon, [_primary, _backup, customer]) = protected(&site);
     daemon.signal(Signal::SIGSTOP).unwrap();
     for link in [PRIMARY, BACKUP] {
@@ -109,7 +109,7 @@ fn routes_return_after_both_links_fail_and_flap() {
     for prefix in table() {
         customer
             .announce(
-                &PathAttributes::default(),
+                &Site::own_path(CUSTOMER),
                 site.gateway(PRIMARY, prefix),
                 &[prefix],
             )
@@ -246,7 +246,7 @@ fn equal_paths_take_over_from_each_other() {
         let neighbor = site.connect(index);
         let gateway = site.gateway(index, prefix);
         neighbor
-            .announce(&PathAttributes::default(), gateway, &[prefix])
+            .announce(&Site::own_path(index), gateway, &[prefix])
             .unwrap();
         neighbor
     });

@@ -145,8 +145,8 @@ fn a_file_is_followed_and_only_its_differences_count() {
     site.wait_for_shown("rpki", "/roas", 0);
 }
 
-/// One connection to a cache of version 2.
-struct Cache(TcpStream);
+/// One connection to a cache, and its version.
+struct Cache(TcpStream, u8);
 
 impl Cache {
     const SESSION: u16 = 7;
@@ -154,22 +154,26 @@ impl Cache {
     const SERIAL_QUERY: u8 = 1;
     const ERROR_REPORT: u8 = 10;
 
+    /// Reads a whole PDU.
+    fn read(&mut self) -> Vec<u8> {
+        let mut pdu = vec![0; 8];
+        self.0.set_read_timeout(Some(PATIENCE)).unwrap();
+        self.0.read_exact(&mut pdu).unwrap();
+        pdu.resize(u16::from_be_bytes([pdu[6], pdu[7]]).into(), 0);
+        self.0.read_exact(&mut pdu[8..]).unwrap();
+        pdu
+    }
+
     /// Reads a PDU of this type, and returns the field in its header.
     fn expect(&mut self, kind: u8) -> u16 {
-        let mut header = [0; 8];
-        self.0.set_read_timeout(Some(PATIENCE)).unwrap();
-        self.0.read_exact(&mut header).unwrap();
-        let [version, found, high, low, len @ ..] = header;
-        assert_eq!((version, found), (2, kind));
-        self.0
-            .read_exact(&mut vec![0; u32::from_be_bytes(len) as usize - 8])
-            .unwrap();
-        u16::from_be_bytes([high, low])
+        let pdu = self.read();
+        assert_eq!(pdu[..2], [self.1, kind]);
+        u16::from_be_bytes([pdu[2], pdu[3]])
     }
 
     fn send(&mut self, kind: u8, field: u16, words: &[u32]) {
         let head = [
-            2 << 24 | u32::from(kind) << 16 | u32::from(field),
+            u32::from(self.1) << 24 | u32::from(kind) << 16 | u32::from(field),
             8 + 4 * words.len() as u32,
         ];
         let bytes: Vec<_> = head
@@ -200,16 +204,20 @@ impl Cache {
     }
 }
 
-#[test]
-fn a_cache_that_resets_breaks_off_or_errs_loses_us_nothing() {
-    let site = Site::new();
+/// A daemon with one scripted cache and these further `keys`, and a way to take its connections.
+fn scripted(site: &Site, keys: &str) -> (Process, impl Fn() -> Cache + use<>) {
     let listener = site
         .namespace
         .listen(([127, 0, 0, 1], 8282).into())
         .unwrap();
-    let accept = || Cache(listener.accept().unwrap().0);
-    configure(&site, "caches = [\"127.0.0.1:8282\"]");
-    let daemon = site.start();
+    configure(site, &format!("caches = [\"127.0.0.1:8282\"]\n{keys}"));
+    (site.start(), move || Cache(listener.accept().unwrap().0, 2))
+}
+
+#[test]
+fn a_cache_that_resets_or_breaks_off_loses_us_nothing() {
+    let site = Site::new();
+    let (daemon, accept) = scripted(&site, "");
     let counts_at = |serial: u32| {
         site.wait_for_shown("rpki", "/sources/0/serial", serial);
         let shown = site.show("rpki");
@@ -239,14 +247,111 @@ fn a_cache_that_resets_breaks_off_or_errs_loses_us_nothing() {
     wait_for_log(&daemon, "the cache closed the connection");
 
     let mut cache = accept();
-    cache.begin(Cache::RESET_QUERY);
-    cache.roa(false, 5);
-    cache.end(3);
-    assert_eq!(cache.expect(Cache::ERROR_REPORT), 6);
+    cache.expect(Cache::RESET_QUERY);
+    cache.send(Cache::ERROR_REPORT, 12, &[0, 0]);
+    wait_for_log(&daemon, "(error 12)");
 
     let mut cache = accept();
     cache.begin(Cache::RESET_QUERY);
     cache.roa(true, 1);
     cache.end(4);
     assert_eq!(counts_at(4), [1, 0, 5]);
+}
+
+#[test]
+fn a_fatal_error_is_reported_with_its_pdu_and_flushes_the_caches_records() {
+    const SESSION: u16 = Cache::SESSION;
+    let site = Site::new();
+    let (_daemon, accept) = scripted(&site, "");
+    // What follows a Serial Query, and the error code and type of PDU that our report must have.
+    type Script = fn(&mut Cache);
+    let faults: [(Script, Option<(u8, u8)>); 10] = [
+        (|cache| cache.send(3, SESSION + 1, &[]), Some((0, 3))),
+        (|cache| cache.send(0, SESSION + 1, &[9]), Some((0, 0))),
+        (
+            |cache| cache.send(7, SESSION + 1, &[9, 3600, 1, 7200]),
+            Some((0, 7)),
+        ),
+        (|cache| cache.roa(false, 5), Some((6, 4))),
+        (|cache| cache.roa(true, 1), Some((7, 4))),
+        (|cache| cache.send(11, 0, &[4]), Some((6, 11))),
+        (|cache| cache.send(11, 0, &[4, 3]), Some((9, 11))),
+        (|cache| cache.send(11, 0x100, &[4]), Some((9, 11))),
+        (|cache| cache.send(Cache::ERROR_REPORT, 1, &[0, 0]), None),
+        (|cache| cache.send(Cache::ERROR_REPORT, 2, &[9]), None),
+    ];
+    for (index, (fault, report)) in faults.into_iter().enumerate() {
+        let mut cache = accept();
+        cache.begin(Cache::RESET_QUERY);
+        cache.roa(true, 1);
+        cache.send(11, 0x100, &[3, 9]);
+        cache.end(1);
+        site.wait_for_shown("rpki", "/aspas", 1);
+        cache.notify(2);
+        cache.expect(Cache::SERIAL_QUERY);
+        if index > 0 {
+            cache.send(3, SESSION, &[]);
+        }
+        fault(&mut cache);
+        // A ROA is judged at the end of its response.
+        if matches!(report, Some((_, 4))) {
+            cache.end(2);
+        }
+        match report {
+            Some((code, kind)) => {
+                let pdu = cache.read();
+                assert_eq!((pdu[1], pdu[3], pdu[13]), (Cache::ERROR_REPORT, code, kind));
+            }
+            None => assert_eq!(cache.0.read(&mut [0]).unwrap(), 0),
+        }
+        site.wait_for_shown("rpki", "/aspas", 0);
+        assert_eq!(site.show("rpki")["roas"], 0);
+    }
+}
+
+#[test]
+fn hanging_up_costs_a_cache_its_version_only_while_it_goes_on_doing_so() {
+    let site = Site::new();
+    let (_daemon, accept) = scripted(&site, "");
+    let serve = |version: u8| {
+        let mut cache = Cache(accept().0, version);
+        cache.begin(Cache::RESET_QUERY);
+        cache.end(version.into());
+        site.wait_for_shown("rpki", "/sources/0/rtr_version", version);
+        cache
+    };
+    let hang_up = || _ = accept().expect(Cache::RESET_QUERY);
+    hang_up();
+    hang_up();
+    let _older = serve(1);
+    hang_up();
+    let mut probe = accept();
+    probe.begin(Cache::RESET_QUERY);
+    drop(serve(2));
+    (0..3).for_each(|_| hang_up());
+    serve(2);
+}
+
+#[test]
+fn at_the_start_routes_wait_for_a_cache_but_not_for_ever() {
+    for wait in [600, 1] {
+        let site = Site::new();
+        let (daemon, accept) = scripted(&site, &format!("wait = {wait}"));
+        let (primary, mut customer) = (site.connect(PRIMARY), site.connect(CUSTOMER));
+        announce(&site, &primary, &[(ONE, &[9]), (UNCOVERED, &[3])]);
+        site.wait_for_shown("neighbors", "/0/received", 2);
+        if wait == 1 {
+            wait_for_exactly(&mut customer, &[ONE, UNCOVERED]);
+            wait_for_log(&daemon, "no RPKI cache has answered");
+        } else {
+            let mut cache = accept();
+            cache.begin(Cache::RESET_QUERY);
+            cache.roa(true, 1);
+            cache.end(1);
+            assert_eq!(
+                mentioned_until(&mut customer, UNCOVERED),
+                [prefix(UNCOVERED)]
+            );
+        }
+    }
 }

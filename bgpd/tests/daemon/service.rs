@@ -8,6 +8,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use nix::sys::ptrace;
 use pbgp_lab::{PATIENCE, Process, Signal, wait_until};
 
 use crate::site::{PRIMARY, Site, prefix, wait_for_log};
@@ -62,35 +63,28 @@ fn the_manager_hears_of_start_reload_and_stop() {
 
 #[test]
 fn the_watchdog_starves_while_the_routing_thread_is_stuck() {
-    // The routing thread writes the decision log, and a full pipe stops it.
     let site = Site::new();
-    site.configure(&format!(
-        "decision-log = \"pipe\"\n{}",
-        site.standard_config()
-    ));
-    nix::unistd::mkfifo(&site.file("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
-    let mut pipe = File::options()
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open(site.file("pipe"))
-        .unwrap();
-    let (_daemon, manager) = supervise(&site);
+    let (daemon, manager) = supervise(&site);
     let is_fed =
         |patience| receive(&manager, patience).is_ok_and(|message| message == "WATCHDOG=1\n");
     wait_until("a ping", || is_fed(PATIENCE)).unwrap();
 
-    let primary = site.connect(PRIMARY);
-    let prefixes: Vec<IpNet> = prefix("10.0.0.0/8").subnets(22).unwrap().collect();
-    site.announce(PRIMARY, &primary, &prefixes);
+    let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.id()))
+        .unwrap()
+        .map(Result::unwrap);
+    let is_routing = |thread: &std::fs::DirEntry| {
+        std::fs::read(thread.path().join("comm")).unwrap() == b"pbgpd-routing\n"
+    };
+    let thread = threads.into_iter().find(is_routing).unwrap().file_name();
+    let thread = nix::unistd::Pid::from_raw(thread.to_str().unwrap().parse().unwrap());
+    ptrace::seize(thread, ptrace::Options::empty()).unwrap();
+    ptrace::interrupt(thread).unwrap();
     wait_until("the pings to stop", || !is_fed(Duration::from_secs(1))).unwrap();
     // The main thread is well: it still opens sessions.
     site.connect(PRIMARY + 1);
 
-    wait_until("a ping again", || {
-        _ = pipe.read_to_end(&mut Vec::new());
-        is_fed(Duration::from_millis(10))
-    })
-    .unwrap();
+    ptrace::detach(thread, None).unwrap();
+    wait_until("a ping again", || is_fed(Duration::from_millis(10))).unwrap();
 }
 
 /// Starts pbgpd with only `capabilities`, and with none of the favours that the kernel does root.

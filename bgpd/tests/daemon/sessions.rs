@@ -118,7 +118,7 @@ fn a_link_local_neighbor_exchanges_routes() {
     let gateway = IpAddr::from(link.far.link_local);
     neighbor
         .announce(
-            &PathAttributes::default(),
+            &Site::own_path(PRIMARY),
             gateway,
             &[prefix("2001:db8:99::/48")],
         )

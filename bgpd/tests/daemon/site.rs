@@ -47,6 +47,26 @@ impl Site {
         site
     }
 
+    /// The same, with neighbors whose next hops may be anywhere.
+    pub fn with_remote_next_hops() -> Self {
+        let site = Self::new();
+        site.configure(&site.remote_config());
+        site
+    }
+
+    pub fn remote_config(&self) -> String {
+        self.standard_config()
+            .replace("passive", "allow-off-link-next-hop = true\npassive")
+    }
+
+    /// The attributes of a route that neighbor `index` originates.
+    pub fn own_path(index: usize) -> PathAttributes {
+        PathAttributes {
+            as_path: AsPath::sequence([Asn(Self::asn(index))]),
+            ..PathAttributes::default()
+        }
+    }
+
     pub fn asn(index: usize) -> u32 {
         64501 + index as u32
     }

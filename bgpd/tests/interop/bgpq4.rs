@@ -8,6 +8,22 @@ use std::sync::Arc;
 use pbgp_lab::{Namespace, tool};
 use pbgp_policy::{Library, Policy};
 
+/// Those that can hold ranges, and an empty list.
+const FORMATS: [&str; 12] = [
+    "",
+    "-s",
+    "-e",
+    "-X",
+    "-j",
+    "-B",
+    "-B -l acme",
+    "-B -a 1",
+    "-B -E",
+    "-J -z",
+    "-J -E",
+    "-J -E -l in/acme",
+];
+
 /// Answers in the query language of IRRd.
 fn serve(mut client: &TcpStream) {
     for query in BufReader::new(client).lines().map_while(Result::ok) {
@@ -65,10 +81,7 @@ fn every_format_gives_the_same_set() {
         let plain = ["-J", "-F %n/%l\\n"]
             .into_iter()
             .filter(|_| !query.contains("-A"));
-        for format in ["", "-s", "-e", "-X", "-b", "-j", "-B", "-B -E", "-J -z"]
-            .into_iter()
-            .chain(plain)
-        {
+        for format in FORMATS.into_iter().chain(["-b"]).chain(plain) {
             let file = bgpq4(&namespace, &format!("{format} {query}"));
             assert_eq!(
                 compile("prefix-set", "prefix", &file),
@@ -77,7 +90,8 @@ fn every_format_gives_the_same_set() {
             );
         }
     }
-    for format in ["", "-6", "-j", "-X", "-J", "-B -E"] {
+    let formats = FORMATS.into_iter().chain(["-J"]);
+    for format in formats.flat_map(|format| [format.to_owned(), format!("{format} -6")]) {
         let file = bgpq4(&namespace, &format!("{format} AS2"));
         assert_eq!(
             compile("prefix-set", "prefix", &file),

@@ -159,5 +159,11 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
         "enforce-first-as": routing.enforce_first_as,
         "graceful-shutdown": routing.graceful_shutdown,
         "default-originate": routing.default_originate,
+        "allow-as-sets": routing.allow.as_sets,
+        "allow-empty-path": routing.allow.empty_path,
+        "allow-martians": routing.allow.martians,
+        "allow-off-link-next-hop": routing.allow.off_link_next_hop,
+        "allow-validation-state": routing.allow.validation_state,
+        "max-memory-mib": routing.memory_limit,
     })
 }

@@ -277,6 +277,8 @@ fn neighbor(
         enforce_first_as: written.enforce_first_as,
         graceful_shutdown: written.graceful_shutdown,
         default_originate: written.default_originate,
+        allow: protocol::allowances(written),
+        memory_limit: protocol::memory_limit(written, is_external),
     };
     if routing.import.uses_aspa() && is_external && written.local_role.is_none() {
         warnings.push(format!("neighbor {key} has no local-role, so the ASPA state of its routes is always \"unknown\""));

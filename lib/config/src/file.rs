@@ -113,6 +113,17 @@ pub struct Neighbor {
     pub graceful_shutdown: bool,
     #[serde(default)]
     pub default_originate: bool,
+    #[serde(default)]
+    pub allow_as_sets: bool,
+    #[serde(default)]
+    pub allow_empty_path: bool,
+    #[serde(default)]
+    pub allow_martians: bool,
+    #[serde(default)]
+    pub allow_off_link_next_hop: bool,
+    #[serde(default)]
+    pub allow_validation_state: bool,
+    pub max_memory_mib: Option<NonZeroU32>,
     pub local_role: Option<Spanned<String>>,
     pub require_role: Option<Spanned<bool>>,
     pub max_prefixes: Option<NonZeroU32>,

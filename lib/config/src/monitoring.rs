@@ -6,6 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use pbgp_engine::Watched;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -27,6 +28,7 @@ pub struct MonitoringConfig {
 pub struct CollectorConfig {
     pub address: SocketAddr,
     pub local_address: Option<IpAddr>,
+    pub tables: Watched,
     pub statistics_interval: Option<Duration>,
     /// In bytes.
     pub buffer: usize,
@@ -54,6 +56,15 @@ pub struct Bmp {
     local_address: Option<Spanned<IpAddr>>,
     statistics_interval: Option<Spanned<u32>>,
     buffer_mib: Option<Spanned<u32>>,
+    monitor: Option<Spanned<Vec<Table>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Table {
+    PrePolicy,
+    PostPolicy,
+    LocRib,
 }
 
 #[derive(Deserialize)]
@@ -124,8 +135,19 @@ fn collector(written: &Bmp) -> Result<CollectorConfig, Mistake> {
         |size| (1..=2048).contains(size),
         "buffer-mib is from 1 to 2048",
     )?;
+    let tables = require_if_set(
+        written.monitor.as_ref(),
+        |tables| !tables.is_empty(),
+        "name at least one table",
+    )?
+    .unwrap_or_else(|| vec![Table::PrePolicy]);
     Ok(CollectorConfig {
         address,
+        tables: Watched {
+            pre_policy: tables.contains(&Table::PrePolicy),
+            post_policy: tables.contains(&Table::PostPolicy),
+            loc_rib: tables.contains(&Table::LocRib),
+        },
         local_address,
         statistics_interval: (interval > 0).then(|| Duration::from_secs(interval.into())),
         buffer: (buffer.unwrap_or(DEFAULT_BUFFER_MIB) as usize) << 20,

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
-use pbgp_engine::{Extensions, ExtraPaths, RestartMode, Share};
+use pbgp_engine::{Allowances, Extensions, ExtraPaths, RestartMode, Share};
 use pbgp_wire::{Families, Family, GracefulRestart, Role};
 use toml::Spanned;
 
@@ -13,6 +13,11 @@ use super::{NeighborConfig, Password, PrefixLimit, file};
 
 /// Far above any real table, so that only a neighbor which never stops announcing meets it.
 const DEFAULT_MAX_PREFIXES: u32 = 16_000_000;
+
+/// Several times what a full feed takes.
+const DEFAULT_EXTERNAL_MEMORY_MIB: u32 = 384;
+/// An internal neighbor passes on what all of its own neighbors send.
+const DEFAULT_INTERNAL_MEMORY_MIB: u32 = 4096;
 
 fn seconds(count: u16) -> Duration {
     Duration::from_secs(count.into())
@@ -139,8 +144,8 @@ pub fn warn_of_idle_shares(neighbor: &NeighborConfig, has_rank: bool, warnings: 
 pub fn prefix_limit(written: &file::Neighbor) -> Result<PrefixLimit, Mistake> {
     let restart = require_if_set(
         written.max_prefixes_restart.as_ref(),
-        |_| written.max_prefixes.is_some(),
-        "`max-prefixes-restart` needs `max-prefixes`",
+        |_| written.max_prefixes.or(written.max_memory_mib).is_some(),
+        "`max-prefixes-restart` needs `max-prefixes` or `max-memory-mib`",
     )?;
     Ok(PrefixLimit {
         most: written
@@ -148,6 +153,26 @@ pub fn prefix_limit(written: &file::Neighbor) -> Result<PrefixLimit, Mistake> {
             .map_or(DEFAULT_MAX_PREFIXES, Into::into),
         restart: restart.map(|time| Duration::from_secs(time.get().into())),
     })
+}
+
+/// In bytes.
+pub fn memory_limit(written: &file::Neighbor, is_external: bool) -> usize {
+    let mib = match written.max_memory_mib {
+        Some(mib) => mib.get(),
+        None if is_external => DEFAULT_EXTERNAL_MEMORY_MIB,
+        None => DEFAULT_INTERNAL_MEMORY_MIB,
+    };
+    (mib as usize).saturating_mul(1 << 20)
+}
+
+pub fn allowances(written: &file::Neighbor) -> Allowances {
+    Allowances {
+        as_sets: written.allow_as_sets,
+        empty_path: written.allow_empty_path,
+        martians: written.allow_martians,
+        off_link_next_hop: written.allow_off_link_next_hop,
+        validation_state: written.allow_validation_state,
+    }
 }
 
 pub fn password(written: &file::Neighbor, directory: &Path) -> Result<Option<Password>, Mistake> {

@@ -12,6 +12,7 @@ use super::check::{Mistake, mistake, require_if_set};
 
 const MAX_CACHES: usize = 16;
 const LONGEST_EXPIRE: u32 = 172_800;
+const LONGEST_WAIT: u32 = 600;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -19,6 +20,7 @@ pub struct Section {
     caches: Vec<Spanned<String>>,
     file: Option<PathBuf>,
     expire: Option<Spanned<u32>>,
+    wait: Option<Spanned<u32>>,
 }
 
 /// Where RPKI records come from.
@@ -28,6 +30,8 @@ pub struct RpkiConfig {
     pub file: Option<PathBuf>,
     /// In place of each cache's own expire interval.
     pub expire: Option<Duration>,
+    /// How long decisions wait for a cache's first response, at the start.
+    pub wait: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,6 +99,11 @@ impl Section {
             |seconds| (2..=LONGEST_EXPIRE).contains(seconds) && !caches.is_empty(),
             "expire is from 2 to 172800 seconds, and applies only to `caches`",
         )?;
+        let wait = require_if_set(
+            self.wait.as_ref(),
+            |&seconds| seconds <= LONGEST_WAIT && (seconds == 0 || !caches.is_empty()),
+            "wait is from 0 to 600 seconds, and applies only to `caches`",
+        )?;
         let file = self.file.as_ref().map(|file| directory.join(file));
         // Not a mistake, since the validator may not have run yet.
         if let Some(path) = &file
@@ -108,6 +117,7 @@ impl Section {
         Ok(RpkiConfig {
             caches,
             file,
+            wait: Duration::from_secs(wait.unwrap_or(0).into()),
             expire: expire.map(|seconds| Duration::from_secs(seconds.into())),
         })
     }

@@ -88,7 +88,7 @@ pub struct Neighbor {
     pub last_error: Option<String>,
     /// What it last said when ending a session (RFC 9003).
     pub last_shutdown_message: Option<String>,
-    /// Why it may not have a session: `disabled`, `max-prefixes` or `bfd`.
+    /// Why it may not have a session: `disabled`, `max-prefixes`, `max-memory` or `bfd`.
     pub halted: Option<String>,
     /// The families whose routes are kept while it restarts.
     pub restarting: Vec<String>,
@@ -104,6 +104,12 @@ pub struct Neighbor {
     pub export: String,
     /// The configured limit on `received_paths`.
     pub max_prefixes: Option<u32>,
+    /// What its routes take, as `max-memory-mib` counts it.
+    #[serde(default)]
+    pub memory_bytes: usize,
+    /// That limit.
+    #[serde(default)]
+    pub max_memory_bytes: usize,
     /// Since the neighbor was configured.
     pub messages_sent: MessageCounts,
     /// Likewise.

@@ -95,6 +95,21 @@ pub enum ExtraPaths {
     All,
 }
 
+/// What a neighbor may send although the standards have it refused.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Allowances {
+    /// Paths with an AS_SET (RFC 9774).
+    pub as_sets: bool,
+    /// An empty AS path on eBGP.
+    pub empty_path: bool,
+    /// Multicast, loopback and link-local prefixes.
+    pub martians: bool,
+    /// On one-hop eBGP, a next hop that is not on the shared link (RFC 4271 section 6.3).
+    pub off_link_next_hop: bool,
+    /// On eBGP, the validation state community, which it is then sent too (RFC 8097).
+    pub validation_state: bool,
+}
+
 /// How a neighbor's routes are treated. All of it can change while the session stays up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RoutingConfig {
@@ -126,6 +141,10 @@ pub struct RoutingConfig {
     pub graceful_shutdown: bool,
     /// Sends default routes of our own, whatever the table and the export policy say.
     pub default_originate: bool,
+    /// Exceptions to the checks on its routes.
+    pub allow: Allowances,
+    /// The most bytes that its routes may take.
+    pub memory_limit: usize,
 }
 
 impl Default for RoutingConfig {
@@ -147,8 +166,19 @@ impl Default for RoutingConfig {
             enforce_first_as: false,
             graceful_shutdown: false,
             default_originate: false,
+            allow: Allowances::default(),
+            memory_limit: usize::MAX,
         }
     }
+}
+
+/// IPv4 routes with IPv6 next hops, which only the receiver has to offer (RFC 8950 section 4).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ExtendedNextHop {
+    /// We have offered to take them.
+    pub receive: bool,
+    /// The neighbor has.
+    pub send: bool,
 }
 
 /// The facts of one established session.
@@ -166,6 +196,8 @@ pub struct Peering {
     pub asn_width: AsnWidth,
     /// The link shared with the neighbor, where its link-local next hops are found.
     pub interface: Option<InterfaceIndex>,
+    /// The neighbor is one hop away, so on eBGP its next hops must be on that link.
+    pub is_one_hop: bool,
     /// This router as the next hop of IPv4 routes.
     pub own_ipv4: Option<NextHop>,
     /// This router as the next hop of IPv6 routes.
@@ -174,8 +206,8 @@ pub struct Peering {
     pub local_role: Option<Role>,
     /// UPDATEs may be longer than 4,096 bytes (RFC 8654).
     pub extended_messages: bool,
-    /// IPv4 routes may have IPv6 next hops (RFC 8950).
-    pub extended_next_hop: bool,
+    /// Which way IPv4 routes may have IPv6 next hops.
+    pub extended_next_hop: ExtendedNextHop,
     /// The answer to a ROUTE-REFRESH goes between two markers (RFC 7313).
     pub enhanced_refresh: bool,
     /// The families whose prefixes have path identifiers (RFC 7911), each way.
@@ -192,11 +224,12 @@ impl Peering {
             families: Families::ALL,
             asn_width: AsnWidth::Four,
             interface: None,
+            is_one_hop: false,
             own_ipv4: None,
             own_ipv6: None,
             local_role: None,
             extended_messages: false,
-            extended_next_hop: false,
+            extended_next_hop: ExtendedNextHop::default(),
             enhanced_refresh: false,
             add_path: AddPath::default(),
         }
@@ -206,7 +239,7 @@ impl Peering {
     #[inline]
     pub(crate) fn takes_next_hop(&self, family: Family, address: IpAddr) -> bool {
         match family {
-            Family::Ipv4 => address.is_ipv4() || self.extended_next_hop,
+            Family::Ipv4 => address.is_ipv4() || self.extended_next_hop.send,
             Family::Ipv6 => address.is_ipv6(),
         }
     }

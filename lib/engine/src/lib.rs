@@ -22,13 +22,18 @@ mod session;
 mod share;
 mod underlay;
 
-pub use config::{ExtraPaths, InstallConfig, NextHopConfig, Peering, RouterConfig, RoutingConfig};
+pub use config::{
+    Allowances, ExtendedNextHop, ExtraPaths, InstallConfig, NextHopConfig, Peering, RouterConfig,
+    RoutingConfig,
+};
 pub use export::Packing;
 pub use notice::{Notice, NoticeKind};
-pub use rib::{NextHopCost, ObjectAction, ObjectId, ObjectWrite, Rejection, Step};
+pub use rib::{
+    NextHopCost, ObjectAction, ObjectId, ObjectWrite, PathKey, Rejection, Step, Watched,
+};
 pub use router::{
     Advertisement, Cause, Decision, Dependence, Move, PathView, ReceivedPath, RouteAction,
-    RouteView, RouteWrite, Router, SentRoute, SessionCounts, SessionId, Status,
+    RouteView, RouteWrite, Router, Sender, SentRoute, SessionCounts, SessionId, Status,
 };
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,

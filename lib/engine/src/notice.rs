@@ -28,6 +28,20 @@ pub enum NoticeKind {
     Confederation,
     #[error("route treated as withdrawn: its next hop is this router")]
     OwnNextHop,
+    #[error("route treated as withdrawn: its AS path has an AS_SET; see allow-as-sets")]
+    AsSet,
+    #[error("route treated as withdrawn: its AS path is empty; see allow-empty-path")]
+    EmptyPath,
+    #[error("route ignored: its prefix is multicast, loopback or link-local; see allow-martians")]
+    Martian,
+    #[error(
+        "route ignored: its next hop is not on the neighbor's link; see allow-off-link-next-hop"
+    )]
+    OffLinkNextHop,
+    #[error(
+        "route not reflected: the neighbor cannot use its next hop, and a reflector must not change it"
+    )]
+    NextHopNotReflected,
     #[error("route ignored: the neighbor has too many paths to this prefix already")]
     TooManyPaths,
     #[error("route not sent: its attributes leave no room for it in an UPDATE")]

@@ -198,16 +198,59 @@ impl Underlay {
                 .filter(|route| route.prefix.prefix_len() > 0)
                 .and_then(|route| self.follow(route, address))
         };
-        by_route.or_else(|| {
-            self.reach(
-                Gateway {
-                    address: link_local?,
-                    interface: shared?,
-                    is_onlink: false,
-                },
-                0,
-            )
-        })
+        by_route.or_else(|| self.resolve_link_local(next_hop, shared))
+    }
+
+    /// How to reach the link-local address of `next_hop`, if it has one.
+    pub fn resolve_link_local(
+        &self,
+        next_hop: NextHop,
+        shared: Option<InterfaceIndex>,
+    ) -> Option<Reach> {
+        self.reach_directly(next_hop.link_local()?.into(), shared?)
+    }
+
+    /// How to reach `next_hop` without leaving the link `shared`, whatever other routes say.
+    pub fn resolve_on_link(
+        &self,
+        next_hop: NextHop,
+        shared: Option<InterfaceIndex>,
+    ) -> Option<Reach> {
+        match self.is_on_link(next_hop.address(), shared) {
+            true => self.reach_directly(next_hop.address(), shared?),
+            false => self.resolve_link_local(next_hop, shared),
+        }
+    }
+
+    /// Whether `address` is another host's, in a connected network of `link`.
+    pub fn is_on_link(&self, address: IpAddr, link: Option<InterfaceIndex>) -> bool {
+        let is_connected =
+            |route: &UnderlayRoute| route.interface == link && route.gateway.is_none();
+        let host = address.into();
+        let routes = self.routes.cover_values(&host).flatten();
+        routes
+            .filter(|route| {
+                route.prefix.prefix_len() > 0 && (route.interface.is_none() || is_connected(route))
+            })
+            .min_by_key(|route| {
+                (
+                    !route.prefix.prefix_len(),
+                    route.metric,
+                    route.interface.is_some(),
+                )
+            })
+            .is_some_and(|route| route.interface.is_some())
+    }
+
+    fn reach_directly(&self, address: IpAddr, interface: InterfaceIndex) -> Option<Reach> {
+        self.reach(
+            Gateway {
+                address,
+                interface,
+                is_onlink: false,
+            },
+            0,
+        )
     }
 
     /// How to reach `next_hop` if a default route counts.

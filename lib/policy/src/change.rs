@@ -48,8 +48,12 @@ impl Change {
     }
 }
 
-fn without_private(path: &AsPath) -> AsPath {
-    let is_public = |asn: &Asn| !PRIVATE_ASNS.iter().any(|range| range.contains(&asn.0));
+pub fn is_private(asn: Asn) -> bool {
+    PRIVATE_ASNS.iter().any(|range| range.contains(&asn.0))
+}
+
+pub fn without_private(path: &AsPath) -> AsPath {
+    let is_public = |&asn: &Asn| !is_private(asn);
     let mut public = AsPath::default();
     for segment in path.segments() {
         public.push_segment(segment.kind, segment.asns().filter(is_public));

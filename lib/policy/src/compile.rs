@@ -105,6 +105,7 @@ fn route_conditions(written: &Conditions, sets: &Sets) -> Result<Vec<RouteCondit
     if let Some(length) = written.as_path_longer_than {
         conditions.push(C::PathLongerThan(length.into()));
     }
+    conditions.extend(written.as_path_has_set.map(C::PathHasSet));
     if let Some(words) = &written.as_path_contains {
         conditions.push(C::PathContains(asns(words, sets)?));
     }

@@ -55,6 +55,7 @@ pub enum RouteCondition {
     OriginAs(AsSet),
     PathLongerThan(usize),
     PathContains(AsSet),
+    PathHasSet(bool),
     Path(Vec<PathPattern>),
     Community(Vec<CommunityPattern>),
     Aspa(Vec<AspaState>),
@@ -67,7 +68,7 @@ impl RouteCondition {
         match self {
             Self::Source(sources) => sources.contains(&match route {
                 RouteFacts { is_local: true, .. } => Source::Local,
-                _ if route.is_external => Source::Ebgp,
+                _ if route.external_asn.is_some() => Source::Ebgp,
                 _ => Source::Ibgp,
             }),
             Self::Role(roles) => route.neighbor_role.is_some_and(|r| roles.contains(&r)),
@@ -78,6 +79,7 @@ impl RouteCondition {
             Self::OriginAs(set) => route.origin().is_some_and(|asn| set.contains(asn)),
             Self::PathLongerThan(length) => path.length() > *length,
             Self::PathContains(set) => path.asns().any(|asn| set.contains(asn)),
+            Self::PathHasSet(has_set) => path.has_set() == *has_set,
             Self::Path(patterns) => patterns.iter().any(|pattern| pattern.matches(path)),
             Self::Community(patterns) => patterns.iter().any(|pattern| pattern.is_in(attributes)),
             Self::Aspa(states) => states.contains(&rpki.verify(route)),

@@ -29,5 +29,5 @@ pub mod written;
 pub use change::NewNextHop;
 pub use library::{Library, PolicyError, ReadFile};
 pub use policy::{Policy, Rules, Verdict};
-pub use route::RouteFacts;
+pub use route::{RouteFacts, SentOrigins};
 pub use rpki::{Affected, AspaState, Roa, Rpki, RpkiChange, Validity, records};

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use crate::change::Change;
 use crate::condition::{PrefixCondition, RouteCondition, Test};
-use crate::{NewNextHop, RouteFacts, Rpki};
+use crate::{NewNextHop, RouteFacts, Rpki, SentOrigins};
 
 pub(crate) const MAX_RULES: usize = u128::BITS as usize;
 
@@ -189,6 +189,34 @@ impl Policy {
             }
         }
         Verdict::Reject { rule: None }
+    }
+
+    /// Like [`Self::judge`], but validates the origin that the route would be sent with.
+    ///
+    /// That depends on the rules that match, which may depend on the origin. So each of the two
+    /// origins is tried, and a verdict counts if its own changes lead to that origin.
+    pub fn judge_export(
+        &self,
+        screened: Rules,
+        prefix: &IpNet,
+        origins: SentOrigins,
+        rpki: &Rpki,
+    ) -> Verdict {
+        let if_kept = self.judge(screened, prefix, origins.kept, rpki);
+        if origins.kept == origins.without_private {
+            return if_kept;
+        }
+        let removes = |verdict| match verdict {
+            Verdict::Accept(rules) => self
+                .select(rules)
+                .any(|(_, rule)| rule.changes.contains(&Change::RemovePrivateAs)),
+            Verdict::Reject { .. } => false,
+        };
+        match self.judge(screened, prefix, origins.without_private, rpki) {
+            if_removed if removes(if_removed) => if_removed,
+            rejection @ Verdict::Reject { .. } if removes(if_kept) => rejection,
+            _ => if_kept,
+        }
     }
 
     /// Makes the changes of `rules`, in order. The next hop is the caller's to set.

@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 
-use pbgp_wire::{Asn, PathAttributes, Role};
+use pbgp_wire::{AsPath, Asn, PathAttributes, Role};
+
+use crate::change::{is_private, without_private};
 
 /// Everything about a route but its prefix.
 #[derive(Clone, Copy, Debug)]
@@ -13,8 +15,8 @@ pub struct RouteFacts<'a> {
     pub next_hop: Option<IpAddr>,
     /// What the neighbor that sent the route is to us.
     pub neighbor_role: Option<Role>,
-    /// Whether it was learned over eBGP.
-    pub is_external: bool,
+    /// The AS of that neighbor, if the route was learned over eBGP.
+    pub external_asn: Option<Asn>,
     /// Whether it was originated here.
     pub is_local: bool,
     /// Our AS.
@@ -28,7 +30,32 @@ impl RouteFacts<'_> {
         match path.segments().last() {
             Some(last) if !last.kind.is_confederation() => path.origin_asn(),
             // Or a neighbor could pass for us by sending no path at all.
-            _ => (!self.is_external).then_some(self.local_asn),
+            _ => self.external_asn.is_none().then_some(self.local_asn),
         }
     }
+
+    /// The origins that an export policy may leave the route with.
+    pub fn sent_origins(&self) -> SentOrigins {
+        // A path that is empty goes out as ours.
+        let origin = |path: &AsPath| match path.segments().next() {
+            Some(_) => path.origin_asn(),
+            None => Some(self.local_asn),
+        };
+        let path = &self.attributes.as_path;
+        let kept = origin(path);
+        SentOrigins {
+            kept,
+            without_private: match kept {
+                Some(asn) if !is_private(asn) => kept,
+                _ => origin(&without_private(path)),
+            },
+        }
+    }
+}
+
+/// A route's origin AS as a neighbor would see it, which is what counts on export (RFC 8893).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SentOrigins {
+    pub(crate) kept: Option<Asn>,
+    pub(crate) without_private: Option<Asn>,
 }

@@ -120,14 +120,22 @@ impl Frame {
             _ => line.split_once('[').map_or(line, |(_, inside)| inside),
         };
         let content = content.trim_end_matches([',', ';', ']', ' ', '\t']);
-        if content == "}" { "" } else { content }
+        // OpenBGPD's macro closes with a quote.
+        if matches!(content, "}" | "}\"") {
+            ""
+        } else {
+            content
+        }
     }
 }
 
 /// The prefix and lengths in a line of a prefix list.
 fn prefix_of(line: &str) -> Result<Option<&str>, String> {
-    if let Some(entry) = line.strip_prefix("route-filter ") {
-        return Ok(Some(entry));
+    let line = line.strip_prefix("route-filter ").unwrap_or(line);
+    let words: Vec<_> = line.split_whitespace().collect();
+    // How bgpq4 writes an empty list for Juniper, and for OpenBGPD.
+    if let ["0.0.0.0/0" | "::/0", "orlonger", "reject"] | ["deny", "from", "AS", _] = words[..] {
+        return Ok(None);
     }
     let is_list = ["ip ", "ipv6 ", "seq "].iter().any(|s| line.starts_with(s));
     if !is_list {
@@ -136,7 +144,7 @@ fn prefix_of(line: &str) -> Result<Option<&str>, String> {
     if let Some((_, entry)) = line.split_once(" permit ") {
         return Ok(Some(entry));
     }
-    match line.split_whitespace().collect::<Vec<_>>()[..] {
+    match words[..] {
         // How bgpq4 writes an empty list.
         [.., "deny", "0.0.0.0/0" | "::/0"] => Ok(None),
         [_, "prefix-list", _] | [_, "prefix-list", _, "description", ..] => Ok(None),

@@ -10,9 +10,13 @@ use crate::condition::{PrefixCondition, RouteCondition};
 impl Policy {
     /// Whether a condition reads more of the AS path than its length.
     pub fn tests_as_numbers(&self) -> bool {
-        use RouteCondition::{OriginAs, Path, PathContains};
-        let reads_path =
-            |condition| matches!(condition, &(OriginAs(_) | PathContains(_) | Path(_)));
+        use RouteCondition::{OriginAs, Path, PathContains, PathHasSet};
+        let reads_path = |condition| {
+            matches!(
+                condition,
+                &(OriginAs(_) | PathContains(_) | PathHasSet(_) | Path(_))
+            )
+        };
         self.uses_rpki() || self.route_conditions().any(reads_path)
     }
 

@@ -71,6 +71,7 @@ pub(crate) struct Conditions {
     pub family: Option<Words>,
     pub as_path: Option<Words>,
     pub as_path_contains: Option<Words>,
+    pub as_path_has_set: Option<bool>,
     pub as_path_longer_than: Option<u16>,
     pub origin_as: Option<Words>,
     pub origin: Option<Words>,

@@ -1,4 +1,4 @@
-//! Writing the BGP Monitoring Protocol, version 3 (RFC 7854), for the Adj-RIB-In before policy.
+//! Writing the BGP Monitoring Protocol, version 3 (RFC 7854 and RFC 9069).
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use bytes::BufMut;
 
 use crate::message::write_long_field;
-use crate::{Asn, AsnWidth, Notification};
+use crate::{Asn, AsnWidth, Capability, Families, Notification, Open};
 
 const VERSION: u8 = 3;
 
@@ -20,9 +20,22 @@ enum Kind {
     Termination = 5,
 }
 
+/// The table that a message is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Rib {
+    /// A neighbor's routes as it sent them.
+    PrePolicy,
+    /// The same as the import policy left them.
+    PostPolicy,
+    /// The best routes.
+    Local,
+}
+
 /// The per-peer header: whom a message is about, and when.
 #[derive(Clone, Copy, Debug)]
 pub struct Peer {
+    /// Which of its tables.
+    pub rib: Rib,
     /// The neighbor's address.
     pub address: IpAddr,
     /// Tells apart neighbors that have one link-local address; otherwise 0.
@@ -44,7 +57,9 @@ pub enum Ending<'a> {
     Sent(&'a Notification),
     /// The neighbor sent this.
     Received(&'a Notification),
-    /// The connection was lost.
+    /// We closed the connection without a NOTIFICATION.
+    Dropped,
+    /// The neighbor did.
     Lost,
 }
 
@@ -53,6 +68,8 @@ pub enum Ending<'a> {
 pub enum Statistic {
     /// Routes in the Adj-RIB-In.
     Received(u64),
+    /// Routes in the Loc-RIB.
+    Best(u64),
     /// Routes in the Adj-RIB-Out, after policy (RFC 8671).
     Advertised(u64),
 }
@@ -77,6 +94,45 @@ pub fn write_termination(out: &mut Vec<u8>) {
 }
 
 impl Peer {
+    /// The router itself, as the peer that stands for its Loc-RIB.
+    pub fn loc_rib(asn: Asn, router_id: Ipv4Addr, time: SystemTime) -> Self {
+        Self {
+            rib: Rib::Local,
+            address: Ipv4Addr::UNSPECIFIED.into(),
+            distinguisher: 0,
+            asn,
+            router_id,
+            asn_width: AsnWidth::Four,
+            time,
+        }
+    }
+
+    /// Appends the Peer Up of [the Loc-RIB](Self::loc_rib), with an OPEN that says how its routes
+    /// are encoded.
+    pub fn write_loc_rib_up(&self, out: &mut Vec<u8>) {
+        let mut open = Open::new(self.asn, self.router_id, 0, Families::ALL);
+        open.capabilities
+            .retain(|offer| *offer != Capability::RouteRefresh);
+        open.capabilities
+            .extend([Capability::ExtendedNextHop, Capability::ExtendedMessage]);
+        self.write(Kind::PeerUp, out, |out| {
+            write_address(out, self.address);
+            out.put_u32(0); // both ports
+            open.write(out);
+            open.write(out);
+            write_table_name(out);
+        });
+    }
+
+    /// Appends its Peer Down.
+    pub fn write_loc_rib_down(&self, out: &mut Vec<u8>) {
+        const TLVS_FOLLOW: u8 = 6;
+        self.write(Kind::PeerDown, out, |out| {
+            out.put_u8(TLVS_FOLLOW);
+            write_table_name(out);
+        });
+    }
+
     /// Appends a Peer Up. The OPENs are whole messages.
     pub fn write_up(
         &self,
@@ -97,16 +153,21 @@ impl Peer {
 
     /// Appends a Peer Down.
     pub fn write_down(&self, out: &mut Vec<u8>, ending: Ending<'_>) {
-        let (reason, notification) = match ending {
-            Ending::Sent(notification) => (1, Some(notification)),
-            Ending::Received(notification) => (3, Some(notification)),
-            Ending::Lost => (4, None),
-        };
-        self.write(Kind::PeerDown, out, |out| {
-            out.put_u8(reason);
-            if let Some(notification) = notification {
+        const NO_FSM_EVENT: u16 = 0;
+        self.write(Kind::PeerDown, out, |out| match ending {
+            Ending::Sent(notification) => {
+                out.put_u8(1);
                 notification.write(out);
             }
+            Ending::Dropped => {
+                out.put_u8(2);
+                out.put_u16(NO_FSM_EVENT);
+            }
+            Ending::Received(notification) => {
+                out.put_u8(3);
+                notification.write(out);
+            }
+            Ending::Lost => out.put_u8(4),
         });
     }
 
@@ -124,6 +185,7 @@ impl Peer {
             for statistic in statistics {
                 let (code, gauge) = match statistic {
                     Statistic::Received(routes) => (7, routes),
+                    Statistic::Best(routes) => (8, routes),
                     Statistic::Advertised(routes) => (15, routes),
                 };
                 write_tlv(out, code, &gauge.to_be_bytes());
@@ -134,17 +196,21 @@ impl Peer {
     fn write(&self, kind: Kind, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
         const GLOBAL_INSTANCE: u8 = 0;
         const LOCAL_INSTANCE: u8 = 2;
+        const LOC_RIB_INSTANCE: u8 = 3;
         const IPV6: u8 = 0x80;
+        const POST_POLICY: u8 = 0x40;
         const TWO_BYTE_AS: u8 = 0x20;
         let flag = |flag, is_set| if is_set { flag } else { 0 };
         let time = self.time.duration_since(UNIX_EPOCH).unwrap_or_default();
         write_message(kind, out, |out| {
             out.put_u8(match self.distinguisher {
+                _ if self.rib == Rib::Local => LOC_RIB_INSTANCE,
                 0 => GLOBAL_INSTANCE,
                 _ => LOCAL_INSTANCE,
             });
             out.put_u8(
                 flag(IPV6, self.address.is_ipv6())
+                    | flag(POST_POLICY, self.rib == Rib::PostPolicy)
                     | flag(TWO_BYTE_AS, self.asn_width == AsnWidth::Two),
             );
             out.put_u64(self.distinguisher);
@@ -164,6 +230,11 @@ fn write_message(kind: Kind, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>))
     body(out);
     let len = (out.len() - start) as u32;
     out[start + 1..][..4].copy_from_slice(&len.to_be_bytes());
+}
+
+fn write_table_name(out: &mut Vec<u8>) {
+    const TABLE_NAME: u16 = 3;
+    write_tlv(out, TABLE_NAME, b"global");
 }
 
 fn write_tlv(out: &mut Vec<u8>, code: u16, value: &[u8]) {

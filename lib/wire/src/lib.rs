@@ -11,6 +11,7 @@ pub mod bfd;
 pub mod bmp;
 mod capability;
 mod family;
+mod martian;
 mod message;
 pub mod mrt;
 mod next_hop;
@@ -29,6 +30,7 @@ pub use attributes::{
 };
 pub use capability::{AddPath, Capability, GracefulRestart};
 pub use family::{AfiSafi, Families, Family};
+pub use martian::is_martian;
 pub use message::{
     Codec, HEADER_LEN, MAX_EXTENDED_MESSAGE_LEN, MAX_MESSAGE_LEN, Message, MessageKind,
     RouteRefresh, split_messages, write_keepalive,

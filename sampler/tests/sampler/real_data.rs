@@ -48,7 +48,9 @@ fn samples(folder: &str) -> Vec<Sample> {
 #[test]
 fn captures_give_tsharks_counts() {
     let folder = Folder::new();
-    for sample in samples("captures").into_iter().chain(samples("traffic")) {
+    let all = samples("captures").into_iter().chain(samples("traffic"));
+    // The folder also holds sums of traffic, as text.
+    for sample in all.filter(|sample| !sample.path.to_string_lossy().contains(".csv")) {
         let name = sample.path.display();
         let reading = folder.read_with("", |command| command.arg(&sample.path));
         let records = ["packets", "other_records"].map(|field| reading.summary[field].as_u64());

@@ -225,7 +225,7 @@ impl<'a> Replay<'a> {
             router_id,
             own,
         );
-        (end.facts.families, end.facts.extended_next_hop) = (Families::ALL, true);
+        (end.facts.families, end.facts.extended_next_hop.receive) = (Families::ALL, true);
         let mut neighbors = self.config.iter().flat_map(|config| &config.neighbors);
         if let Some(neighbor) = neighbors.find(|neighbor| neighbor.key.address == peer.address) {
             (end.routing, end.facts.local_role) = (

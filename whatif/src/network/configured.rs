@@ -31,6 +31,8 @@ pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
             .map(|neighbor| &mut neighbor.routing)
         {
             // Without a rank, no prefix lies within any share.
+            // An engine here holds samples of a neighbor's routes, not all of them.
+            routing.memory_limit = usize::MAX;
             if config.rank_file.is_none() && routing.add_path_share.take().is_some() {
                 routing.add_path_send = ExtraPaths::None;
             }

@@ -215,6 +215,7 @@ impl End {
         RoutingConfig {
             export: Policy::reject_all().into(),
             default_originate: false,
+            memory_limit: usize::MAX,
             ..self.routing.clone()
         }
     }

@@ -26,6 +26,7 @@ fn files_mean_the_same_however_they_are_saved() {
 #[test]
 fn a_route_in_text_has_all_its_attributes() {
     let desk = Desk::with_example("hot-potato");
+    desk.append("nyc.toml", "allow-as-sets = true\n");
     desk.write(
         "east.txt",
         "10.2.0.0/16 64501 1 {2,3} med=7\n10.1.0.0/16 1 community=65535:65282",

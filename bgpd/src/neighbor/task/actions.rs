@@ -39,7 +39,7 @@ impl Task {
                         .for_each(|line| line.is_retained = false);
                     if let Err(error) = self.establish(direction, agreement) {
                         let cause = format!("cannot set the session up: {error}");
-                        self.session.handle_closed(direction, cause, Instant::now());
+                        self.session.give_up(direction, cause, Instant::now());
                     }
                 }
                 Action::Heard(direction, message) => self.tap.heard(direction, message),

@@ -126,7 +126,7 @@ impl Task {
                 },
                 Ok(()) = dead_links.changed() => self.check_link(&dead_links.borrow_and_update()),
                 Some(socket) = accepted.recv() => self.connected(Direction::Inbound, socket),
-                () = when_some(over_limit) => self.halt_over_limit(),
+                Some(excess) = when_some(over_limit) => self.halt_over_limit(excess),
                 // After a failed write, a NOTIFICATION that says why may still be there to read.
                 Ok(()) = when_some(outbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
                 Ok(()) = when_some(inbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
@@ -263,6 +263,10 @@ impl Task {
             }
             Err(error) if self.is_send_hold_expiry(&error) => {
                 self.session.handle_send_hold_expired(direction, now)
+            }
+            // It is our kernel that has given up.
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                self.session.give_up(direction, error.to_string(), now)
             }
             Err(error) => self
                 .session

@@ -1,4 +1,4 @@
-//! Stopping and starting a session: for the operator, for a reload, and at the prefix limit.
+//! Stopping and starting a session: for the operator, for a reload, and at a limit.
 
 use std::ops::ControlFlow;
 use std::time::Instant;
@@ -9,7 +9,7 @@ use pbgp_wire::{AfiSafi, ErrorCode, ProtocolError, ShutdownMessage};
 use super::Task;
 use crate::config::NeighborConfig;
 use crate::neighbor::{Halt, Order};
-use crate::routing::Input;
+use crate::routing::{Excess, Input};
 
 fn by_operator(code: ErrorCode, message: &ShutdownMessage) -> ProtocolError {
     ProtocolError::new(code, "by the operator").with_data(&message.to_data())
@@ -51,7 +51,8 @@ impl Task {
             }
         }
         let old = std::mem::replace(&mut self.config, new);
-        if old.prefix_limit != self.config.prefix_limit {
+        let limits = |config: &NeighborConfig| (config.prefix_limit, config.routing.memory_limit);
+        if limits(&old) != limits(&self.config) {
             self.feed_prefix_limit();
             if let Some(Halt::OverLimit { .. }) = self.halt {
                 self.resume();
@@ -64,11 +65,25 @@ impl Task {
         self.feed(Input::PrefixLimit(self.config.prefix_limit.most));
     }
 
-    pub(super) fn halt_over_limit(&mut self) {
-        let limit = self.config.prefix_limit;
-        let outlook = limit.restart.map_or("until it is cleared".into(), |time| {
+    pub(super) fn halt_over_limit(&mut self, excess: Excess) {
+        let restart = self.config.prefix_limit.restart;
+        let outlook = restart.map_or("until it is cleared".into(), |time| {
             format!("for {} s", time.as_secs())
         });
+        self.stop(match excess {
+        Excess::Prefixes => self.too_many_prefixes(&outlook),
+        Excess::Memory => {
+            let mib = self.config.routing.memory_limit >> 20;
+            let cause = format!("its routes take more than {mib} MiB (`max-memory-mib`), and it stays down {outlook}");
+            ProtocolError::new(ErrorCode::OUT_OF_RESOURCES, cause)
+        }
+    });
+        let until = restart.map(|time| Instant::now() + time);
+        self.halt = Some(Halt::OverLimit { excess, until });
+    }
+
+    fn too_many_prefixes(&self, outlook: &str) -> ProtocolError {
+        let limit = self.config.prefix_limit;
         let cause = format!(
             "it announced more than {}, and stays down {outlook}",
             limit.most
@@ -85,14 +100,12 @@ impl Task {
             error = error
                 .with_data(&[&afi.to_be_bytes()[..], &[safi], &limit.most.to_be_bytes()].concat());
         }
-        self.stop(error);
-        let until = limit.restart.map(|time| Instant::now() + time);
-        self.halt = Some(Halt::OverLimit { until });
+        error
     }
 
     pub(super) fn halt_deadline(&self) -> Option<Instant> {
         match self.halt? {
-            Halt::OverLimit { until } => until,
+            Halt::OverLimit { until, .. } => until,
             Halt::BfdDown { until } => Some(until),
             Halt::Disabled => None,
         }

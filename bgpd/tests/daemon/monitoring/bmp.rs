@@ -106,6 +106,30 @@ fn pmbmpd_gets_the_table_and_what_follows_and_again_after_its_restart() {
 }
 
 #[test]
+fn pmbmpd_tells_routes_after_policy_and_the_loc_rib_from_the_others() {
+    let site = site_with(&format!(
+        "local-pref = 250\n{COLLECTOR}monitor = [\"post-policy\", \"loc-rib\"]\n"
+    ));
+    let collector = Pmbmpd::start(&site, "log.json");
+    let _daemon = site.start();
+    let customer = site.connect(CUSTOMER);
+    for prefix in [ipv4_prefixes(0..1)[0], ipv6_prefixes(0..1)[0]] {
+        announce(&site, CUSTOMER, &customer, &[prefix], 1);
+        for table in ["is_post", "is_loc"] {
+            collector.expect(
+                json!({"log_type": "update", "ip_prefix": prefix, "local_pref": 250, table: 1}),
+            );
+        }
+        customer.withdraw(&[prefix]).unwrap();
+        collector.expect(json!({"log_type": "withdraw", "ip_prefix": prefix, "is_loc": 1}));
+    }
+    collector.expect(json!({"bmp_msg_type": "peer_up", "peer_type": 3, "peer_asn": 64500}));
+    collector.expect(json!({"bmp_msg_type": "stats", "peer_type": 3, "counter_type": 8}));
+    let before_policy = json!({"log_type": "update", "is_post": null, "is_loc": null});
+    assert_eq!(collector.entries(&before_policy), [] as [Value; 0]);
+}
+
+#[test]
 fn pmbmpd_reads_path_identifiers_in_the_table_and_after_it() {
     let site = site_with("add-path-receive = true\n");
     let daemon = site.start();

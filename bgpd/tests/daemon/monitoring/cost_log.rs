@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use pbgp_lab::{Signal, wait_until};
 use pbgp_wire::PathAttributes;
 
-use super::{configure, ipv4_prefixes};
+use super::ipv4_prefixes;
 use crate::site::{BACKUP, PRIMARY, Site, reload};
 
 /// The lines of each file without their times, the oldest file first.
@@ -24,7 +24,7 @@ fn logs(site: &Site) -> Vec<Vec<String>> {
 
 #[test]
 fn the_cost_log_starts_with_the_costs_of_the_moment_and_each_file_stands_alone() {
-    let site = Site::new();
+    let site = Site::with_remote_next_hops();
     let prefixes = ipv4_prefixes(0..2);
     let [moving, steady] = [1, 2].map(|host| IpAddr::from([203, 0, 113, host]));
     let gateway = site.gateway(BACKUP, prefixes[0]);
@@ -40,15 +40,13 @@ fn the_cost_log_starts_with_the_costs_of_the_moment_and_each_file_stands_alone()
     let neighbor = site.connect(PRIMARY);
     for (next_hop, prefix) in [moving, steady].into_iter().zip(&prefixes) {
         neighbor
-            .announce(&PathAttributes::default(), next_hop, &[*prefix])
+            .announce(&Site::own_path(PRIMARY), next_hop, &[*prefix])
             .unwrap();
     }
     site.wait_for_kernel(BACKUP, &prefixes);
 
-    configure(
-        &site,
-        "[mrt]\ndirectory = \"mrt\"\nigp-costs = true\ninterval = 1\nkeep = 2\n",
-    );
+    let mrt = "[mrt]\ndirectory = \"mrt\"\nigp-costs = true\ninterval = 1\nkeep = 2\n";
+    site.configure(&(site.remote_config() + mrt));
     reload(&daemon);
     let wait_for_line = |line: String| {
         let is_logged = || logs(&site).last().is_some_and(|file| file.contains(&line));

@@ -1,6 +1,7 @@
 //! Metrics, BMP, MRT and the log, each read by the program that operators would use.
 
 mod bmp;
+mod bmp_tables;
 mod cost_log;
 mod metrics;
 mod mrt;

@@ -224,3 +224,28 @@ fn bgpdump_reads_path_identifiers_where_a_family_has_them() {
         ]
     );
 }
+
+#[test]
+fn a_dump_gives_each_route_the_time_that_it_arrived() {
+    let site = Site::new();
+    let _daemon = site.start();
+    let primary = site.connect(PRIMARY);
+    let now = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
+    let mut arrivals = Vec::new();
+    for (count, prefix) in (1..).zip(ipv4_prefixes(0..2)) {
+        let before = now();
+        announce(&site, PRIMARY, &primary, &[prefix], 1);
+        site.wait_for_shown("status", "/prefixes", count);
+        let after = now();
+        arrivals.push(before..=after);
+        pbgp_lab::wait_until("the next second", || now() > after).unwrap();
+    }
+    let dump = site.pbgpctl("dump mrt -").stdout;
+    let word = |at: usize| u32::from_be_bytes(dump[at..at + 4].try_into().unwrap());
+    let mut record = 0;
+    for arrival in arrivals {
+        record += 12 + word(record + 8) as usize;
+        // After the header, the sequence number, a /24, the count and the peer.
+        assert!(arrival.contains(&word(record + 12 + 4 + 4 + 2 + 2)));
+    }
+}

@@ -1,16 +1,15 @@
 //! Exported routes, worked out once for each attribute set and audience.
 
-use std::net::IpAddr;
-
 use ipnet::IpNet;
-use pbgp_policy::{Rules, Verdict};
+use pbgp_policy::{Rules, SentOrigins, Verdict};
 use pbgp_wire::{EncodedAttributes, PathAttributes};
 
-use super::rules::{Audience, Outgoing};
+use super::long_copies::LongCopies;
+use super::rules::{Audience, Outgoing, SentNextHop};
 use crate::RouterConfig;
 use crate::id::{Id, IdMap};
 use crate::queue::Bitset;
-use crate::rib::{AttributeSet, AttributesId, Entry, Interner, Path, Rib, Screened, Source};
+use crate::rib::{AttributeSet, AttributesId, Entry, Interner, Path, Rib, Source, SourceId};
 
 /// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
 pub(crate) type ExportId = Id<Export>;
@@ -19,7 +18,17 @@ pub(crate) type GroupId = Id<Group>;
 /// An [`Outgoing`] route as it is stored. Its attributes are its tail.
 #[derive(PartialEq, Eq, Hash)]
 pub(crate) struct Export {
-    next_hop: Option<Id<IpAddr>>,
+    /// `None` stands for this router.
+    next_hop: Option<Id<SentNextHop>>,
+}
+
+/// How far a group's policy gets with an attribute set before it needs a prefix.
+#[derive(Clone, Copy)]
+struct Screening {
+    matching: Rules,
+    origins: SentOrigins,
+    /// The rules behind the last result.
+    applied: Rules,
 }
 
 /// The neighbors of one audience.
@@ -32,15 +41,16 @@ pub(crate) struct Group {
     results: IdMap<AttributeSet, ExportId>,
     /// The sets that never go to this audience.
     barred: Bitset,
-    /// Only under a policy that looks at routes: its screening, and the rules behind the result.
-    screenings: IdMap<AttributeSet, (Screened, Rules)>,
+    /// Only under a policy that looks at routes.
+    screenings: IdMap<AttributeSet, Screening>,
 }
 
 #[derive(Default)]
 pub(crate) struct ExportCache {
     pub exports: Interner<Export>,
     /// They are few, and an address would triple an export.
-    next_hops: Interner<IpAddr>,
+    next_hops: Interner<SentNextHop>,
+    pub long_copies: LongCopies,
     groups: Vec<Group>,
     /// A group has lost its last member, and may still hold results.
     has_garbage: bool,
@@ -144,32 +154,47 @@ impl ExportCache {
         };
         let (mut decoded, mut rules) = (None, Rules::default());
         if !*accepts_all {
-            let (screened, last_rules) = match screenings.get(id) {
+            let screening = match screenings.get(id) {
                 Some(screening) => screening,
-                None => (rib.screen(policy, id, decoded.insert(admit()?)), rules),
+                None => {
+                    let facts = rib.facts(id, decoded.insert(admit()?));
+                    Screening {
+                        matching: policy.screen(&facts, &rib.rpki),
+                        origins: facts.sent_origins(),
+                        applied: rules,
+                    }
+                }
             };
-            let verdict = screened.judge(policy, prefix, &rib.rpki);
-            rules = if let Verdict::Accept(rules) = verdict {
-                rules
-            } else {
-                last_rules
+            let verdict =
+                policy.judge_export(screening.matching, prefix, screening.origins, &rib.rpki);
+            rules = match verdict {
+                Verdict::Accept(rules) => rules,
+                Verdict::Reject { .. } => screening.applied,
             };
-            screenings.set(id, Some((screened, rules)));
+            screenings.set(
+                id,
+                Some(Screening {
+                    applied: rules,
+                    ..screening
+                }),
+            );
             if let Verdict::Reject { .. } = verdict {
                 return None;
-            } else if known.is_some() && rules == last_rules {
+            } else if known.is_some() && rules == screening.applied {
                 return known;
             }
         }
         let attributes = decoded.or_else(admit)?;
         let route = audience.export(
             attributes,
-            rib.next_hop(id),
+            rib.attributes[id]
+                .next_hop
+                .map(|id| rib.next_hops.scoped(id)),
             &rib.sources[path.source],
             rules,
             router,
         );
-        let export = self.intern(&route);
+        let export = self.intern(&route, Some(path.source));
         let replaced = self.groups[group.index()].results.set(id, Some(export));
         self.exports.exchange(replaced, None);
         Some(export)
@@ -177,15 +202,22 @@ impl ExportCache {
 
     /// The caller is its user.
     #[inline]
-    fn intern(&mut self, route: &Outgoing) -> ExportId {
-        // Counted once for this call, and once more if a new export keeps it.
-        let next_hop = route.next_hop.map(|address| self.next_hops.intern(address));
+    fn intern(&mut self, route: &Outgoing, from: Option<SourceId>) -> ExportId {
+        // Counted for this call, which a new export takes over.
+        let next_hop =
+            (route.next_hop != SentNextHop::Own).then(|| self.next_hops.intern(route.next_hop));
+        let mut new_len = None;
         let export = self.exports.intern_with_tail(
             Export { next_hop },
             |out| route.attributes.write(route.asn_width, out),
-            |_| self.next_hops.exchange(None, next_hop),
+            |len| new_len = Some(len),
         );
-        self.next_hops.exchange(next_hop, None);
+        match new_len {
+            Some(len) => from
+                .into_iter()
+                .for_each(|source| self.long_copies.charge(export, len, source)),
+            None => self.next_hops.exchange(next_hop, None),
+        }
         export
     }
 
@@ -194,17 +226,21 @@ impl ExportCache {
         EncodedAttributes::borrowed(self.exports.tail(id))
     }
 
-    /// `None` stands for this router.
     #[inline]
-    pub fn next_hop(&self, id: ExportId) -> Option<IpAddr> {
-        Some(self.next_hops[self.exports[id].next_hop?])
+    pub fn next_hop(&self, id: ExportId) -> SentNextHop {
+        self.exports[id]
+            .next_hop
+            .map_or(SentNextHop::Own, |id| self.next_hops[id])
     }
 
     /// A route of our own that no policy has touched. The caller is its user.
     pub fn originate(&mut self, group: GroupId, local: &Source, router: &RouterConfig) -> ExportId {
         let audience = &self.groups[group.index()].audience;
         let (attributes, rules) = (PathAttributes::default(), Rules::default());
-        self.intern(&audience.export(attributes, None, local, rules, router))
+        self.intern(
+            &audience.export(attributes, None, local, rules, router),
+            None,
+        )
     }
 
     /// Forgets an attribute set, because an ASPA changed or before its id is reused.
@@ -237,10 +273,10 @@ impl ExportCache {
 
     /// Frees up to `limit` unused exports.
     pub fn collect(&mut self, limit: usize) {
-        std::iter::from_fn(|| self.exports.collect())
-            .take(limit)
-            .filter_map(|freed| freed.value.next_hop)
-            .for_each(|next_hop| self.next_hops.release(next_hop));
+        for freed in std::iter::from_fn(|| self.exports.collect()).take(limit) {
+            self.next_hops.exchange(freed.value.next_hop, None);
+            self.long_copies.refund(freed.id, freed.tail_len);
+        }
         while self.next_hops.collect().is_some() {}
     }
 }
@@ -253,17 +289,23 @@ mod tests {
 
     #[test]
     fn exports_differ_by_their_attributes_and_share_a_next_hop_until_the_last_goes() {
-        let (mut cache, next_hop) = (ExportCache::default(), Some([192, 0, 2, 1].into()));
+        let (mut cache, next_hop) = (
+            ExportCache::default(),
+            SentNextHop::Other([192, 0, 2, 1].into()),
+        );
         let [first, second, again] = [1, 2, 1].map(|med| {
             let attributes = PathAttributes {
                 med: Some(med),
                 ..PathAttributes::default()
             };
-            cache.intern(&Outgoing {
-                attributes,
-                asn_width: AsnWidth::Four,
-                next_hop,
-            })
+            cache.intern(
+                &Outgoing {
+                    attributes,
+                    asn_width: AsnWidth::Four,
+                    next_hop,
+                },
+                None,
+            )
         });
         assert!(first == again && first != second);
         for (id, med) in [(first, 1), (second, 2), (again, 1)] {

@@ -6,6 +6,7 @@
 
 mod cache;
 mod companions;
+mod long_copies;
 mod numbered;
 mod offer;
 mod pacer;

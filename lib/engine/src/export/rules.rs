@@ -4,10 +4,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use pbgp_policy::{NewNextHop, Policy, Rules};
-use pbgp_wire::{AsnWidth, Community, NextHop, PathAttributes, Role};
+use pbgp_wire::{AsnWidth, Community, PathAttributes, Role};
 
 use crate::RouterConfig;
-use crate::rib::{DEFAULT_LOCAL_PREF, Path, Rib, Source, SourceKind, mark_for_shutdown};
+use crate::rib::{
+    DEFAULT_LOCAL_PREF, Path, Rib, Scope, ScopedNextHop, Source, SourceKind, mark_for_shutdown,
+};
 
 /// All that export depends on in a neighbor. Neighbors that agree in it share the work.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +24,7 @@ pub(crate) struct Audience {
 enum Relation {
     External {
         local_role: Option<Role>,
+        keeps_validation_state: bool,
     },
     Internal {
         is_client: bool,
@@ -33,8 +36,30 @@ enum Relation {
 pub(super) struct Outgoing {
     pub attributes: PathAttributes,
     pub asn_width: AsnWidth,
-    /// `None` stands for this router, whose address differs from session to session.
-    pub next_hop: Option<IpAddr>,
+    pub next_hop: SentNextHop,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum SentNextHop {
+    /// This router, whose address differs from session to session.
+    Own,
+    /// This router stands in for it where the neighbor cannot take it.
+    Other(IpAddr),
+    /// A reflector may not stand in (RFC 8950 section 5), so there the route is not sent.
+    Reflected(IpAddr),
+}
+
+impl SentNextHop {
+    pub fn address(self) -> Option<IpAddr> {
+        match self {
+            Self::Own => None,
+            Self::Other(address) | Self::Reflected(address) => Some(address),
+        }
+    }
+}
+
+pub(super) fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
 impl Audience {
@@ -49,6 +74,7 @@ impl Audience {
         let relation = match kind {
             SourceKind::External => Relation::External {
                 local_role: peering.local_role,
+                keeps_validation_state: routing.allow.validation_state,
             },
             SourceKind::Internal | SourceKind::Local => Relation::Internal {
                 is_client: routing.reflector_client,
@@ -78,7 +104,7 @@ impl Audience {
         let has = |community| attributes.communities.contains(&community);
         let is_barred = match self.relation {
             Relation::Internal { .. } => false,
-            Relation::External { local_role } => {
+            Relation::External { local_role, .. } => {
                 let is_not_to_a_customer = matches!(
                     local_role,
                     Some(Role::Customer | Role::Peer | Role::RouteServerClient)
@@ -95,22 +121,27 @@ impl Audience {
     pub(super) fn export(
         &self,
         mut attributes: PathAttributes,
-        next_hop: Option<NextHop>,
+        next_hop: Option<ScopedNextHop>,
         source: &Source,
         rules: Rules,
         router: &RouterConfig,
     ) -> Outgoing {
+        let is_reflected = source.kind == SourceKind::Internal
+            && matches!(self.relation, Relation::Internal { .. });
         let (keeps_next_hop, prepended) = match self.relation {
-            Relation::External { .. } => {
+            Relation::External {
+                keeps_validation_state,
+                ..
+            } => {
                 // Before the policy, which may set its own.
                 attributes.med = None;
-                attributes
-                    .extended_communities
-                    .retain(|community| community.is_transitive());
+                attributes.extended_communities.retain(|community| {
+                    community.is_transitive()
+                        || (keeps_validation_state && community.is_validation_state())
+                });
                 (false, router.asn)
             }
             Relation::Internal { next_hop_self, .. } => {
-                let is_reflected = source.kind == SourceKind::Internal;
                 attributes.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
                 if is_reflected {
                     attributes
@@ -125,23 +156,29 @@ impl Audience {
                 )
             }
         };
-        let received = next_hop.map(NextHop::address);
-        let next_hop = match self.policy.apply(rules, &mut attributes, prepended) {
+        let received = next_hop.map(|scoped| scoped.next_hop.address());
+        // A link-local address means nothing beyond its link (RFC 2545 section 3), so the way to it is
+        // through this router, if this router forwards.
+        let is_behind_us = next_hop.is_some_and(|scoped| scoped.scope == Scope::LinkLocal)
+            || (received.is_some_and(is_link_local) && (router.install_routes || !is_reflected));
+        let address = match self.policy.apply(rules, &mut attributes, prepended) {
             Some(NewNextHop::Own) => None,
             Some(NewNextHop::Address(address))
                 if received.is_none_or(|old| old.is_ipv4() == address.is_ipv4()) =>
             {
                 Some(address)
             }
-            // A link-local address means nothing beyond its link (RFC 2545 section 3).
-            _ => received.filter(|address| {
-                keeps_next_hop && !matches!(address, IpAddr::V6(a) if a.is_unicast_link_local())
-            }),
+            _ => received.filter(|_| keeps_next_hop && !is_behind_us),
+        };
+        let next_hop = match address {
+            None => SentNextHop::Own,
+            Some(kept) if is_reflected && address == received => SentNextHop::Reflected(kept),
+            Some(other) => SentNextHop::Other(other),
         };
         if self.is_shutting_down {
             mark_for_shutdown(&mut attributes);
         }
-        if let Relation::External { local_role } = self.relation {
+        if let Relation::External { local_role, .. } = self.relation {
             leave_the_as(&mut attributes, local_role, router);
         }
         Outgoing {

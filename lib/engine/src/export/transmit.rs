@@ -10,6 +10,7 @@ use pbgp_wire::{
 };
 
 use super::numbered::Batch;
+use super::rules::{SentNextHop, is_link_local};
 use super::{Companions, ExportCache, ExportId, Outbound};
 use crate::notice::{NoticeKind, Notices};
 use crate::queue::{Bitset, Order};
@@ -25,6 +26,9 @@ const BACKLOG_WORTH_CHAINS: usize = 16;
 
 /// Few enough for their entries to stay in the fastest cache.
 const WARMED_AT_ONCE: usize = 64;
+/// A turn ends early once it has made this many bytes for each prefix that it may look at. Else a
+/// neighbor that does not read could be left holding megabytes of another's long attributes.
+const BYTES_PER_PREFIX: usize = 256;
 /// Attributes that leave room for this prefix leave room for any.
 const LONGEST: IpNet = IpNet::V6(Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 128));
 
@@ -94,11 +98,19 @@ impl Transmission<'_> {
             numbered: Batch::default(),
         };
         self.take_turn(limit, &mut lists.turn);
+        let enough = self
+            .out
+            .len()
+            .saturating_add(limit.max(256).saturating_mul(BYTES_PER_PREFIX));
         for prefixes in lists.turn.chunks(WARMED_AT_ONCE) {
             self.warm(prefixes);
             let mut rest = prefixes;
             while let Some((&prefix, after)) = self.extend_run(rest, &mut run).split_first() {
-                self.visit(prefix, &mut run);
+                if self.out.len() < enough {
+                    self.visit(prefix, &mut run);
+                } else {
+                    self.outbound.queue.push(prefix);
+                }
                 rest = after;
             }
         }
@@ -340,9 +352,21 @@ impl Transmission<'_> {
     pub(super) fn next_hop_for(&mut self, id: ExportId, nlri: &impl Nlri) -> Option<NextHop> {
         let (attributes, peering) = (self.cache.attributes(id), self.peering);
         let family = Family::of(nlri.prefix());
-        let next_hop = match self.cache.next_hop(id) {
+        let sent = self.cache.next_hop(id);
+        let next_hop = match sent.address() {
             // RFC 4271 section 5.1.3: never give a neighbor its own address.
             Some(address) if address == peering.address => return None,
+            Some(address)
+                if sent == SentNextHop::Reflected(address)
+                    && (is_link_local(address) || !peering.takes_next_hop(family, address)) =>
+            {
+                self.notices.push(
+                    peering.address,
+                    *nlri.prefix(),
+                    NoticeKind::NextHopNotReflected,
+                );
+                return None;
+            }
             Some(address) if peering.takes_next_hop(family, address) => Some(address.into()),
             _ => peering.own_next_hop(family),
         };

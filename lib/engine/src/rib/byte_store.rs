@@ -3,7 +3,7 @@
 //! A table has some hundred thousand lists of attributes, of about fifty bytes. As allocations of
 //! their own, each would cost thirty more in pointer, header and padding.
 //!
-//! Nothing is ever moved, so at worst one string keeps a page of 32 KiB.
+//! Nothing is ever moved, so at worst one string keeps a page of 4 KiB.
 
 use std::num::NonZeroU32;
 use std::ops::{Index, Range};
@@ -11,7 +11,8 @@ use std::ops::{Index, Range};
 use crate::queue::Bitset;
 
 const SLOTS_PER_PAGE: usize = u32::BITS as usize;
-/// A longer string has a page to itself, so that pages with room never hold much of it.
+const PAGE_BYTES: usize = 4096;
+/// A longer string has a page to itself.
 const LONGEST_SHARED: usize = 1024;
 
 /// The page and slot of a string.
@@ -45,6 +46,13 @@ struct Page {
     taken: u32,
 }
 
+fn slots_per_page(width: usize) -> usize {
+    match width {
+        ..=LONGEST_SHARED => SLOTS_PER_PAGE.min(PAGE_BYTES / width.max(1)),
+        _ => 1,
+    }
+}
+
 impl Page {
     #[inline]
     fn range(&self, slot: usize) -> Range<usize> {
@@ -71,8 +79,10 @@ impl ByteStore {
         let range = page.range(slot);
         page.bytes[range].copy_from_slice(bytes);
         page.taken |= 1 << slot;
-        if page.taken == u32::MAX {
-            self.pages_with_room[width].remove(index);
+        if page.taken.count_ones() as usize == slots_per_page(width)
+            && let Some(with_room) = self.pages_with_room.get_mut(width)
+        {
+            with_room.remove(index);
         }
         Place::new(index, slot)
     }
@@ -83,15 +93,13 @@ impl ByteStore {
             self.pages.push(Page::default());
             self.pages.len() - 1
         });
-        let mut slots = 1;
         if width <= LONGEST_SHARED {
-            slots = SLOTS_PER_PAGE;
             let widths = self.pages_with_room.len().max(width + 1);
             self.pages_with_room.resize_with(widths, Bitset::default);
             self.pages_with_room[width].insert(index);
         }
         self.pages[index] = Page {
-            bytes: vec![0; width * slots].into(),
+            bytes: vec![0; width * slots_per_page(width)].into(),
             width: width as u32,
             taken: 0,
         };
@@ -166,9 +174,19 @@ mod tests {
     }
 
     #[test]
+    fn a_lone_survivor_keeps_one_small_page() {
+        for width in [1, 128, 129, 700, LONGEST_SHARED] {
+            let mut store = ByteStore::default();
+            let places: Vec<_> = (0..99).map(|_| store.insert(&vec![1; width])).collect();
+            places[1..].iter().for_each(|&place| store.remove(place));
+            assert!(bytes_held(&store) <= PAGE_BYTES);
+        }
+    }
+
+    #[test]
     fn freed_pages_serve_other_lengths() {
         let mut store = ByteStore::default();
-        for width in 1..200 {
+        for width in 1..=128 {
             let places: Vec<_> = (0..64).map(|_| store.insert(&vec![1; width])).collect();
             places.into_iter().for_each(|place| store.remove(place));
         }

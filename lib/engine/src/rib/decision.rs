@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use pbgp_wire::{Asn, Origin, PathAttributes};
 use smallvec::SmallVec;
 
-use super::{AttributeSet, Path, Received, Resolution, Rib, Source, SourceKind};
+use super::{AttributeSet, Path, Received, Resolution, Rib, Scope, Source, SourceKind};
 
 /// The LOCAL_PREF of a route that has none.
 pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -20,6 +20,8 @@ pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
 pub enum Step {
     #[error("not originated here")]
     Originated,
+    #[error("next hop not on the neighbor's link")]
+    OnLink,
     #[error("unreachable next hop")]
     Reachable,
     #[error("lower local preference")]
@@ -139,8 +141,9 @@ impl Rib {
             merits, next_hop, ..
         } = &self.attributes[path.attributes];
         let resolution = next_hop.and_then(|id| self.next_hops.resolution(id));
-        let is_unreachable = next_hop.is_some() && resolution.is_none();
-        (!(is_unreachable && self.needs_next_hops)).then_some(Candidate {
+        let is_last_resort =
+            |id| !self.needs_next_hops && self.next_hops.scoped(id).scope == Scope::Anywhere;
+        (resolution.is_some() || next_hop.is_none_or(is_last_resort)).then_some(Candidate {
             path,
             resolution,
             source,

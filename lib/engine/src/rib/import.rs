@@ -5,9 +5,10 @@
 
 use ipnet::IpNet;
 use pbgp_policy::{NewNextHop, Policy, RouteFacts, Rpki, Rules, Verdict};
-use pbgp_wire::{Asn, Community, NextHop, PathAttributes, Role};
+use pbgp_wire::{Asn, AsnWidth, Community, NextHop, PathAttributes, Role, is_martian};
 
-use super::{AttributesId, Rib, Source, SourceKind, Stage};
+use super::{AttributesId, Rib, Scope, ScopedNextHop, Source, SourceId, SourceKind, Stage};
+use crate::notice::{NoticeKind, Notices};
 
 /// Why a received route takes no part in the decision.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,12 +19,33 @@ pub enum Rejection {
     /// See [`RoutingConfig::enforce_first_as`](crate::RoutingConfig::enforce_first_as).
     #[error("its AS path does not begin with the neighbor's AS")]
     FirstAs,
+    /// RFC 9774.
+    #[error("its AS path has an AS_SET")]
+    AsSet,
+    /// From eBGP, it would be passed on as our own.
+    #[error("its AS path is empty")]
+    EmptyPath,
+    /// RFC 4271 section 6.3.
+    #[error("a multicast, loopback or link-local prefix")]
+    Martian,
     /// RFC 9234 section 5.
     #[error("a route leak, by its Only to Customer attribute")]
     Leak,
     /// The prefix is still waiting to be decided.
     #[error("not yet examined")]
     Pending,
+}
+
+impl Rejection {
+    /// What the log says of it, if it is a fault and not the operator's own choice.
+    fn notice(&self) -> Option<NoticeKind> {
+        match self {
+            Self::AsSet => Some(NoticeKind::AsSet),
+            Self::EmptyPath => Some(NoticeKind::EmptyPath),
+            Self::Martian => Some(NoticeKind::Martian),
+            Self::Policy(_) | Self::FirstAs | Self::Leak | Self::Pending => None,
+        }
+    }
 }
 
 /// How far a policy gets with an attribute set before it needs a prefix.
@@ -62,9 +84,14 @@ fn bar(attributes: &PathAttributes, source: &Source) -> Option<Rejection> {
                 Some(Role::Peer) => marker != neighbor,
                 _ => false,
             });
-    let checks_first_as = source.routing.enforce_first_as && source.kind == SourceKind::External;
-    if checks_first_as && attributes.as_path.first_asn() != Some(neighbor) {
+    let (path, allow) = (&attributes.as_path, source.routing.allow);
+    let is_external = source.kind == SourceKind::External;
+    if is_external && source.routing.enforce_first_as && path.first_asn() != Some(neighbor) {
         Some(Rejection::FirstAs)
+    } else if is_external && !allow.empty_path && path.segments().next().is_none() {
+        Some(Rejection::EmptyPath)
+    } else if !allow.as_sets && path.has_set() {
+        Some(Rejection::AsSet)
     } else {
         is_leak.then_some(Rejection::Leak)
     }
@@ -108,12 +135,28 @@ impl Source {
                 .contains(&Community::GRACEFUL_SHUTDOWN)
     }
 
-    /// Whether every route with `attributes` is accepted just as it is.
+    /// Whether it may not send a route to `prefix`.
+    #[inline]
+    pub fn bars_prefix(&self, prefix: &IpNet) -> bool {
+        is_martian(prefix) && !self.routing.allow.martians && self.kind != SourceKind::Local
+    }
+
+    /// Only a router of our own may say what the RPKI thinks of a route (RFC 8097 section 2).
+    fn drops_validation_state(&self) -> bool {
+        self.kind == SourceKind::External && !self.routing.allow.validation_state
+    }
+
+    /// Whether a route with `attributes` is accepted just as it is, unless its prefix is barred.
     pub fn accepts_unchanged(&self, attributes: &PathAttributes) -> bool {
         let routing = &self.routing;
         routing.import.constant() == Some(true)
             && routing.local_pref.is_none()
-            && !routing.enforce_first_as
+            && bar(attributes, self).is_none()
+            && !(self.drops_validation_state()
+                && attributes
+                    .extended_communities
+                    .iter()
+                    .any(|each| each.is_validation_state()))
             && !routing.graceful_shutdown
             && self.peering.local_role.is_none()
             && !self.is_asked_to_drain(attributes)
@@ -128,7 +171,7 @@ impl Rib {
             attributes,
             next_hop: self.next_hop(id).map(NextHop::address),
             neighbor_role: source.peering.local_role.map(Role::counterpart),
-            is_external: source.kind == SourceKind::External,
+            external_asn: (source.kind == SourceKind::External).then_some(source.peering.asn),
             is_local: source.kind == SourceKind::Local,
             local_asn: self.local_asn,
         }
@@ -147,19 +190,71 @@ impl Rib {
         }
     }
 
+    /// `next_hop` as `source` gave it, with where it may lead.
+    #[inline]
+    pub fn scope(&self, source: SourceId, next_hop: NextHop) -> ScopedNextHop {
+        let Source {
+            kind,
+            peering,
+            routing,
+            ..
+        } = &self.sources[source];
+        let (address, link) = (next_hop.address(), peering.interface);
+        let must_be_on_link =
+            *kind == SourceKind::External && peering.is_one_hop && !routing.allow.off_link_next_hop;
+        let scope = if !must_be_on_link || address == peering.address {
+            Scope::Anywhere
+        } else if next_hop.link_local().is_some()
+            && !self.next_hops.underlay.is_on_link(address, link)
+        {
+            Scope::LinkLocal
+        } else {
+            Scope::Link
+        };
+        ScopedNextHop::new(next_hop, scope, link)
+    }
+
+    /// The received set `id` as the import policy sees it.
+    fn policy_input(&self, id: AttributesId) -> PathAttributes {
+        let mut attributes = self.encoded(id).decode();
+        if self.sources[self.attributes[id].source].drops_validation_state() {
+            attributes
+                .extended_communities
+                .retain(|each| !each.is_validation_state());
+        }
+        attributes
+    }
+
     /// The attributes that the route to `prefix` with the received set `id` is accepted with.
     #[inline]
-    pub(super) fn import(&mut self, id: AttributesId, prefix: &IpNet) -> Option<AttributesId> {
+    pub(super) fn import(
+        &mut self,
+        id: AttributesId,
+        prefix: &IpNet,
+        notices: &mut Notices,
+    ) -> Option<AttributesId> {
         let source = &self.sources[self.attributes[id].source];
-        let policy = &source.routing.import;
-        if policy.constant() == Some(false) {
+        let (policy, neighbor) = (&source.routing.import, source.peering.address);
+        if policy.constant() == Some(false) || source.is_over_memory {
+            return None;
+        }
+        let mut note = |rejection: Rejection| {
+            rejection
+                .notice()
+                .inspect(|&kind| notices.push(neighbor, *prefix, kind));
+        };
+        if source.bars_prefix(prefix) {
+            note(Rejection::Martian);
             return None;
         }
         let mut decoded = None;
         let known = self.imports.get(id).unwrap_or_else(|| {
-            let attributes = decoded.insert(self.encoded(id).decode());
+            let attributes = decoded.insert(self.policy_input(id));
             match bar(attributes, source) {
-                Some(_) => Import::Barred,
+                Some(rejection) => {
+                    note(rejection);
+                    Import::Barred
+                }
                 None => Import::Screened {
                     screened: self.screen(policy, id, attributes),
                     last: None,
@@ -178,8 +273,11 @@ impl Rib {
         if let Some((_, result)) = last.filter(|&(last_rules, _)| last_rules == rules) {
             return Some(result);
         }
-        let attributes = decoded.unwrap_or_else(|| self.encoded(id).decode());
+        let attributes = decoded.unwrap_or_else(|| self.policy_input(id));
         let result = self.rewrite(id, attributes, rules);
+        if self.is_off_link(result) {
+            notices.push(neighbor, *prefix, NoticeKind::OffLinkNextHop);
+        }
         let replaced = self.imports.set(
             id,
             Some(Import::Screened {
@@ -199,17 +297,23 @@ impl Rib {
         rules: Rules,
     ) -> AttributesId {
         let source = self.attributes[id].source;
-        let (received, received_next_hop) = (attributes.clone(), self.next_hop(id));
-        let next_hop = match change(&mut attributes, rules, &self.sources[source]) {
+        let received = self.attributes[id]
+            .next_hop
+            .map(|id| self.next_hops.scoped(id));
+        let wanted = change(&mut attributes, rules, &self.sources[source]);
+        let next_hop = received.map(|ScopedNextHop { next_hop, .. }| match wanted {
             Some(NewNextHop::Address(address))
-                if received_next_hop
-                    .is_some_and(|old| old.address().is_ipv4() == address.is_ipv4()) =>
+                if next_hop.address().is_ipv4() == address.is_ipv4() =>
             {
-                Some(address.into())
+                let link = self.sources[source].peering.interface;
+                ScopedNextHop::new(address.into(), Scope::Anywhere, link)
             }
-            _ => received_next_hop,
-        };
-        if attributes == received && next_hop == received_next_hop {
+            // Afresh, since a reload may have changed where it may lead.
+            _ => self.scope(source, next_hop),
+        });
+        if next_hop == received
+            && attributes.encode(AsnWidth::Four).as_bytes() == self.encoded(id).as_bytes()
+        {
             return id;
         }
         self.intern(source, Stage::Rewritten, &attributes, next_hop)
@@ -242,25 +346,25 @@ impl Rib {
     }
 
     /// Why the route to `prefix` with the received set `id` is rejected.
-    pub fn rejection(
-        &self,
-        id: AttributesId,
-        attributes: &PathAttributes,
-        prefix: &IpNet,
-    ) -> Rejection {
+    pub fn rejection(&self, id: AttributesId, prefix: &IpNet) -> Rejection {
         let source = &self.sources[self.attributes[id].source];
-        let policy = &source.routing.import;
-        bar(attributes, source).unwrap_or_else(|| {
-            match self
-                .screen(policy, id, attributes)
-                .judge(policy, prefix, &self.rpki)
-            {
-                Verdict::Reject { rule: Some(rule) } => Rejection::Policy(policy.describe(rule)),
-                Verdict::Reject { rule: None } => {
-                    Rejection::Policy(format!("policy {}", policy.name()))
+        let (policy, attributes) = (&source.routing.import, &self.policy_input(id));
+        let martian = source.bars_prefix(prefix).then_some(Rejection::Martian);
+        martian
+            .or_else(|| bar(attributes, source))
+            .unwrap_or_else(|| {
+                match self
+                    .screen(policy, id, attributes)
+                    .judge(policy, prefix, &self.rpki)
+                {
+                    Verdict::Reject { rule: Some(rule) } => {
+                        Rejection::Policy(policy.describe(rule))
+                    }
+                    Verdict::Reject { rule: None } => {
+                        Rejection::Policy(format!("policy {}", policy.name()))
+                    }
+                    Verdict::Accept(_) => Rejection::Pending,
                 }
-                Verdict::Accept(_) => Rejection::Pending,
-            }
-        })
+            })
     }
 }

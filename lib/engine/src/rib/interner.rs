@@ -43,6 +43,7 @@ struct Stored<T> {
 pub(crate) struct Freed<T> {
     pub id: Id<T>,
     pub value: T,
+    pub tail_len: usize,
 }
 
 impl<T> Default for Interner<T> {
@@ -71,16 +72,16 @@ impl<T: Hash + Eq> Interner<T> {
     }
 
     /// The id of `value`, counting the caller as a user. `on_new` runs if it was not yet stored.
-    pub fn intern_with(&mut self, value: T, on_new: impl FnOnce(&T)) -> Id<T> {
-        self.intern_with_tail(value, |_| {}, on_new)
+    pub fn intern_with(&mut self, value: T, on_new: impl FnOnce()) -> Id<T> {
+        self.intern_with_tail(value, |_| {}, |_| on_new())
     }
 
-    /// The same for a value with the tail that `write_tail` appends.
+    /// The same for a value with the tail that `write_tail` appends. `on_new` gets the tail's length.
     pub fn intern_with_tail(
         &mut self,
         value: T,
         write_tail: impl FnOnce(&mut Vec<u8>),
-        on_new: impl FnOnce(&T),
+        on_new: impl FnOnce(usize),
     ) -> Id<T> {
         self.new_tail.clear();
         write_tail(&mut self.new_tail);
@@ -91,7 +92,7 @@ impl<T: Hash + Eq> Interner<T> {
         if let Some(&(id, _)) = self.by_hash.find(widen(hash), is_equal) {
             return self.retain(id);
         }
-        on_new(&value);
+        on_new(self.new_tail.len());
         let index = self.vacant.pop_first().unwrap_or_else(|| {
             self.values.push(None);
             self.users.push(0);
@@ -107,7 +108,7 @@ impl<T: Hash + Eq> Interner<T> {
 
     /// The id of `value`, counting the caller as a user.
     pub fn intern(&mut self, value: T) -> Id<T> {
-        self.intern_with(value, |_| {})
+        self.intern_with(value, || {})
     }
 
     /// Frees one value that has no user.
@@ -115,12 +116,17 @@ impl<T: Hash + Eq> Interner<T> {
         let id = Id::new(self.unused.pop_first()?);
         let Stored { value, tail } = self.values[id.index()].take()?;
         let hash = widen(self.hash(&value, &self.tails[tail]));
+        let tail_len = self.tails[tail].len();
         self.tails.remove(tail);
         if let Ok(entry) = self.by_hash.find_entry(hash, |&(other, _)| other == id) {
             entry.remove();
         }
         self.vacant.insert(id.index());
-        Some(Freed { id, value })
+        Some(Freed {
+            id,
+            value,
+            tail_len,
+        })
     }
 }
 

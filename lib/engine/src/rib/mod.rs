@@ -11,6 +11,7 @@ mod forwarding;
 mod groups;
 mod import;
 mod interner;
+mod journal;
 mod next_hops;
 mod numbered;
 mod path;
@@ -34,14 +35,17 @@ use import::Import;
 pub use import::Rejection;
 pub(crate) use import::{Screened, mark_for_shutdown};
 pub(crate) use interner::Interner;
+pub(crate) use journal::set_watched;
+pub use journal::{PathKey, Watched};
 pub use next_hops::NextHopCost;
-pub(crate) use next_hops::{GatewaysId, NextHopId, NextHops, Resolution};
+pub(crate) use next_hops::{GatewaysId, NextHopId, NextHops, Resolution, Scope, ScopedNextHop};
 pub(crate) use numbered::{Held, TooManyPaths};
 pub(crate) use path::{Imported, Path, Received};
 pub(crate) use source::{Source, SourceId, SourceKind, Sources};
 pub(crate) use table::{Entry, PrefixId, Table};
 
 use crate::id::{Id, IdMap};
+use crate::notice::Notices;
 use crate::{InstallConfig, RouterConfig};
 
 pub(crate) type AttributesId = Id<AttributeSet>;
@@ -109,10 +113,9 @@ impl Rib {
         source: SourceId,
         stage: Stage,
         attributes: &PathAttributes,
-        next_hop: Option<NextHop>,
+        next_hop: Option<ScopedNextHop>,
     ) -> AttributesId {
-        let interface = self.sources[source].peering.interface;
-        let next_hop = next_hop.map(|next_hop| self.next_hops.intern(next_hop, interface));
+        let next_hop = next_hop.map(|next_hop| self.next_hops.intern(next_hop));
         let set = AttributeSet {
             source,
             stage,
@@ -120,8 +123,12 @@ impl Rib {
             merits: Merits::new(attributes, &self.sources[source]),
         };
         let write = |out: &mut Vec<u8>| attributes.write(AsnWidth::Four, out);
-        let id = self.attributes.intern_with_tail(set, write, |_| {
-            self.sources[source].attribute_sets += 1;
+        let id = self.attributes.intern_with_tail(set, write, |len| {
+            self.sources.grown.insert(source.index());
+            let source = &mut self.sources[source];
+            source.attribute_sets += 1;
+            source.attribute_bytes += len;
+            source.is_over_memory |= source.memory() > source.routing.memory_limit;
             next_hop.inspect(|&id| self.next_hops.retain(id));
         });
         next_hop.inspect(|&id| self.next_hops.release(id));
@@ -205,7 +212,7 @@ impl Rib {
 
     /// Drops the dead paths of `prefix`, and runs the import policy on the new ones, or on `all`.
     #[inline]
-    pub fn import_paths(&mut self, id: PrefixId, all: bool) {
+    pub fn import_paths(&mut self, id: PrefixId, all: bool, notices: &mut Notices) {
         let prefix = self.table.prefix(id);
         for index in (0..self.table[id].paths.len()).rev() {
             let old = self.table[id].paths[index];
@@ -214,7 +221,10 @@ impl Rib {
                 self.recount_accepted(id, old.source, Some(old), None);
             } else if all || old.imported() == Imported::Pending {
                 let mut new = old;
-                new.set_verdict(self.import(old.attributes, &prefix));
+                new.set_verdict(self.import(old.attributes, &prefix, notices));
+                if new.imported() != old.imported() {
+                    self.sources[old.source].journal.note_changed(prefix, None);
+                }
                 self.table[id].paths[index] = new;
                 self.count_in(new);
                 self.recount_accepted(id, old.source, Some(old), Some(new));
@@ -300,6 +310,12 @@ impl Rib {
             .map(|id| self.next_hops.next_hop(id))
     }
 
+    /// Whether the next hop of the set `id` must be on its neighbor's link, and is not.
+    #[inline]
+    pub fn is_off_link(&self, id: AttributesId) -> bool {
+        (self.attributes[id].next_hop).is_some_and(|id| self.next_hops.is_off_link(id))
+    }
+
     /// Frees one unused attribute set, and returns the id it had.
     pub fn collect_attributes(&mut self) -> Option<AttributesId> {
         let freed = self.attributes.collect()?;
@@ -309,6 +325,7 @@ impl Rib {
         next_hop.inspect(|&id| self.next_hops.release(id));
         self.forget_screening(freed.id);
         self.sources[source].attribute_sets -= 1;
+        self.sources[source].attribute_bytes -= freed.tail_len;
         self.sources.free_if_unused(source);
         Some(freed.id)
     }

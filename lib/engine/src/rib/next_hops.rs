@@ -15,11 +15,34 @@ use crate::{Gateway, InterfaceIndex, NextHopConfig, ObjectId};
 pub(crate) type NextHopId = Id<ScopedNextHop>;
 pub(crate) type GatewaysId = Id<Gateways>;
 
-/// A next hop, with the link on which its link-local address means something.
+/// Where a next hop may lead.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Scope {
+    Anywhere,
+    /// Only to the neighbor's link. If it is not there, its routes cannot be used at all.
+    Link,
+    /// Its global address is not on that link, so only its link-local one counts.
+    LinkLocal,
+}
+
+/// A next hop, with the neighbor's link if that matters to it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct ScopedNextHop {
-    next_hop: NextHop,
+    pub next_hop: NextHop,
+    pub scope: Scope,
     interface: Option<InterfaceIndex>,
+}
+
+impl ScopedNextHop {
+    #[inline]
+    pub fn new(next_hop: NextHop, scope: Scope, link: Option<InterfaceIndex>) -> Self {
+        let needs_link = scope != Scope::Anywhere || next_hop.link_local().is_some();
+        Self {
+            next_hop,
+            scope,
+            interface: link.filter(|_| needs_link),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,12 +80,7 @@ pub(crate) struct NextHops {
 
 impl NextHops {
     #[inline]
-    pub fn intern(&mut self, next_hop: NextHop, interface: Option<InterfaceIndex>) -> NextHopId {
-        let interface = next_hop.link_local().and(interface);
-        let scoped = ScopedNextHop {
-            next_hop,
-            interface,
-        };
+    pub fn intern(&mut self, scoped: ScopedNextHop) -> NextHopId {
         match self.latest {
             Some(id) if self.next_hops.get(id) == Some(&scoped) => self.next_hops.retain(id),
             _ => self.intern_other(scoped),
@@ -72,7 +90,7 @@ impl NextHops {
     #[inline(never)]
     fn intern_other(&mut self, scoped: ScopedNextHop) -> NextHopId {
         let mut is_new = false;
-        let id = self.next_hops.intern_with(scoped, |_| is_new = true);
+        let id = self.next_hops.intern_with(scoped, || is_new = true);
         self.latest = Some(id);
         if is_new {
             if !self.resolve_directly(id) {
@@ -104,6 +122,24 @@ impl NextHops {
     #[inline]
     pub fn resolution(&self, id: NextHopId) -> Option<Resolution> {
         self.resolutions.get(id)
+    }
+
+    #[inline]
+    pub fn scoped(&self, id: NextHopId) -> ScopedNextHop {
+        self.next_hops[id]
+    }
+
+    /// Whether `id` must be on its neighbor's link, and is not.
+    #[inline]
+    pub fn is_off_link(&self, id: NextHopId) -> bool {
+        self.resolution(id).is_none() && {
+            let ScopedNextHop {
+                next_hop,
+                scope,
+                interface,
+            } = self.next_hops[id];
+            scope == Scope::Link && !self.underlay.is_on_link(next_hop.address(), interface)
+        }
     }
 
     /// Whether a route to `prefix` could be one that a next hop resolves through.
@@ -147,7 +183,7 @@ impl NextHops {
     /// The gateways of a route that an earlier run left, counting the caller as their user.
     pub fn adopt(&mut self, each: &[Gateway], group: Option<ObjectId>) -> GatewaysId {
         let gateways = self.underlay.gateways(each.to_vec()).in_group(group);
-        self.gateways.intern_with(gateways, |_| {
+        self.gateways.intern_with(gateways, || {
             group.inspect(|_| self.groups.count_leftover_handle());
         })
     }
@@ -169,18 +205,24 @@ impl NextHops {
         }
     }
 
-    /// Resolves `id` through the kernel's routes, the default aside. Returns whether that worked.
+    /// Resolves `id` through the kernel's routes, the default aside. Returns whether that is final.
     pub(super) fn resolve_directly(&mut self, id: NextHopId) -> bool {
         let ScopedNextHop {
             next_hop,
+            scope,
             interface,
         } = self.next_hops[id];
-        let reach = self.underlay.resolve(next_hop, interface);
+        let reach = match scope {
+            Scope::Anywhere => self.underlay.resolve(next_hop, interface),
+            Scope::Link => self.underlay.resolve_on_link(next_hop, interface),
+            Scope::LinkLocal => self.underlay.resolve_link_local(next_hop, interface),
+        };
         self.set_reach(id, reach);
-        if reach.is_none() && self.config.recursive {
+        let is_final = reach.is_some() || scope != Scope::Anywhere;
+        if !is_final && self.config.recursive {
             self.indirect.insert(next_hop.address().into());
         }
-        reach.is_some()
+        is_final
     }
 
     pub(super) fn resolve_by_default(&mut self, id: NextHopId) {

@@ -18,7 +18,7 @@ const PATH_LIMIT: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(super) struct Numbered {
-    path_id: u32,
+    pub path_id: u32,
     pub attributes: AttributesId,
     /// How often the source's routes had been marked stale when it was announced.
     pub generation: u32,
@@ -40,12 +40,12 @@ impl PathIds {
         self.by_prefix.get(&prefix).map_or(&[], |paths| paths)
     }
 
-    /// Forgets one path to `prefix` that `is_it`, and returns its set.
+    /// Forgets one path to `prefix` that `is_it`, and returns it.
     pub(super) fn take(
         &mut self,
         prefix: PrefixId,
         is_it: impl Fn(&Numbered) -> bool,
-    ) -> Option<AttributesId> {
+    ) -> Option<Numbered> {
         let paths = self.by_prefix.get_mut(&prefix)?;
         let taken = paths.swap_remove(paths.iter().position(is_it)?);
         if paths.is_empty() {
@@ -53,7 +53,7 @@ impl PathIds {
         } else {
             self.surplus -= 1;
         }
-        Some(taken.attributes)
+        Some(taken)
     }
 }
 
@@ -147,7 +147,7 @@ impl Rib {
     ) -> bool {
         let is_it = |old: &Numbered| path_id.is_none_or(|path_id| old.path_id == path_id);
         let ids = self.sources[source].path_ids.as_mut();
-        let Some(attributes) = ids.and_then(|ids| ids.take(prefix, is_it)) else {
+        let Some(Numbered { attributes, .. }) = ids.and_then(|ids| ids.take(prefix, is_it)) else {
             return false;
         };
         let paths = &mut self.table[prefix].paths;

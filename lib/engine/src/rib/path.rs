@@ -23,6 +23,8 @@ pub(crate) enum Imported {
 pub(crate) struct Received {
     pub source: SourceId,
     pub attributes: AttributesId,
+    /// When it arrived, in seconds since 1970.
+    pub since: u32,
     /// An [`Imported`], in half the space.
     imported: u32,
 }
@@ -31,10 +33,11 @@ const PENDING: u32 = u32::MAX;
 const REJECTED: u32 = u32::MAX - 1;
 
 impl Received {
-    pub fn new(source: SourceId, attributes: AttributesId) -> Self {
+    pub fn new(source: SourceId, attributes: AttributesId, since: u32) -> Self {
         Self {
             source,
             attributes,
+            since,
             imported: PENDING,
         }
     }

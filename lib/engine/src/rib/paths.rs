@@ -99,7 +99,7 @@ mod tests {
         let (mut paths, mut model) = (Paths::default(), Vec::new());
         for number in 0..10_000 {
             if rng.usize(..12) >= model.len() * 2 {
-                paths.push(Received::new(Id::new(number), Id::new(0)));
+                paths.push(Received::new(Id::new(number), Id::new(0), 0));
                 model.push(number);
             } else {
                 let index = rng.usize(..model.len());

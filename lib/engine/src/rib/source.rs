@@ -6,7 +6,8 @@ use std::ops::{Index, IndexMut};
 use ipnet::IpNet;
 use pbgp_wire::{Families, Family};
 
-use super::numbered::PathIds;
+use super::journal::Journal;
+use super::numbered::{Numbered, PathIds};
 use super::{AttributesId, PrefixId};
 use crate::id::Id;
 use crate::queue::Bitset;
@@ -14,6 +15,11 @@ use crate::router::Churn;
 use crate::{Peering, RoutingConfig};
 
 pub(crate) type SourceId = Id<Source>;
+
+/// What a path takes if its prefix has no other: an entry, and its place in the trie.
+const PATH_BYTES: usize = 64;
+/// What an attribute set takes beside its attributes, in tables and caches.
+const SET_BYTES: usize = 96;
 
 /// In the order that the decision process prefers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,6 +41,12 @@ pub(crate) struct Source {
     pub accepted: usize,
     /// The id is reused only once no attribute set names it.
     pub attribute_sets: usize,
+    /// The length of those sets' attributes.
+    pub attribute_bytes: usize,
+    /// It has passed its limit of memory, and is about to be closed.
+    pub is_over_memory: bool,
+    /// What monitoring has yet to hear of.
+    pub journal: Journal,
     pub churn: Churn,
     /// The families whose stale routes are so because of a restart.
     pub restarted: Families,
@@ -61,6 +73,12 @@ impl Source {
     #[inline]
     pub fn is_alive(&self) -> bool {
         self.is_alive
+    }
+
+    /// About the bytes that its paths and attribute sets take.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.paths * PATH_BYTES + self.attribute_sets * SET_BYTES + self.attribute_bytes
     }
 
     pub fn mark_stale(&mut self, family: Family, ids: usize) {
@@ -117,14 +135,16 @@ impl Source {
             return !self.is_alive;
         }
         let oldest = self.oldest_generation(prefix);
-        match &mut self.path_ids {
-            Some(ids) if !ids.of(id).is_empty() => ids
-                .take(id, |path| {
-                    path.attributes == attributes && path.generation < oldest
-                })
-                .is_some(),
-            _ => self.has_lost(id, prefix),
-        }
+        let is_doomed = |path: &Numbered| path.attributes == attributes && path.generation < oldest;
+        let doomed = match &mut self.path_ids {
+            Some(ids) if !ids.of(id).is_empty() => {
+                ids.take(id, is_doomed).map(|path| Some(path.path_id))
+            }
+            _ => self.has_lost(id, prefix).then_some(None),
+        };
+        doomed
+            .inspect(|&path_id| self.journal.note_dropped(*prefix, path_id))
+            .is_some()
     }
 
     /// Whether its path to this prefix, if that has no identifier, no longer counts.
@@ -148,6 +168,8 @@ pub(crate) struct Sources {
     vacant: Bitset,
     /// Those that are not alive and still have attribute sets.
     dead: Bitset,
+    /// Those whose memory has grown since it was last checked.
+    pub grown: Bitset,
 }
 
 impl Sources {
@@ -165,6 +187,9 @@ impl Sources {
             paths: 0,
             accepted: 0,
             attribute_sets: 0,
+            attribute_bytes: 0,
+            is_over_memory: false,
+            journal: Journal::default(),
             churn: Churn::default(),
             restarted: Families::NONE,
             path_ids: None,
@@ -180,6 +205,10 @@ impl Sources {
 
     pub fn alive(&self) -> impl Iterator<Item = &Source> {
         self.all.iter().filter(|source| source.is_alive)
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Source> {
+        self.all.iter_mut()
     }
 
     pub fn has_dead_paths(&self) -> bool {

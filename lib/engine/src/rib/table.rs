@@ -34,7 +34,7 @@ pub(crate) struct Entry {
 }
 
 // Entries are the largest part of a router's memory.
-const _: () = assert!(size_of::<Entry>() <= 48);
+const _: () = assert!(size_of::<Entry>() <= 56);
 
 #[derive(Default)]
 pub(crate) struct Table {

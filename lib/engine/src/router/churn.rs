@@ -1,4 +1,5 @@
-//! Holding back a neighbor that makes garbage faster than it is freed.
+//! Bounding the memory that one neighbor can take: by its routes, and by garbage that it makes
+//! faster than it is freed.
 //!
 //! Input is cheaper than what follows it. A neighbor that announces and withdraws ever new prefixes
 //! or attributes could fill the memory while it never holds many routes.
@@ -29,6 +30,25 @@ impl Router {
         churn.made <= 2 * churn.most_paths + ALLOWANCE
     }
 
+    /// A session whose routes have passed its limit of memory. The caller must close it.
+    #[inline]
+    pub fn poll_over_memory(&mut self) -> Option<SessionId> {
+        loop {
+            let grown = self.rib.sources.grown.pop_first();
+            let id = SourceId::new(grown.or_else(|| self.exports.long_copies.grown.pop_first())?);
+            let source = &self.rib.sources[id];
+            if source.is_alive()
+                && (source.is_over_memory || self.memory(id) > source.routing.memory_limit)
+            {
+                return Some(SessionId(id));
+            }
+        }
+    }
+
+    pub(super) fn memory(&self, id: SourceId) -> usize {
+        self.rib.sources[id].memory() + self.exports.long_copies.charged_to(id)
+    }
+
     /// Runs `take_in`, and charges `source` with what that makes.
     #[inline]
     pub(super) fn charge(&mut self, source: SourceId, take_in: impl FnOnce(&mut Self)) {
@@ -36,6 +56,7 @@ impl Router {
         let before = size(self);
         take_in(self);
         let made = size(self) - before;
+        self.rib.sources.grown.insert(source.index());
         let source = &mut self.rib.sources[source];
         source.churn.made += made;
         source.churn.most_paths = source.churn.most_paths.max(source.paths);

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use super::Router;
 use super::rank::HEAVY_PREFIXES;
+use crate::PathKey;
 use crate::export::Change;
 use crate::queue::Bitset;
 use crate::rib::PrefixId;
@@ -124,7 +125,8 @@ impl Router {
     fn decide_one(&mut self, prefix: PrefixId) {
         let was_awaiting_kernel = self.rib.awaits_kernel(&self.rib.table[prefix]);
         let is_rejudged = self.to_import.remove(prefix.index());
-        self.rib.import_paths(prefix, is_rejudged);
+        self.rib
+            .import_paths(prefix, is_rejudged, &mut self.notices);
         let is_changed = self.rib.decide(prefix);
         let is_urgent = self.rib.table[prefix].urgent;
         let is_ready = !self.rib.awaits_kernel(&self.rib.table[prefix]);
@@ -166,6 +168,12 @@ impl Router {
                     .and_then(|best| self.rib.next_hop(best.attributes))
                     .map(|next_hop| next_hop.address()),
                 neighbor: learned.map(|best| self.rib.sources[best.source].peering.address),
+            });
+        }
+        if let Some(keys) = &mut self.best_changes {
+            keys.push(PathKey {
+                prefix: self.rib.table.prefix_of(entry),
+                path_id: None,
             });
         }
         let has_route = entry.best.is_some();

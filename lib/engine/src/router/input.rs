@@ -1,9 +1,10 @@
 //! Taking in routes: from neighbors and from the configuration.
 
 use std::collections::BTreeSet;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use ipnet::IpNet;
-use pbgp_wire::{Announcement, NextHop, PathAttributes, Prefixes, Update};
+use pbgp_wire::{Announcement, NextHop, PathAttributes, Prefixes, Remedy, Update};
 use smallvec::SmallVec;
 
 use super::{Cause, Router, SessionId};
@@ -26,8 +27,15 @@ impl Router {
         let source = session.0;
         self.make_room();
         self.note_cause(Cause::Updates(self.peering(session).address));
+        let is_faulty = update
+            .faults
+            .iter()
+            .any(|fault| fault.remedy == Remedy::Withdraw);
         for prefixes in &update.withdrawn {
             self.withdraw_listed(source, prefixes);
+            if is_faulty {
+                self.note_dropped(source, prefixes);
+            }
         }
         for announcement in &update.announced {
             let prefixes = &announcement.prefixes;
@@ -43,6 +51,14 @@ impl Router {
                 Err(refusal) => self.refuse(source, prefixes, &refusal),
             }
         }
+    }
+
+    /// Sets the time of day that routes are stamped with as they arrive.
+    pub fn set_wall_clock(&mut self, time: SystemTime) {
+        self.wall_clock = time
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs() as u32;
     }
 
     /// Sets the networks that this router originates.
@@ -74,7 +90,7 @@ impl Router {
             .own_next_hop(next_hop.family())
             .is_some_and(|own| own.address() == address);
         if !peering.families.contains(prefixes.family())
-            || (next_hop.family() != prefixes.family() && !peering.extended_next_hop)
+            || (next_hop.family() != prefixes.family() && !peering.extended_next_hop.receive)
         {
             Err(Refusal::Fault(NoticeKind::FamilyNotAgreed))
         } else if attributes
@@ -99,9 +115,19 @@ impl Router {
     #[cold]
     fn refuse(&mut self, source: SourceId, prefixes: &Prefixes, refusal: &Refusal) {
         self.withdraw_listed(source, prefixes);
+        self.note_dropped(source, prefixes);
         if let (&Refusal::Fault(kind), Some(first)) = (refusal, prefixes.iter().next()) {
             self.notices
                 .push(self.rib.sources[source].peering.address, first, kind);
+        }
+    }
+
+    #[cold]
+    fn note_dropped(&mut self, source: SourceId, prefixes: &Prefixes) {
+        for (prefix, path_id) in prefixes.with_path_ids() {
+            self.rib.sources[source]
+                .journal
+                .note_dropped(prefix, path_id);
         }
     }
 
@@ -112,17 +138,26 @@ impl Router {
         next_hop: Option<NextHop>,
         prefixes: impl Iterator<Item = (IpNet, Option<u32>)>,
     ) {
+        let next_hop = next_hop.map(|next_hop| self.rib.scope(source, next_hop));
         let set = self
             .rib
             .intern(source, Stage::Received, attributes, next_hop);
-        let mut path = Received::new(source, set);
-        if self.rib.sources[source].accepts_unchanged(attributes) {
+        let pending = Received::new(source, set, self.wall_clock);
+        let mut path = pending;
+        if self.rib.sources[source].accepts_unchanged(attributes) && !self.rib.is_off_link(set) {
             path.set_verdict(Some(set));
         }
         let (mut ids, mut path_ids) = (SmallVec::<[_; 32]>::new(), SmallVec::<[_; 32]>::new());
         for (prefix, path_id) in prefixes {
-            ids.push(self.rib.table.find_or_insert(prefix));
-            path_ids.push(path_id);
+            let id = self.rib.table.find_or_insert(prefix);
+            let source = &mut self.rib.sources[source];
+            source.journal.note_changed(prefix, None);
+            if source.bars_prefix(&prefix) {
+                self.announce(id, path_id, pending);
+            } else {
+                ids.push(id);
+                path_ids.push(path_id);
+            }
         }
         for (ids, path_ids) in ids.chunks(64).zip(path_ids.chunks(64)) {
             self.rib.table.warm_paths(ids);
@@ -155,17 +190,25 @@ impl Router {
         self.rib
             .insert_numbered(id, path_id, path)
             .unwrap_or_else(|TooManyPaths| {
-                let neighbor = self.rib.sources[path.source].peering.address;
-                self.notices.push(
-                    neighbor,
+                let (source, prefix) = (
+                    &mut self.rib.sources[path.source],
                     self.rib.table.prefix(id),
-                    NoticeKind::TooManyPaths,
                 );
+                source.journal.note_dropped(prefix, Some(path_id));
+                self.notices
+                    .push(source.peering.address, prefix, NoticeKind::TooManyPaths);
                 false
             })
     }
 
     fn withdraw_listed(&mut self, source: SourceId, prefixes: &Prefixes) {
+        if self.watched.post_policy {
+            for (prefix, path_id) in prefixes.with_path_ids() {
+                self.rib.sources[source]
+                    .journal
+                    .note_changed(prefix, path_id);
+            }
+        }
         if !prefixes.has_path_ids() {
             return self.withdraw(source, prefixes.iter());
         }

@@ -37,14 +37,16 @@ pub(crate) use churn::Churn;
 pub use decide::Decision;
 pub use history::{Cause, Move};
 pub use install::{RouteAction, RouteWrite};
-pub use received::ReceivedPath;
+pub use received::{ReceivedPath, Sender};
 pub use view::{Advertisement, Dependence, PathView, RouteView, SentRoute, SessionCounts, Status};
 
 use crate::export::{Companions, ExportCache, Lists, Outbound, Retired, Transmission};
 use crate::notice::Notices;
 use crate::queue::{Bitset, Order, RankedQueue};
 use crate::rib::{PrefixId, Rib, SourceId, SourceKind};
-use crate::{Notice, Packing, Peering, RouterConfig, RoutingConfig, TrafficCurve};
+use crate::{
+    Notice, Packing, PathKey, Peering, RouterConfig, RoutingConfig, TrafficCurve, Watched,
+};
 use history::History;
 use install::Installer;
 use offers::Changes;
@@ -106,6 +108,10 @@ pub struct Router {
     notices: Notices,
     decisions: Vec<Decision>,
     history: History,
+    /// In seconds since 1970.
+    wall_clock: u32,
+    watched: Watched,
+    best_changes: Option<Vec<PathKey>>,
 }
 
 impl Router {
@@ -126,6 +132,9 @@ impl Router {
             is_deferring: false,
             to_import: Bitset::default(),
             history: History::default(),
+            wall_clock: 0,
+            watched: Watched::default(),
+            best_changes: None,
             traffic: TrafficCurve::default(),
             heavy: Heavy::default(),
             sieve: Sieve::default(),

@@ -1,21 +1,52 @@
-//! The Adj-RIBs-In in wire form. Unlike a view, this runs no policy and decodes nothing.
+//! The Adj-RIBs-In and the Loc-RIB in wire form, and their changes. Unlike a view, this runs no
+//! policy and decodes nothing.
+
+use std::net::IpAddr;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ipnet::IpNet;
+use pbgp_wire::bmp::Rib;
 use pbgp_wire::{EncodedAttributes, NextHop};
 
-use super::Router;
-use crate::InterfaceIndex;
-use crate::rib::{Held, SourceKind};
+use super::{Router, SessionId};
+use crate::rib::{Held, PrefixId, SourceKind, set_watched};
+use crate::{InterfaceIndex, PathKey, Peering, Watched};
 
-/// One path, as its neighbor sent it.
+/// Whom a path came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sender {
+    /// The neighbor's address.
+    pub address: IpAddr,
+    /// Only for a link-local address.
+    pub link: Option<InterfaceIndex>,
+}
+
+impl Sender {
+    /// The neighbor at `address`, on `link`.
+    pub fn new(address: IpAddr, link: Option<InterfaceIndex>) -> Self {
+        let is_link_local =
+            matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+        Self {
+            address,
+            link: link.filter(|_| is_link_local),
+        }
+    }
+
+    /// The neighbor of a session.
+    pub fn of(peering: &Peering) -> Self {
+        Self::new(peering.address, peering.interface)
+    }
+}
+
+/// One path, as it stands in one table. One that is not accepted is always as it was received.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ReceivedPath {
-    /// Who sent it; `None` if this router originates it.
-    pub neighbor: Option<std::net::IpAddr>,
-    /// The link shared with the sender.
-    pub interface: Option<InterfaceIndex>,
+    /// `None` if this router originates it.
+    pub sender: Option<Sender>,
     /// Its identifier, if it came with one (RFC 7911).
     pub path_id: Option<u32>,
+    /// When it arrived.
+    pub received: SystemTime,
     /// Whether the import policy has let it in.
     pub is_accepted: bool,
     /// Whether it has not been announced again since its neighbor restarted or began a refresh.
@@ -27,34 +58,93 @@ pub struct ReceivedPath {
 }
 
 impl Router {
-    /// Every known prefix after `prefix` in address order, with its paths, if any, the best first.
+    /// Every known prefix after `prefix` in address order, with its paths in `rib`, the best first.
     pub fn received_after(
         &self,
+        rib: Rib,
         prefix: Option<IpNet>,
     ) -> impl Iterator<Item = (IpNet, Vec<ReceivedPath>)> {
-        let rib = &self.rib;
-        rib.table.after(prefix).map(move |id| {
-            let (entry, mut paths) = (&rib.table[id], Vec::new());
-            for Held {
-                path,
-                path_id,
-                is_stale,
-            } in rib.held_paths(id)
-            {
-                let source = &rib.sources[path.source];
-                let is_best = entry.best.is_some() && entry.best == path.accepted();
-                let received = ReceivedPath {
-                    neighbor: (source.kind != SourceKind::Local).then_some(source.peering.address),
-                    interface: source.peering.interface,
-                    is_accepted: path.accepted().is_some(),
-                    path_id,
-                    is_stale,
-                    next_hop: rib.next_hop(path.attributes),
-                    attributes: rib.encoded(path.attributes).into_owned(),
-                };
-                paths.insert(if is_best { 0 } else { paths.len() }, received);
-            }
-            (self.rib.table.prefix_of(entry), paths)
-        })
+        let ids = self.rib.table.after(prefix);
+        ids.map(move |id| (self.rib.table.prefix(id), self.paths_in(rib, id, None)))
     }
+
+    /// The paths to `prefix` in `rib`: all of them, or those `from` one neighbor.
+    pub fn received_to(&self, rib: Rib, prefix: &IpNet, from: Option<Sender>) -> Vec<ReceivedPath> {
+        let id = self.rib.table.find(prefix);
+        id.map(|id| self.paths_in(rib, id, from))
+            .unwrap_or_default()
+    }
+
+    fn paths_in(&self, table: Rib, id: PrefixId, from: Option<Sender>) -> Vec<ReceivedPath> {
+        let (rib, best, mut paths) = (&self.rib, self.rib.table[id].best, Vec::new());
+        let describe = |source, attributes| {
+            let source = &rib.sources[source];
+            ReceivedPath {
+                sender: (source.kind != SourceKind::Local).then(|| Sender::of(&source.peering)),
+                path_id: None,
+                received: UNIX_EPOCH,
+                is_accepted: true,
+                is_stale: false,
+                next_hop: rib.next_hop(attributes),
+                attributes: rib.encoded(attributes).into_owned(),
+            }
+        };
+        if table == Rib::Local {
+            return Vec::from_iter(best.map(|best| describe(best.source, best.attributes)));
+        }
+        for Held {
+            path,
+            path_id,
+            is_stale,
+        } in rib.held_paths(id)
+        {
+            if from.is_some_and(|from| from != Sender::of(&rib.sources[path.source].peering)) {
+                continue;
+            }
+            let accepted = path.accepted().filter(|_| table == Rib::PostPolicy);
+            let attributes = accepted.map_or(path.attributes, |accepted| accepted.attributes);
+            let received = ReceivedPath {
+                path_id,
+                received: UNIX_EPOCH + Duration::from_secs(path.since.into()),
+                is_accepted: path.accepted().is_some(),
+                is_stale,
+                ..describe(path.source, attributes)
+            };
+            let is_best = best.is_some() && best == path.accepted();
+            paths.insert(if is_best { 0 } else { paths.len() }, received);
+        }
+        paths
+    }
+
+    /// Says of which tables to keep the changes for [`Self::poll_changes`].
+    pub fn watch(&mut self, watched: Watched) {
+        self.watched = watched;
+        set_watched(&mut self.best_changes, watched.loc_rib);
+        for source in self
+            .rib
+            .sources
+            .iter_mut()
+            .filter(|source| source.kind != SourceKind::Local)
+        {
+            source.journal.watch(watched);
+        }
+    }
+
+    /// The routes of `session` that have changed since the last call, before and after the policy.
+    pub fn poll_changes(&mut self, session: SessionId) -> [(Rib, Vec<PathKey>); 2] {
+        let journal = &mut self.rib.sources[session.0].journal;
+        [
+            (Rib::PrePolicy, take(&mut journal.pre_policy)),
+            (Rib::PostPolicy, take(&mut journal.post_policy)),
+        ]
+    }
+
+    /// The prefixes whose best path has changed since the last call.
+    pub fn poll_best_changes(&mut self) -> Vec<PathKey> {
+        take(&mut self.best_changes)
+    }
+}
+
+fn take(keys: &mut Option<Vec<PathKey>>) -> Vec<PathKey> {
+    keys.as_mut().map(std::mem::take).unwrap_or_default()
 }

@@ -18,6 +18,8 @@ impl Router {
             SourceKind::External
         };
         let id = self.rib.sources.insert(kind, peering, routing);
+        self.rib.sources[id].journal.watch(self.watched);
+        self.exports.long_copies.clear(id);
         self.note_cause(Cause::SessionUp(peering.address));
         self.open_outbound(id);
         SessionId(id)
@@ -67,7 +69,9 @@ impl Router {
         let old = std::mem::replace(&mut source.peering, peering);
         self.close_outbound(session.0);
         self.set_routing(session, routing);
-        if old.local_role != peering.local_role {
+        let importing =
+            |peering: Peering| (peering.local_role, peering.is_one_hop, peering.interface);
+        if importing(old) != importing(peering) {
             self.rescreen();
         }
         for family in Families::ALL
@@ -112,9 +116,11 @@ impl Router {
         if old == routing || !source.is_alive() {
             return;
         }
+        self.rib.sources.grown.insert(id.index());
         let importing = |r: &RoutingConfig| {
             (
                 Arc::clone(&r.import),
+                r.allow,
                 r.local_pref,
                 r.enforce_first_as,
                 r.graceful_shutdown,

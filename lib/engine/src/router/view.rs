@@ -117,6 +117,8 @@ pub struct SessionCounts {
     pub advertised_paths: usize,
     /// Those that wait to be looked at for it, or for its MRAI timer.
     pub queued: usize,
+    /// The bytes that count against [`RoutingConfig::memory_limit`](crate::RoutingConfig::memory_limit).
+    pub memory: usize,
 }
 
 /// The size of the tables and queues.
@@ -186,6 +188,7 @@ impl Router {
             received: source.paths - ids.map_or(0, |ids| ids.surplus),
             accepted: source.accepted - ids.map_or(0, |ids| ids.accepted_surplus),
             received_paths: source.paths,
+            memory: self.memory(session.0),
             advertised_paths: outbound
                 .map_or(0, |outbound| outbound.advertised + outbound.slots.surplus),
             advertised: outbound.map_or(0, |outbound| outbound.advertised),
@@ -232,7 +235,7 @@ impl Router {
                 .zip(sent.unwrap_or_default())
                 .filter_map(|(path_id, export)| {
                     let export = export?;
-                    let kept = (self.exports.next_hop(export))
+                    let kept = (self.exports.next_hop(export).address())
                         .filter(|&address| peering.takes_next_hop(family, address));
                     Some(SentRoute {
                         path_id: peering.add_path.send.contains(family).then_some(path_id),
@@ -281,7 +284,12 @@ impl Router {
         self.rib
             .select(&entry.paths, |path, step| losses.push((path, step)));
         let lost_at = |received: &Received| match self.rib.candidate(received) {
-            None => received.accepted().map(|_| Step::Reachable),
+            None => received
+                .accepted()
+                .map(|path| match self.rib.is_off_link(path.attributes) {
+                    true => Step::OnLink,
+                    false => Step::Reachable,
+                }),
             Some(_) => losses
                 .iter()
                 .find(|&&(path, _)| Some(path) == received.accepted())
@@ -330,7 +338,7 @@ impl Router {
             Imported::Accepted(used) => (used, None),
             Imported::Rejected => (
                 path.attributes,
-                Some(rib.rejection(path.attributes, &received, &self.rib.table.prefix_of(entry))),
+                Some(rib.rejection(path.attributes, &self.rib.table.prefix_of(entry))),
             ),
             Imported::Pending => (path.attributes, Some(Rejection::Pending)),
         };

@@ -16,6 +16,9 @@ pub enum CloseReason {
     /// TCP ended.
     #[error("{0}")]
     Transport(String),
+    /// We gave the connection up, with no NOTIFICATION.
+    #[error("{0}")]
+    Dropped(String),
 }
 
 impl CloseReason {
@@ -23,13 +26,18 @@ impl CloseReason {
         match self {
             Self::Sent(error) => Some(error.notification.code),
             Self::Received(notification) => Some(notification.code),
-            Self::Transport(_) => None,
+            Self::Transport(_) | Self::Dropped(_) => None,
         }
     }
 
     /// Whether the connection only gave way to another.
     pub fn is_collision(&self) -> bool {
         self.code() == Some(ErrorCode::CONNECTION_COLLISION)
+    }
+
+    /// Whether the neighbor does not know capabilities at all (RFC 5492 section 3).
+    pub(super) fn refuses_capabilities(&self) -> bool {
+        matches!(self, Self::Received(notification) if notification.code == ErrorCode::UNSUPPORTED_PARAMETER)
     }
 
     pub(super) fn is_protocol_error(&self) -> bool {

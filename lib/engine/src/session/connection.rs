@@ -9,6 +9,7 @@ use pbgp_wire::{
 };
 
 use super::{SessionConfig, State};
+use crate::ExtendedNextHop;
 
 /// The hold time until one is agreed (RFC 4271 section 8.2.2).
 const OPEN_HOLD_TIME: Duration = Duration::from_secs(240);
@@ -32,8 +33,8 @@ pub struct Agreement {
     pub enhanced_refresh: bool,
     /// Both take messages of up to 65,535 bytes.
     pub extended_messages: bool,
-    /// Both take IPv4 routes with IPv6 next hops.
-    pub extended_next_hop: bool,
+    /// Who takes IPv4 routes with IPv6 next hops.
+    pub extended_next_hop: ExtendedNextHop,
     /// The families whose prefixes have path identifiers, each way.
     pub add_path: AddPath,
     /// The role that the neighbor states.
@@ -47,6 +48,20 @@ impl Agreement {
     pub(super) fn restartable(&self) -> Families {
         let offer = self.graceful_restart.filter(|offer| offer.restart_time > 0);
         offer.unwrap_or_default().families & self.families
+    }
+
+    /// The agreement with a neighbor to whom we have offered no capability. Its own offers then
+    /// count for nothing, but its role must still suit ours.
+    pub(super) fn reach_plain(config: &SessionConfig, open: &Open) -> Result<Self, ProtocolError> {
+        let plain = Open {
+            capabilities: Vec::new(),
+            ..open.clone()
+        };
+        Ok(Self {
+            extended_next_hop: ExtendedNextHop::default(),
+            neighbor_role: config.extensions.check_role(open)?,
+            ..Self::reach(config, &plain)?
+        })
     }
 
     pub(super) fn reach(config: &SessionConfig, open: &Open) -> Result<Self, ProtocolError> {
@@ -91,7 +106,10 @@ impl Agreement {
             route_refresh: offers(Capability::RouteRefresh),
             enhanced_refresh: offers(Capability::EnhancedRefresh),
             extended_messages: ours.extended_messages && offers(Capability::ExtendedMessage),
-            extended_next_hop: ours.extended_next_hop && offers(Capability::ExtendedNextHop),
+            extended_next_hop: ExtendedNextHop {
+                receive: ours.extended_next_hop,
+                send: offers(Capability::ExtendedNextHop),
+            },
             add_path: ours.agree_on_add_path(families, open),
             neighbor_role: ours.check_role(open)?,
             graceful_restart: ours.restart_offer(open),
@@ -110,16 +128,25 @@ pub(super) struct Connection {
     pub stage: Stage,
     pub last_heard: Instant,
     pub last_keepalive: Instant,
+    /// From that one to the next.
+    pub keepalive_interval: Duration,
+    /// Our OPEN had no capabilities.
+    pub is_plain: bool,
+    /// The families in which a neighbor that knows graceful restart has yet to send End-of-RIB.
+    pub end_of_rib_due: Families,
     /// Since when the socket has taken nothing of what waits to be sent.
     pub stalled_since: Option<Instant>,
 }
 
 impl Connection {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(is_plain: bool, now: Instant) -> Self {
         Self {
             stage: Stage::OpenSent,
             last_heard: now,
             last_keepalive: now,
+            keepalive_interval: Duration::ZERO,
+            is_plain,
+            end_of_rib_due: Families::NONE,
             stalled_since: None,
         }
     }
@@ -147,7 +174,7 @@ impl Connection {
                 .unwrap_or_default(),
             external: config.neighbor_asn != config.local_asn,
             // RFC 8654: our offer alone entitles the neighbor to send them.
-            extended_messages: config.extensions.extended_messages,
+            extended_messages: config.extensions.extended_messages && !self.is_plain,
             add_path: self
                 .agreement()
                 .map_or(Families::NONE, |agreement| agreement.add_path.receive),
@@ -168,7 +195,7 @@ impl Connection {
 
     pub fn keepalive_deadline(&self) -> Option<Instant> {
         let hold_time = self.agreement()?.hold_time;
-        (!hold_time.is_zero()).then(|| self.last_keepalive + hold_time / 3)
+        (!hold_time.is_zero()).then(|| self.last_keepalive + self.keepalive_interval)
     }
 
     /// The error for a message that this stage does not expect (RFC 6608).

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::BytesMut;
-use pbgp_wire::{ErrorCode, Message, ProtocolError, RouteRefresh};
+use pbgp_wire::{Capability, ErrorCode, Families, Message, ProtocolError, RouteRefresh};
 
 use super::connection::Stage;
 use super::extensions::History;
@@ -44,6 +44,7 @@ impl Session {
         match (connection.stage, message) {
             (Stage::Established(_), Message::Update(update)) => {
                 if let Some(family) = update.end_of_rib {
+                    connection.end_of_rib_due.remove(family);
                     self.stale
                         .heard(family, Marker::EndOfRib, &mut self.actions);
                 }
@@ -51,13 +52,23 @@ impl Session {
             }
             (Stage::Established(_), Message::Keepalive) => {}
             (Stage::Established(agreement), Message::RouteRefresh(request)) => {
-                self.handle_refresh(&agreement, request, now);
+                let end_of_rib_due = connection.end_of_rib_due;
+                self.handle_refresh(&agreement, end_of_rib_due, request, now);
             }
             (_, Message::Notification(notification)) => {
                 return Err(CloseReason::Received(notification));
             }
             (Stage::OpenSent, Message::Open(open)) => {
-                let agreement = Agreement::reach(&self.config, &open).map_err(CloseReason::Sent)?;
+                let reach = if connection.is_plain {
+                    Agreement::reach_plain
+                } else {
+                    Agreement::reach
+                };
+                let agreement = reach(&self.config, &open).map_err(CloseReason::Sent)?;
+                let is_restart = |offer| matches!(offer, &Capability::GracefulRestart(_));
+                if open.capabilities.iter().any(is_restart) {
+                    connection.end_of_rib_due = agreement.families;
+                }
                 connection.stage = Stage::OpenConfirm(agreement);
                 self.confirm(direction, &agreement, now)?;
             }
@@ -79,16 +90,24 @@ impl Session {
         Ok(())
     }
 
-    /// RFC 2918 and RFC 7313: what was not agreed on is ignored.
+    /// RFC 2918 and RFC 7313: what was not agreed on is ignored, as is a beginning before End-of-RIB.
     #[cold]
-    fn handle_refresh(&mut self, agreement: &Agreement, refresh: RouteRefresh, now: Instant) {
+    fn handle_refresh(
+        &mut self,
+        agreement: &Agreement,
+        end_of_rib_due: Families,
+        refresh: RouteRefresh,
+        now: Instant,
+    ) {
         let family = refresh.family.family();
         let Some(family) = family.filter(|&family| agreement.families.contains(family)) else {
             return;
         };
         match refresh.subtype {
             RouteRefresh::REQUEST => self.actions.push_back(Action::Refresh(family)),
-            RouteRefresh::BEGIN if agreement.enhanced_refresh => {
+            RouteRefresh::BEGIN
+                if agreement.enhanced_refresh && !end_of_rib_due.contains(family) =>
+            {
                 let until = now + self.config.extensions.stale_time;
                 self.stale.begin_refresh(family, until, &mut self.actions);
             }

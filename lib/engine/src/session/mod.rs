@@ -15,14 +15,16 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use pbgp_wire::{Asn, ErrorCode, Families, Open, ProtocolError, RouteRefresh, write_keepalive};
+use pbgp_wire::{
+    Asn, ErrorCode, Families, Family, Open, ProtocolError, RouteRefresh, write_keepalive,
+};
 
 pub use action::{Action, CloseReason};
 pub use connection::Agreement;
 use connection::{Connection, Stage};
 use extensions::History;
 pub use extensions::{Extensions, RestartMode};
-use retry::{Backoff, Damper};
+use retry::{Backoff, Damper, Jitter};
 use stale::StaleRoutes;
 
 /// The least time between two KEEPALIVEs (RFC 4271 section 4.4).
@@ -94,6 +96,9 @@ pub struct Session {
     is_tapped: bool,
     connect_at: Option<Instant>,
     established_at: Option<Instant>,
+    /// The neighbor refused our last OPEN for having capabilities.
+    omits_capabilities: bool,
+    jitter: Jitter,
     backoff: Backoff,
     damper: Damper,
     history: History,
@@ -112,7 +117,9 @@ impl Session {
             is_tapped: false,
             connect_at: None,
             established_at: None,
-            backoff: Backoff::new(config),
+            omits_capabilities: false,
+            jitter: Jitter::new(config),
+            backoff: Backoff::new(),
             damper: Damper::new(now),
             history: History::ColdStart,
             stale: StaleRoutes::default(),
@@ -203,7 +210,7 @@ impl Session {
                 .established_at
                 .is_some_and(|since| now >= since + CROSSING_TIME)
         {
-            self.handle_closed(old, "the neighbor connected again".into(), now);
+            self.give_up(old, "the neighbor connected again".into(), now);
         }
         // RFC 4271 section 6.8: an established session wins any collision.
         if let Some((old, _)) = self.established() {
@@ -220,7 +227,7 @@ impl Session {
         );
         self.close(direction, CloseReason::Sent(superseded), now);
         self.connect_at = None;
-        self.connections[direction as usize] = Some(Connection::new(now));
+        self.connections[direction as usize] = Some(Connection::new(self.omits_capabilities, now));
         let SessionConfig {
             local_asn,
             router_id,
@@ -233,7 +240,10 @@ impl Session {
         open.capabilities
             .extend(extensions.offers(families, self.history));
         let mut bytes = Vec::new();
-        if extensions.extended_open {
+        if self.omits_capabilities {
+            open.capabilities.clear();
+            open.write(&mut bytes);
+        } else if extensions.extended_open {
             open.write_extended(&mut bytes);
         } else {
             open.write(&mut bytes);
@@ -254,11 +264,17 @@ impl Session {
         self.close(direction, CloseReason::Transport(cause), now);
     }
 
+    /// Like [`Self::handle_closed`], where it is our side that cannot go on.
+    #[cold]
+    pub fn give_up(&mut self, direction: Direction, cause: String, now: Instant) {
+        self.close(direction, CloseReason::Dropped(cause), now);
+    }
+
     /// The link to the neighbor cannot carry packets, so its routes go even if it may be restarting.
     pub fn handle_link_down(&mut self, now: Instant) {
         let cause = "its link went down";
         if let Some((direction, _)) = self.established() {
-            self.end(direction, CloseReason::Transport(cause.into()), false, now);
+            self.end(direction, CloseReason::Dropped(cause.into()), false, now);
         }
         self.stale.abandon(cause, &mut self.actions);
     }
@@ -301,6 +317,11 @@ impl Session {
     fn keepalive(&mut self, direction: Direction, now: Instant) -> Vec<u8> {
         if let Some(connection) = &mut self.connections[direction as usize] {
             connection.last_keepalive = now;
+            let hold_time = connection.agreement().map(|agreement| agreement.hold_time);
+            connection.keepalive_interval = self
+                .jitter
+                .shorten(hold_time.unwrap_or_default() / 3)
+                .max(KEEPALIVE_GAP);
         }
         let mut bytes = Vec::new();
         write_keepalive(&mut bytes);
@@ -309,7 +330,7 @@ impl Session {
 
     #[cold]
     fn close(&mut self, direction: Direction, reason: CloseReason, now: Instant) {
-        let may_be_restart = matches!(reason, CloseReason::Transport(_));
+        let may_be_restart = matches!(reason, CloseReason::Transport(_) | CloseReason::Dropped(_));
         self.end(direction, reason, may_be_restart, now);
     }
 
@@ -326,6 +347,14 @@ impl Session {
         if let Stage::Established(agreement) = &connection.stage {
             self.stale
                 .session_down(agreement, may_be_restart, now, &mut self.actions);
+        }
+        if reason.refuses_capabilities() && connection.state() != State::Established {
+            // Without capabilities there is only IPv4, and no role.
+            self.omits_capabilities =
+                self.config.families.contains(Family::Ipv4) && !self.config.extensions.require_role;
+        } else if connection.is_plain && !reason.is_collision() {
+            // The neighbor may have been upgraded.
+            self.omits_capabilities = false;
         }
         let mut last_words = Vec::new();
         if let CloseReason::Sent(error) = &reason {
@@ -344,7 +373,7 @@ impl Session {
     fn schedule_connect(&mut self, after_error: bool, now: Instant) {
         if !self.config.passive && !self.is_stopped && self.connections.iter().all(Option::is_none)
         {
-            self.connect_at = Some(now + self.backoff.delay(after_error));
+            self.connect_at = Some(now + self.jitter.shorten(self.backoff.delay(after_error)));
         }
     }
 }

@@ -9,20 +9,30 @@ const LONGEST: Duration = Duration::from_secs(5);
 /// One that breaks the protocol is likely to do it again, each time at the cost of a whole table.
 const LONGEST_AFTER_ERROR: Duration = Duration::from_secs(120);
 
-/// Delays that double, each shortened by up to a quarter so that two speakers fall out of step.
+/// Shortens times by up to a quarter, so that speakers fall out of step (RFC 4271 section 10).
+pub(super) struct Jitter(DefaultHasher);
+
+impl Jitter {
+    pub fn new(seed: impl Hash) -> Self {
+        let mut hasher = DefaultHasher::new();
+        seed.hash(&mut hasher);
+        Self(hasher)
+    }
+
+    pub fn shorten(&mut self, time: Duration) -> Duration {
+        self.0.write_u8(0);
+        time - time * u32::from(self.0.finish() as u8) / 1024
+    }
+}
+
+/// Delays that double.
 pub(super) struct Backoff {
     next: Duration,
-    jitter: DefaultHasher,
 }
 
 impl Backoff {
-    pub fn new(seed: impl Hash) -> Self {
-        let mut jitter = DefaultHasher::new();
-        seed.hash(&mut jitter);
-        Self {
-            next: FIRST,
-            jitter,
-        }
+    pub fn new() -> Self {
+        Self { next: FIRST }
     }
 
     pub fn reset(&mut self) {
@@ -36,8 +46,7 @@ impl Backoff {
             LONGEST
         });
         self.next = delay * 2;
-        self.jitter.write_u8(0);
-        delay - delay * u32::from(self.jitter.finish() as u8) / 1024
+        delay
     }
 }
 

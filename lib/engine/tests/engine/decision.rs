@@ -11,7 +11,9 @@ use crate::rig::{LOCAL_AS, ROUTER_ID, Rig, host, igp_route, numbered, path, pref
 fn winner(routes: &[PathAttributes]) -> Option<usize> {
     let mut rig = Rig::new();
     for attributes in routes {
-        let neighbor = rig.add(LOCAL_AS);
+        let mut routing = RoutingConfig::default();
+        routing.allow.as_sets = true;
+        let neighbor = rig.add_with(LOCAL_AS, routing, |_| {});
         rig.announce(neighbor, attributes, &[numbered(0)]);
     }
     rig.settle();

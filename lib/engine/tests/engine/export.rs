@@ -276,7 +276,10 @@ fn an_ipv6_next_hop_for_ipv4_goes_only_where_it_was_agreed() {
     let [source, able, unable] =
         [(64501, true), (LOCAL_AS, true), (LOCAL_AS, false)].map(|(asn, is_agreed)| {
             rig.add_with(asn, RoutingConfig::default(), |peering| {
-                peering.extended_next_hop = is_agreed
+                peering.extended_next_hop = pbgp_engine::ExtendedNextHop {
+                    receive: is_agreed,
+                    send: is_agreed,
+                }
             })
         });
     let next_hop = host(Family::Ipv6, source, 2);

@@ -157,7 +157,7 @@ fn a_route_that_cannot_be_replaced_goes_only_if_its_path_has() {
     for is_lost in [false, true] {
         let mut rig = with_one_route();
         rig.settle();
-        let better = rig.add(64502);
+        let better = rig.add(crate::rig::LOCAL_AS);
         rig.announce(better, &path(&[]), &[numbered(0)]);
         if is_lost {
             rig.close(0);

@@ -2,10 +2,12 @@
 
 mod add_path;
 mod bfd;
+mod checks;
 mod convergence;
 mod decision;
 mod export;
 mod kernel;
+mod long_attributes;
 mod model;
 mod mrai;
 mod order;

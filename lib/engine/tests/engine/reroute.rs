@@ -224,7 +224,12 @@ fn crowded() -> (Protected, Vec<IpNet>) {
 #[test]
 fn prefixes_that_found_no_room_get_a_group_once_there_is() {
     let (mut site, prefixes) = crowded();
-    site.rig.announce(2, &path(&[]), &prefixes);
+    let preferred = pbgp_engine::RoutingConfig {
+        local_pref: Some(200),
+        ..Default::default()
+    };
+    site.rig.set_routing(2, preferred);
+    site.rig.announce(2, &path(&[65002]), &prefixes);
     site.settle();
     assert!(
         prefixes

@@ -451,7 +451,7 @@ fn messages(peering: &Peering, add_path: Families, bytes: &[u8]) -> Vec<Message>
         asn_width: peering.asn_width,
         external: peering.asn != Asn(LOCAL_AS),
         add_path,
-        ..Codec::default()
+        extended_messages: peering.extended_messages,
     };
     let mut stream = BytesMut::from(bytes);
     std::iter::from_fn(|| codec.decode(&mut stream).unwrap()).collect()

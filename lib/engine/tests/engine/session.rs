@@ -136,19 +136,17 @@ fn a_passive_session_only_waits() {
 #[test]
 fn the_lower_hold_time_sets_the_keepalives_and_ends_a_silent_session() {
     let mut speaker = Speaker::in_state(State::Established, &their_open());
-    for _ in 0..2 {
-        assert_eq!(
-            speaker.next_timer(),
-            (
-                SECOND * 3,
-                vec![Action::Keepalive(Outbound, bytes(write_keepalive))]
-            )
-        );
-    }
-    let (wait, actions) = speaker.next_timer();
+    let start = speaker.now;
+    let last = loop {
+        let (wait, actions) = speaker.next_timer();
+        if actions != [Action::Keepalive(Outbound, bytes(write_keepalive))] {
+            break actions;
+        }
+        assert!((SECOND * 9 / 4..=SECOND * 3).contains(&wait), "{wait:?}");
+    };
     assert_eq!(
-        (wait, notification(&actions)),
-        (SECOND * 3, ErrorCode::HOLD_TIMER_EXPIRED)
+        (speaker.now - start, notification(&last)),
+        (SECOND * 9, ErrorCode::HOLD_TIMER_EXPIRED)
     );
 }
 

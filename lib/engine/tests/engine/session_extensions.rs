@@ -236,6 +236,7 @@ fn any_other_neighbors_new_connection_has_the_old_one_probed() {
 #[test]
 fn a_refresh_ends_with_its_marker_or_the_stale_time() {
     let mut speaker = helper();
+    speaker.hear(Inbound, &bytes(|out| write_end_of_rib(out, IPV4)));
     assert_eq!(mark(&mut speaker, RouteRefresh::END), []);
     assert_eq!(
         mark(&mut speaker, RouteRefresh::BEGIN),
@@ -263,8 +264,10 @@ fn the_send_hold_timer_runs_from_the_last_progress() {
             break actions;
         }
         speaker.hear(Outbound, &bytes(write_keepalive));
-        if speaker.now == start + SECOND * 300 {
-            speaker.session.handle_stalled(Outbound, Some(speaker.now));
+        if speaker.now >= start + SECOND * 300 {
+            speaker
+                .session
+                .handle_stalled(Outbound, Some(start + SECOND * 300));
         }
     };
     assert_eq!(notification(&last), ErrorCode::SEND_HOLD_TIMER_EXPIRED);
@@ -321,5 +324,134 @@ fn add_path_is_agreed_for_each_family_and_direction() {
             panic!("not established");
         };
         assert_eq!(agreement.add_path, agreed);
+    }
+}
+
+#[test]
+fn a_refresh_cannot_begin_before_end_of_rib_from_a_neighbor_that_knows_graceful_restart() {
+    let marker = |subtype| {
+        bytes(|out| {
+            RouteRefresh {
+                family: IPV4.into(),
+                subtype,
+            }
+            .write(out)
+        })
+    };
+    let both = [marker(RouteRefresh::BEGIN), marker(RouteRefresh::END)].concat();
+    let obeyed = [Action::MarkStale(IPV4), Action::DropStale(IPV4)];
+    for graceful_restart in [RestartMode::Off, RestartMode::Helper] {
+        let mut speaker = speaker(Extensions {
+            graceful_restart,
+            ..Extensions::default()
+        });
+        greet(&mut speaker, &restartable());
+        assert_eq!(speaker.hear(Inbound, &both), []);
+        speaker.hear(Inbound, &bytes(|out| write_end_of_rib(out, IPV4)));
+        assert_eq!(speaker.hear(Inbound, &both), obeyed);
+    }
+    let mut speaker = speaker(Extensions::default());
+    greet(&mut speaker, &offering([Capability::EnhancedRefresh]));
+    assert_eq!(speaker.hear(Inbound, &both), obeyed);
+}
+
+#[test]
+fn each_sides_offer_of_extended_next_hops_counts_by_itself() {
+    for (receive, send) in [(true, false), (false, true)] {
+        let mut speaker = speaker(Extensions {
+            extended_next_hop: receive,
+            ..Extensions::default()
+        });
+        let actions = greet(
+            &mut speaker,
+            &offering(send.then_some(Capability::ExtendedNextHop)),
+        );
+        let [Action::Established(_, agreement)] = &actions[..] else {
+            panic!("{actions:?}")
+        };
+        assert_eq!(
+            agreement.extended_next_hop,
+            pbgp_engine::ExtendedNextHop { receive, send }
+        );
+    }
+}
+
+#[test]
+fn a_neighbor_that_refuses_capabilities_gets_one_session_without() {
+    let refusal = bytes(|out| Notification::from(ErrorCode::UNSUPPORTED_PARAMETER).write(out));
+    let parameters_len = |speaker: &mut Speaker| {
+        assert!(speaker.session.handle_connected(Inbound, speaker.now));
+        let [Action::Open(_, open)] = &speaker.actions()[..] else {
+            panic!("no OPEN")
+        };
+        open[28]
+    };
+    let mut old = speaker(Extensions {
+        extended_open: true,
+        extended_next_hop: true,
+        ..Extensions::default()
+    });
+    assert_ne!(parameters_len(&mut old), 0);
+    old.hear(Inbound, &refusal);
+    assert_eq!(parameters_len(&mut old), 0);
+    // What it offers now counts for nothing, since we have offered none of it.
+    old.hear(
+        Inbound,
+        &bytes(|out| offering([Capability::ExtendedMessage]).write(out)),
+    );
+    let actions = old.hear(Inbound, &bytes(write_keepalive));
+    let [Action::Established(_, agreed)] = &actions[..] else {
+        panic!("{actions:?}")
+    };
+    assert_eq!(
+        (agreed.asn_width, agreed.families),
+        (pbgp_wire::AsnWidth::Two, IPV4.into())
+    );
+    assert!(!agreed.extended_messages && !agreed.extended_next_hop.receive);
+    hang_up(&mut old);
+    assert_ne!(parameters_len(&mut old), 0);
+
+    let strict = Extensions {
+        local_role: Some(Role::Peer),
+        require_role: true,
+        ..Extensions::default()
+    };
+    for needs_them in [
+        SessionConfig {
+            families: Family::Ipv6.into(),
+            ..config()
+        },
+        SessionConfig {
+            extensions: strict,
+            ..config()
+        },
+    ] {
+        let mut speaker = Speaker::new(SessionConfig {
+            passive: true,
+            ..needs_them
+        });
+        parameters_len(&mut speaker);
+        speaker.hear(Inbound, &refusal);
+        assert_ne!(parameters_len(&mut speaker), 0);
+    }
+}
+
+#[test]
+fn keepalives_come_up_to_a_quarter_early_but_never_within_a_second() {
+    for (hold_time, range) in [(90, SECOND * 45 / 2..=SECOND * 30), (3, SECOND..=SECOND)] {
+        let mut speaker = Speaker::in_state(
+            State::Established,
+            &Open {
+                hold_time,
+                ..their_open()
+            },
+        );
+        let mut waits = std::collections::BTreeSet::new();
+        for _ in 0..50 {
+            waits.insert(speaker.next_timer().0);
+            speaker.hear(Outbound, &bytes(write_keepalive));
+        }
+        assert!(waits.iter().all(|wait| range.contains(wait)), "{waits:?}");
+        assert_eq!(waits.len() > 20, hold_time == 90);
     }
 }

@@ -200,6 +200,7 @@ impl Neighbor {
             families: agreement.families,
             asn_width: agreement.asn_width,
             interface: plan.is_external(port).then(|| port.interface()),
+            is_one_hop: true,
             own_ipv4: Some(plan.address(port, Family::Ipv4).into()),
             own_ipv6: Some(plan.address(port, Family::Ipv6).into()),
             local_role: None,

@@ -5,7 +5,7 @@ mod origin;
 pub mod records;
 
 use ipnet::IpNet;
-use pbgp_wire::Asn;
+use pbgp_wire::{Asn, Role};
 
 use crate::RouteFacts;
 pub use aspa::AspaState;
@@ -70,12 +70,15 @@ impl Rpki {
 
     /// Path verification. Only a route from an eBGP neighbor with a role can be verified.
     pub fn verify(&self, route: &RouteFacts) -> AspaState {
-        match route.neighbor_role {
-            Some(role) if route.is_external => {
-                self.providers.verify(&route.attributes.as_path, role)
-            }
-            _ => AspaState::Unknown,
+        let Some((role, neighbor)) = route.neighbor_role.zip(route.external_asn) else {
+            return AspaState::Unknown;
+        };
+        let path = &route.attributes.as_path;
+        // A neighbor that leaves itself out would hide its own leak. Only a route server may.
+        if role != Role::RouteServer && path.first_asn() != Some(neighbor) {
+            return AspaState::Invalid;
         }
+        self.providers.verify(path, role)
     }
 
     /// Whether it holds nothing.

@@ -26,6 +26,7 @@ pub struct Route {
     pub next_hop: Option<IpAddr>,
     pub role: Option<Role>,
     pub is_external: bool,
+    pub neighbor_as: Asn,
 }
 
 impl Route {
@@ -40,6 +41,7 @@ impl Route {
             next_hop: Some([192, 0, 2, 1].into()),
             role: None,
             is_external: true,
+            neighbor_as: Asn(path.first().copied().unwrap_or(1)),
         }
     }
 
@@ -52,7 +54,7 @@ impl Route {
             attributes: &self.attributes,
             next_hop: self.next_hop,
             neighbor_role: self.role,
-            is_external: self.is_external,
+            external_asn: self.is_external.then_some(self.neighbor_as),
             is_local: self.next_hop.is_none(),
             local_asn: OUR_AS,
         }

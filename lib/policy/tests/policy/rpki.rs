@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
-use pbgp_policy::{Affected, AspaState, Roa, Rpki, RpkiChange, Validity};
+use pbgp_policy::{Affected, AspaState, Roa, Rpki, RpkiChange, Validity, Verdict};
 use pbgp_wire::{Asn, Role, SegmentKind};
 use proptest::prelude::*;
 
-use crate::route::Route;
+use crate::route::{OUR_AS, Route, policy};
 use crate::sets::crowded_prefix;
 
 fn attest(rpki: &mut Rpki, customer: u32, providers: &[u32]) -> Option<Affected> {
@@ -69,6 +69,66 @@ fn paths_are_verified_by_the_senders_role() {
         .as_path
         .push_segment(SegmentKind::Set, [Asn(1)]);
     assert_eq!(rpki.verify(&aggregate.facts()), Invalid);
+}
+
+#[test]
+fn only_a_route_server_may_leave_its_own_as_out_of_a_path() {
+    let mut rpki = Rpki::default();
+    attest(&mut rpki, 1, &[2]);
+    for role in Role::ALL {
+        let route = Route {
+            role: Some(role),
+            neighbor_as: Asn(7),
+            ..Route::through(&[2, 1])
+        };
+        let expected = if role == Role::RouteServer {
+            AspaState::Valid
+        } else {
+            AspaState::Invalid
+        };
+        assert_eq!(rpki.verify(&route.facts()), expected, "{role}");
+    }
+}
+
+#[test]
+fn export_validates_the_origin_that_is_sent_wherever_the_path_is_changed() {
+    const STRIP: &str = "[[policy.p]]\nremove-private-as = true\n";
+    const STRIP_OTHERS: &str = "[[policy.p]]\nif.prefix = '10.0.0.0/8'\nremove-private-as = true\n";
+    const CHECK: &str = "[[policy.p]]\nif.rpki = 'invalid'\naction = 'reject'\n";
+    const PRIVATE: u32 = 65001;
+    // The rules, the path, and the one origin whose ROA gets it sent.
+    let cases: [(&[&str], &[u32], u32); 7] = [
+        (&[STRIP, CHECK], &[PRIVATE], OUR_AS.0),
+        (&[CHECK, STRIP], &[PRIVATE], OUR_AS.0),
+        (&[CHECK, STRIP], &[7, PRIVATE], 7),
+        (&[CHECK, STRIP], &[PRIVATE, 7], 7),
+        (&[STRIP_OTHERS, CHECK], &[7, PRIVATE], PRIVATE),
+        (&[CHECK], &[PRIVATE], PRIVATE),
+        (&[CHECK], &[], OUR_AS.0),
+    ];
+    for (rules, path, sent_origin) in cases {
+        let policy = policy(&(rules.concat() + "[[policy.p]]\naction = 'accept'"));
+        let route = Route::through(path);
+        for asn in [OUR_AS.0, 7, PRIVATE] {
+            let (mut rpki, prefix, facts) = (Rpki::default(), route.prefix, route.facts());
+            rpki.apply(RpkiChange::AddRoa(Roa {
+                prefix,
+                max_length: 24,
+                asn: Asn(asn),
+            }));
+            let verdict = policy.judge_export(
+                policy.screen(&facts, &rpki),
+                &prefix,
+                facts.sent_origins(),
+                &rpki,
+            );
+            assert_eq!(
+                matches!(verdict, Verdict::Accept(_)),
+                asn == sent_origin,
+                "{rules:?}, {path:?}, a ROA for {asn}"
+            );
+        }
+    }
 }
 
 proptest! {

@@ -136,8 +136,13 @@ impl AsPath {
             .filter(|_| last.kind == SegmentKind::Sequence)
     }
 
-    pub(super) fn decode(value: &[u8], width: AsnWidth) -> Result<Self, FaultCause> {
-        let mut path = Vec::with_capacity(value.len() * 4 / width.bytes());
+    /// Whether the path has an AS_SET, which RFC 9774 forbids.
+    pub fn has_set(&self) -> bool {
+        self.segments()
+            .any(|segment| segment.kind == SegmentKind::Set)
+    }
+
+    pub(super) fn check(value: &[u8], width: AsnWidth) -> Result<(), FaultCause> {
         let mut reader = Reader(value);
         while let Some(code) = reader.u8() {
             SegmentKind::from_code(code).ok_or(FaultCause::Segment)?;
@@ -145,15 +150,28 @@ impl AsPath {
                 .u8()
                 .filter(|&count| count > 0)
                 .ok_or(FaultCause::Segment)?;
-            path.extend([code, count]);
             for _ in 0..count {
-                match width.read(&mut reader).ok_or(FaultCause::Segment)? {
-                    Asn::ZERO => return Err(FaultCause::AsZero),
-                    asn => path.put_u32(asn.0),
+                if width.read(&mut reader).ok_or(FaultCause::Segment)? == Asn::ZERO {
+                    return Err(FaultCause::AsZero);
                 }
             }
         }
-        Ok(Self(path))
+        Ok(())
+    }
+
+    /// Reads what has passed [`Self::check`], or came from [`Self::write`].
+    pub(super) fn read(value: &[u8], width: AsnWidth) -> Self {
+        if width == AsnWidth::Four {
+            return Self(value.to_vec());
+        }
+        let (mut path, mut reader) = (Vec::with_capacity(2 * value.len()), Reader(value));
+        while let Some([code, count]) = reader.array() {
+            path.extend([code, count]);
+            for asn in (0..count).map_while(|_| width.read(&mut reader)) {
+                path.put_u32(asn.0);
+            }
+        }
+        Self(path)
     }
 
     pub(super) fn write(&self, width: AsnWidth, out: &mut Vec<u8>) {

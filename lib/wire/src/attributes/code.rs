@@ -7,6 +7,8 @@ pub(crate) mod flags {
     pub(crate) const TRANSITIVE: u8 = 0x40;
     pub(crate) const PARTIAL: u8 = 0x20;
     pub(crate) const EXTENDED_LENGTH: u8 = 0x10;
+    /// In stored attributes only: the length has four bytes, for a value that no message can hold.
+    pub(crate) const OVERSIZED: u8 = 0x01;
 
     pub(crate) const WELL_KNOWN: u8 = TRANSITIVE;
     pub(crate) const OPTIONAL_TRANSITIVE: u8 = OPTIONAL | TRANSITIVE;

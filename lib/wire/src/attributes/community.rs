@@ -34,6 +34,11 @@ impl fmt::Display for Community {
 pub struct ExtendedCommunity(pub u64);
 
 impl ExtendedCommunity {
+    /// Whether it states the result of origin validation (RFC 8097).
+    pub fn is_validation_state(self) -> bool {
+        self.0 >> 48 == 0x4300
+    }
+
     /// Whether it may leave the AS.
     pub fn is_transitive(self) -> bool {
         self.0 & (0x40 << 56) == 0

@@ -14,7 +14,7 @@ use super::{
 use crate::reader::Reader;
 use crate::{Asn, AsnWidth, Codec, ErrorCode, ProtocolError};
 
-/// An attribute has to fit its two-byte length still after policy has added to it.
+/// The longest attribute that is taken from a neighbor. Policy may make one longer.
 const LONGEST_VALUE: usize = 60 * 1024;
 
 /// One attribute as it stood in the message.
@@ -43,6 +43,21 @@ impl<'a> RawAttribute<'a> {
         })
     }
 
+    /// The same for stored attributes, where one may be [oversized](flags::OVERSIZED).
+    fn read_stored(reader: &mut Reader<'a>) -> Option<Self> {
+        if reader.0.first()? & flags::OVERSIZED == 0 {
+            return Self::read(reader);
+        }
+        let [flags, code] = reader.array()?;
+        let len = reader.u32()?;
+        Some(Self {
+            flags,
+            code: Code(code),
+            value: reader.take(len as usize)?,
+            whole: &[],
+        })
+    }
+
     pub(crate) fn check_flags(&self) -> Result<(), FaultCause> {
         match self.code.category() {
             Some(expected) if self.flags & flags::OPTIONAL_TRANSITIVE != expected => {
@@ -58,24 +73,56 @@ impl<'a> RawAttribute<'a> {
             .map_err(|_| FaultCause::Length(self.value.len()))
     }
 
-    /// The value as one or more items of `N` bytes.
-    fn items<const N: usize, T>(&self, item: impl Fn([u8; N]) -> T) -> Result<Vec<T>, FaultCause> {
-        match self.value.as_chunks() {
-            (items @ [_, ..], []) => Ok(items.iter().copied().map(item).collect()),
-            _ => Err(FaultCause::Length(self.value.len())),
+    /// Whether a neighbor may send this value.
+    fn check_value(&self, width: AsnWidth) -> Result<(), FaultCause> {
+        let len = self.value.len();
+        let require = |holds: bool| holds.then_some(()).ok_or(FaultCause::Length(len));
+        let list_of = |item_len| require(len > 0 && len.is_multiple_of(item_len));
+        let aggregator = |width: AsnWidth| {
+            require(len == width.bytes() + 4)?;
+            match width.read(&mut Reader(self.value)) {
+                Some(Asn::ZERO) => Err(FaultCause::AsZero),
+                _ => Ok(()),
+            }
+        };
+        let widens = self.code == Code::AS_PATH && width == AsnWidth::Two;
+        require(len << usize::from(widens) <= LONGEST_VALUE)?;
+        match self.code {
+            Code::ORIGIN => match self.exactly()? {
+                [0..=2] => Ok(()),
+                _ => Err(FaultCause::Value),
+            },
+            Code::AS_PATH => AsPath::check(self.value, width),
+            Code::AS4_PATH => AsPath::check(self.value, AsnWidth::Four),
+            Code::AGGREGATOR => aggregator(width),
+            Code::AS4_AGGREGATOR => aggregator(AsnWidth::Four),
+            Code::MULTI_EXIT_DISC
+            | Code::LOCAL_PREF
+            | Code::ORIGINATOR_ID
+            | Code::ONLY_TO_CUSTOMER => require(len == 4),
+            Code::ATOMIC_AGGREGATE => require(len == 0),
+            Code::COMMUNITIES | Code::CLUSTER_LIST => list_of(4),
+            Code::EXTENDED_COMMUNITIES => list_of(8),
+            Code::LARGE_COMMUNITY => list_of(12),
+            Code::IPV6_EXTENDED_COMMUNITIES => list_of(20),
+            _ => Ok(()),
         }
     }
 
-    fn aggregator(&self, width: AsnWidth) -> Result<Aggregator, FaultCause> {
+    fn word(&self) -> Option<u32> {
+        Reader(self.value).u32()
+    }
+
+    fn items<const N: usize, T>(&self, item: impl Fn([u8; N]) -> T) -> Vec<T> {
+        self.value.as_chunks().0.iter().copied().map(item).collect()
+    }
+
+    fn aggregator(&self, width: AsnWidth) -> Option<Aggregator> {
         let mut reader = Reader(self.value);
-        match (width.read(&mut reader), <[u8; 4]>::try_from(reader.0)) {
-            (Some(Asn::ZERO), Ok(_)) => Err(FaultCause::AsZero),
-            (Some(asn), Ok(router_id)) => Ok(Aggregator {
-                asn,
-                router_id: router_id.into(),
-            }),
-            _ => Err(FaultCause::Length(self.value.len())),
-        }
+        Some(Aggregator {
+            asn: width.read(&mut reader)?,
+            router_id: reader.u32()?.into(),
+        })
     }
 }
 
@@ -123,6 +170,16 @@ impl<'a> AttributeList<'a> {
         Ok(list)
     }
 
+    /// Reads what [`PathAttributes::write`] made. Nothing is judged again, so nothing can be lost.
+    pub(super) fn read_stored(bytes: &[u8], width: AsnWidth) -> PathAttributes {
+        let (mut list, mut reader) = (Self::default(), Reader(bytes));
+        while let Some(raw) = RawAttribute::read_stored(&mut reader) {
+            list.store(raw, width);
+        }
+        list.restore_wide_asns();
+        list.attributes
+    }
+
     pub(crate) fn has(&self, Code(code): Code) -> bool {
         self.seen[usize::from(code / 64)] >> (code % 64) & 1 != 0
     }
@@ -149,14 +206,11 @@ impl<'a> AttributeList<'a> {
                 );
             }
             code => {
-                let stored = allowed(code, codec)
+                let checked = allowed(code, codec)
                     .and_then(|()| raw.check_flags())
-                    .and_then(|()| self.store(raw, codec.asn_width));
-                match stored {
-                    Ok(()) if raw.flags & flags::PARTIAL != 0 => {
-                        self.attributes.partial.insert(code)
-                    }
-                    Ok(()) => {}
+                    .and_then(|()| raw.check_value(codec.asn_width));
+                match checked {
+                    Ok(()) => self.store(raw, codec.asn_width),
                     Err(cause) => self.note(code, cause, remedy(code, cause)),
                 }
             }
@@ -164,37 +218,32 @@ impl<'a> AttributeList<'a> {
         Ok(())
     }
 
-    fn store(&mut self, raw: RawAttribute<'_>, width: AsnWidth) -> Result<(), FaultCause> {
-        let widens = raw.code == Code::AS_PATH && width == AsnWidth::Two;
-        if raw.value.len() << usize::from(widens) > LONGEST_VALUE {
-            return Err(FaultCause::Length(raw.value.len()));
-        }
+    fn store(&mut self, raw: RawAttribute<'_>, width: AsnWidth) {
         let attributes = &mut self.attributes;
+        if raw.flags & flags::PARTIAL != 0 {
+            attributes.partial.insert(raw.code);
+        }
         match raw.code {
             Code::ORIGIN => {
-                attributes.origin = match raw.exactly()? {
+                attributes.origin = match raw.value {
                     [0] => Origin::Igp,
                     [1] => Origin::Egp,
-                    [2] => Origin::Incomplete,
-                    _ => return Err(FaultCause::Value),
+                    _ => Origin::Incomplete,
                 };
             }
-            Code::AS_PATH => attributes.as_path = AsPath::decode(raw.value, width)?,
-            Code::MULTI_EXIT_DISC => attributes.med = Some(u32::from_be_bytes(raw.exactly()?)),
-            Code::LOCAL_PREF => attributes.local_pref = Some(u32::from_be_bytes(raw.exactly()?)),
-            Code::ATOMIC_AGGREGATE => {
-                raw.exactly::<0>()?;
-                attributes.atomic_aggregate = true;
-            }
-            Code::AGGREGATOR => attributes.aggregator = Some(raw.aggregator(width)?),
+            Code::AS_PATH => attributes.as_path = AsPath::read(raw.value, width),
+            Code::MULTI_EXIT_DISC => attributes.med = raw.word(),
+            Code::LOCAL_PREF => attributes.local_pref = raw.word(),
+            Code::ATOMIC_AGGREGATE => attributes.atomic_aggregate = true,
+            Code::AGGREGATOR => attributes.aggregator = raw.aggregator(width),
             Code::COMMUNITIES => {
-                attributes.communities = raw.items(|item| Community(u32::from_be_bytes(item)))?;
+                attributes.communities = raw.items(|item| Community(u32::from_be_bytes(item)));
             }
-            Code::ORIGINATOR_ID => attributes.originator_id = Some(raw.exactly::<4>()?.into()),
-            Code::CLUSTER_LIST => attributes.cluster_list = raw.items::<4, _>(Ipv4Addr::from)?,
+            Code::ORIGINATOR_ID => attributes.originator_id = raw.word().map(Ipv4Addr::from),
+            Code::CLUSTER_LIST => attributes.cluster_list = raw.items::<4, _>(Ipv4Addr::from),
             Code::EXTENDED_COMMUNITIES => {
                 attributes.extended_communities =
-                    raw.items(|item| ExtendedCommunity(u64::from_be_bytes(item)))?;
+                    raw.items(|item| ExtendedCommunity(u64::from_be_bytes(item)));
             }
             Code::LARGE_COMMUNITY => {
                 let mut communities = raw.items(|item: [u8; 12]| {
@@ -202,7 +251,7 @@ impl<'a> AttributeList<'a> {
                     LargeCommunity(std::array::from_fn(|index| {
                         u32::from_be_bytes(words[index])
                     }))
-                })?;
+                });
                 // RFC 8092 has the receiver drop repeats. Most lists come sorted, and have none.
                 if !communities.is_sorted_by(|a, b| a < b) {
                     let mut seen = HashSet::new();
@@ -210,22 +259,16 @@ impl<'a> AttributeList<'a> {
                 }
                 attributes.large_communities = communities;
             }
-            Code::ONLY_TO_CUSTOMER => {
-                attributes.only_to_customer = Some(Asn(u32::from_be_bytes(raw.exactly()?)));
-            }
-            Code::AS4_PATH => self.as4_path = Some(AsPath::decode(raw.value, AsnWidth::Four)?),
-            Code::AS4_AGGREGATOR => self.as4_aggregator = Some(raw.aggregator(AsnWidth::Four)?),
+            Code::ONLY_TO_CUSTOMER => attributes.only_to_customer = raw.word().map(Asn),
+            Code::AS4_PATH => self.as4_path = Some(AsPath::read(raw.value, AsnWidth::Four)),
+            Code::AS4_AGGREGATOR => self.as4_aggregator = raw.aggregator(AsnWidth::Four),
             code if raw.flags & flags::TRANSITIVE != 0 => {
-                if code == Code::IPV6_EXTENDED_COMMUNITIES {
-                    raw.items(|_: [u8; 20]| ())?;
-                }
                 let value = raw.value.to_vec();
                 attributes.unknown.push(UnknownAttribute { code, value });
             }
             // Unknown and not transitive: quietly ignored (RFC 4271 section 5).
             _ => {}
         }
-        Ok(())
     }
 
     /// RFC 6793 section 4.2.3.

@@ -5,11 +5,12 @@ use bytes::BufMut;
 use super::decode::{AttributeList, RawAttribute};
 use super::{Aggregator, AttributeCode as Code, PathAttributes, UnknownAttribute, flags};
 use crate::reader::Reader;
-use crate::{Asn, AsnWidth, Codec};
+use crate::{Asn, AsnWidth};
 
 /// Attributes in wire form, by ascending code and without a next hop.
 ///
 /// Equal attributes give equal bytes, so this is also the compact way to store and compare them.
+/// Any attributes come back whole from it, even those that are too long for a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct EncodedAttributes<Storage = Box<[u8]>>(Storage);
 
@@ -34,15 +35,7 @@ impl<Storage: AsRef<[u8]>> EncodedAttributes<Storage> {
 
     /// The attributes again, from bytes made with `asn_width`.
     pub fn decode_from(&self, asn_width: AsnWidth) -> PathAttributes {
-        AttributeList::decode(
-            self.as_bytes(),
-            &Codec {
-                asn_width,
-                ..Codec::default()
-            },
-        )
-        .map(|list| list.attributes)
-        .unwrap_or_default()
+        AttributeList::read_stored(self.as_bytes(), asn_width)
     }
 
     /// The bytes.
@@ -187,10 +180,16 @@ fn write_attribute(out: &mut Vec<u8>, flags: u8, code: Code, value: impl FnOnce(
     let start = out.len();
     out.extend_from_slice(&[flags, code.0, 0]);
     value(out);
-    let [high, low] = ((out.len() - start - 3) as u16).to_be_bytes();
-    out[start + 2] = low;
-    if high != 0 {
-        out[start] |= flags::EXTENDED_LENGTH;
-        out.insert(start + 2, high);
+    match ((out.len() - start - 3) as u32).to_be_bytes() {
+        [0, 0, 0, low] => out[start + 2] = low,
+        [0, 0, high, low] => {
+            out[start] |= flags::EXTENDED_LENGTH;
+            out[start + 2] = low;
+            out.insert(start + 2, high);
+        }
+        length => {
+            out[start] |= flags::OVERSIZED;
+            out.splice(start + 2..start + 3, length);
+        }
     }
 }

@@ -106,9 +106,11 @@ pub struct DumpedRoute {
     pub attributes: EncodedAttributes,
     /// A router's own routes have none.
     pub next_hop: Option<NextHop>,
+    /// When it arrived.
+    pub received: SystemTime,
 }
 
-/// Writes a table dump, a prefix at a time. Every route bears the dump's time.
+/// Writes a table dump, a prefix at a time.
 #[derive(Debug)]
 pub struct TableDump {
     time: SystemTime,
@@ -178,7 +180,7 @@ impl TableDump {
             out.put_u16(count);
             for route in routes {
                 out.put_u16(route.peer);
-                out.put_u32(seconds(self.time));
+                out.put_u32(seconds(route.received));
                 route.path_id.inspect(|&id| out.put_u32(id));
                 write_long_field(out, |out| {
                     let (before, after) = route.attributes.around_next_hop();
