@@ -155,7 +155,7 @@ fn stall_with(routes: usize) {
             communities: (0..600)
                 .map(|value| Community::new(index as u16 + 1, value))
                 .collect(),
-            ..PathAttributes::default()
+            ..Site::own_path(PRIMARY)
         };
         primary
             .announce(&attributes, site.gateway(PRIMARY, route), &[route])

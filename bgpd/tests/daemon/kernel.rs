@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use pbgp_lab::{Neighbor, Signal, wait_until};
-use pbgp_wire::{ErrorCode, PathAttributes};
+use pbgp_wire::ErrorCode;
 
 use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, wait_for_log};
 
@@ -165,7 +165,7 @@ fn equal_paths_share_a_route_until_one_goes() {
         for (index, neighbor) in &neighbors {
             neighbor
                 .announce(
-                    &Site::own_path(index),
+                    &Site::own_path(*index),
                     site.gateway(*index, prefix),
                     &[prefix],
                 )

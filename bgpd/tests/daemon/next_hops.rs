@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::process::Command;
 
 use pbgp_lab::{Namespace, Neighbor, Process, Signal, tool};
-use pbgp_wire::PathAttributes;
 
 use crate::site::{BACKUP, CUSTOMER, Link, PRIMARY, Site, prefix, reload, wait_for_log};
 

@@ -3,7 +3,6 @@
 use std::net::IpAddr;
 
 use pbgp_lab::{Neighbor, Process, Signal, wait_until};
-use pbgp_wire::PathAttributes;
 use serde_json::json;
 
 use crate::kernel::{feed, table};

@@ -1,13 +1,11 @@
 //! pbgpd as systemd runs it.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
+use std::io::{self};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use nix::sys::ptrace;
 use pbgp_lab::{PATIENCE, Process, Signal, wait_until};
 

@@ -4,9 +4,7 @@ use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV6};
 
 use pbgp_lab::{Script, read_message, wait_until};
-use pbgp_wire::{
-    ErrorCode, Family, Message, NextHop, PathAttributes, RouteRefresh, write_keepalive,
-};
+use pbgp_wire::{ErrorCode, Family, Message, NextHop, RouteRefresh, write_keepalive};
 
 use crate::site::{CUSTOMER, PRIMARY, Site, prefix, wait_for_log};
 

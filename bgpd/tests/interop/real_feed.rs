@@ -41,6 +41,9 @@ fn the_customer_and_the_kernel_end_with_exactly_what_the_file_holds() {
     // RFC 7607 has a router refuse these.
     expected.retain(|_, route| !route.path.split(' ').any(|asn| asn == "0"));
     assert_eq!(expected.len(), 577_699);
+    // And RFC 9774 these.
+    expected.retain(|_, route| !route.path.contains('{'));
+    assert_eq!(expected.len(), 577_521);
 
     let (host, outside) = (Namespace::new().unwrap(), Namespace::new().unwrap());
     let gateways = [1, 2].map(|number| link(number, &host, &outside).unwrap());

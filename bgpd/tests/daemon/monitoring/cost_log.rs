@@ -2,7 +2,6 @@ use std::fs;
 use std::net::IpAddr;
 
 use pbgp_lab::{Signal, wait_until};
-use pbgp_wire::PathAttributes;
 
 use super::ipv4_prefixes;
 use crate::site::{BACKUP, PRIMARY, Site, reload};

@@ -203,8 +203,12 @@ impl Site {
                     .unwrap();
             }
         }
-        // Without this, BIRD's choice depends on the order in which paths came.
-        let extra = (program.daemon() == Daemon::Bird).then_some("deterministic med on;");
+        let extra = match program.daemon() {
+            // Without this, BIRD's choice depends on the order in which paths came.
+            Daemon::Bird => "deterministic med on;",
+            // As BIRD 2 does by default.
+            _ => "allow-as-sets = true",
+        };
         let neighbors = links
             .iter()
             .zip(kinds)
@@ -212,7 +216,7 @@ impl Site {
                 passive: true,
                 ipv6: true,
                 reflector_client: *kind == Kind::Client,
-                extra: extra.into_iter().map(String::from).collect(),
+                extra: vec![extra.into()],
                 ..NeighborConfig::new(far.ipv4, kind.asn())
             });
         config.neighbors = neighbors.collect();
