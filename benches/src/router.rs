@@ -4,15 +4,14 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use criterion::{BatchSize, Criterion};
-use pbgp_engine::bench::Queue;
-use pbgp_engine::{Peering, Router, RouterConfig, RoutingConfig, SessionId};
+use pbgp_engine::bench::{Queue, Stages};
+use pbgp_engine::{Peering, RouterConfig, RoutingConfig, SessionId, Tuning};
 use pbgp_wire::{Family, Update};
 
 use crate::group;
 use crate::table::{PREFIXES, ROUTES, address, asn, feed, rank, updates};
 
-/// In prefixes, as in pbgpd.
-const SLICE: usize = 2048;
+const SLICE: usize = Tuning::LIVE.decisions;
 
 pub fn queue(criterion: &mut Criterion) {
     let mut benchmarks = group(criterion, "queue");
@@ -60,7 +59,7 @@ pub fn decide(criterion: &mut Criterion) {
                     router.decide(SLICE);
                 }
                 let time = start.elapsed();
-                assert_eq!(router.status().prefixes, PREFIXES);
+                assert_eq!(router.view().status().prefixes, PREFIXES);
                 time
             };
             bencher.iter_custom(|rounds| (0..rounds).map(|_| fail_over()).sum::<Duration>());
@@ -75,7 +74,7 @@ pub fn rank_swap(criterion: &mut Criterion) {
         let (router, ranks) = loaded.get_or_insert_with(|| (router_with(1..=2), [2, 3].map(rank)));
         let mut ranks = ranks.iter().cycle().cloned();
         let swap = |rank| {
-            router.set_rank(rank);
+            router.set_rank(rank, Default::default());
             while router.can_swap_rank() {
                 router.swap_rank(SLICE);
             }
@@ -88,9 +87,9 @@ pub fn rank_swap(criterion: &mut Criterion) {
     });
 }
 
-fn router_with(neighbors: impl Iterator<Item = u8>) -> Router {
-    let mut router = Router::new(RouterConfig::new(asn(0), Ipv4Addr::new(198, 18, 1, 1)));
-    router.set_rank(rank(1));
+fn router_with(neighbors: impl Iterator<Item = u8>) -> Stages {
+    let mut router = Stages::new(RouterConfig::new(asn(0), Ipv4Addr::new(198, 18, 1, 1)));
+    router.set_rank(rank(1), Default::default());
     for neighbor in neighbors {
         establish(
             &mut router,
@@ -102,7 +101,7 @@ fn router_with(neighbors: impl Iterator<Item = u8>) -> Router {
     router
 }
 
-fn establish(router: &mut Router, neighbor: u8, feed: &[Update]) -> SessionId {
+fn establish(router: &mut Stages, neighbor: u8, feed: &[Update]) -> SessionId {
     let router_id = Ipv4Addr::new(198, 18, 0, neighbor);
     let peering = Peering::plain(address(neighbor, Family::Ipv4), asn(neighbor), router_id);
     let routing = RoutingConfig {
@@ -115,7 +114,7 @@ fn establish(router: &mut Router, neighbor: u8, feed: &[Update]) -> SessionId {
     session
 }
 
-fn settle(router: &mut Router) {
+fn settle(router: &mut Stages) {
     while router.can_swap_rank() || router.can_decide() || router.can_tidy() {
         router.swap_rank(SLICE);
         router.decide(SLICE);

@@ -9,21 +9,23 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::Context;
-use pbgp_engine::Router;
+use pbgp_engine::{Input, NeighborId, Progress, Speaker, Tuning};
 use pbgp_wire::ErrorCode;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 
 use crate::bfd::Bfd;
-use crate::config::Config;
-use crate::control::{ControlSocket, Snapshot};
+use crate::config::{Config, NeighborKey};
+use crate::control::ControlSocket;
 use crate::kernel::{Monitor, Writer};
 use crate::listen::{Incoming, Listeners};
 use crate::monitoring::{Monitoring, systemd};
 use crate::neighbor::{DeadLinks, Neighbor};
 use crate::rank_file::{LoadedRank, RankFile, RankHandle};
-use crate::routing::{self, DecisionLog, Routing, RoutingHandle};
+use crate::record::{DecisionLog, Recorder};
+use crate::routing::{self, Routing, RoutingHandle, SessionFeed};
 use crate::rpki::RpkiHandle;
+use crate::snapshot::Snapshot;
 use kernel::{feasible_install, follow_kernel, open_writer};
 use reload::{Reloads, Trial};
 
@@ -79,18 +81,23 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
     let decision_lag = decision_log.as_ref().map(DecisionLog::lag);
 
     // With the rank in before any route, prefixes lie in memory in the order of a failover.
-    let (mut router, mut rank_file) = (Router::new(config.router), RankFile::default());
+    let (mut speaker, mut rank_file) = (
+        Speaker::new(config.router, Tuning::LIVE),
+        RankFile::default(),
+    );
     let LoadedRank { prefixes, traffic } =
         rank_file.load(config.rank_file.clone()).unwrap_or_default();
-    router.set_rank_with_traffic(prefixes, traffic.curve.clone());
-    while router.can_swap_rank() {
-        router.swap_rank(usize::MAX);
-    }
-    router.set_networks(config.networks.clone());
-    router.set_next_hops(config.next_hops);
-    router.set_install(feasible_install(&config, can_reroute));
-    let (routing, routing_thread) = routing::spawn(router, traffic, writer, decision_log)?;
-    routing.adopt(leftovers.unwrap_or_default(), &config).await;
+    speaker.handle(Input::Rank(prefixes, traffic.curve.clone()), Instant::now());
+    while speaker.work(Instant::now()) != Progress::Idle {}
+
+    let (routing, routing_thread) =
+        routing::spawn(speaker, Recorder::new(traffic, decision_log), writer)?;
+    let ids = routing
+        .configure(&config, feasible_install(&config, can_reroute))
+        .await;
+    routing
+        .adopt(leftovers.unwrap_or_default(), &config, &ids)
+        .await;
 
     let (links, dead_links) = watch::channel(DeadLinks::new());
     let mut monitor_failure = follow_kernel(monitor, routing.clone(), links)?;
@@ -110,7 +117,7 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         listeners,
         bfd: Bfd::default(),
     };
-    daemon.update_neighbors();
+    daemon.update_neighbors(&ids);
     tracing::info!(asn = %daemon.config.router.asn, router_id = %daemon.config.router.router_id, "pbgpd {} started", env!("CARGO_PKG_VERSION"));
 
     systemd::started(&daemon.routing);
@@ -175,7 +182,7 @@ impl Daemon {
     }
 
     /// Returns a warning if the listeners could not follow.
-    fn update_neighbors(&mut self) -> Option<String> {
+    fn update_neighbors(&mut self, ids: &HashMap<NeighborKey, NeighborId>) -> Option<String> {
         let failure = self.listeners.set_neighbors(&self.config.neighbors).err();
         let warning = failure.map(|error| format!("not every neighbor can connect to us: {error}"));
         warning
@@ -187,6 +194,9 @@ impl Daemon {
             .map(|neighbor| (neighbor.config.key.clone(), neighbor))
             .collect();
         for config in self.config.neighbors.iter().cloned() {
+            let Some(&id) = ids.get(&config.key) else {
+                continue;
+            };
             self.neighbors.push(match running.remove(&config.key) {
                 Some(mut neighbor) => {
                     neighbor.reconfigure(config);
@@ -194,7 +204,7 @@ impl Daemon {
                 }
                 None => Neighbor::start(
                     config,
-                    self.routing.clone(),
+                    SessionFeed::new(id, self.routing.clone()),
                     self.dead_links.clone(),
                     self.monitoring.tap(),
                     self.bfd.clone(),

@@ -3,7 +3,7 @@
 //! | Thread | Module | Job |
 //! | --- | --- | --- |
 //! | main | `daemon`, `neighbor`, `control` | sessions, their timers, and the control socket |
-//! | routing | `routing` | the RIB and its queues; writes UPDATEs |
+//! | routing | `routing` | runs the engine's speaker; writes UPDATEs |
 //! | kernel | `kernel::writer` | writes routes |
 //! | monitor | `kernel::monitor` | follows links and the kernel's other routes |
 //! | bfd | `bfd` | sends and expects BFD packets |
@@ -22,9 +22,12 @@ mod launch;
 mod listen;
 mod monitoring;
 mod neighbor;
+mod outbox;
 mod rank_file;
+mod record;
 mod routing;
 mod rpki;
+mod snapshot;
 mod spool;
 mod sys;
 mod tcp;

@@ -145,10 +145,11 @@ impl RankFile {
                     };
                     if let Some(rank) = rank {
                         routing.post(|routing| {
-                            routing
-                                .router
-                                .set_rank_with_traffic(rank.prefixes, rank.traffic.curve.clone());
-                            routing.events.traffic = rank.traffic;
+                            routing.handle(pbgp_engine::Input::Rank(
+                                rank.prefixes,
+                                rank.traffic.curve.clone(),
+                            ));
+                            routing.recorder.events.traffic = rank.traffic;
                         });
                     }
                 }

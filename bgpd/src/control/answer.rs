@@ -62,7 +62,7 @@ impl Answer {
         let find = |name| find_neighbor(&snapshot.neighbors, |(config, _)| &config.key, name);
         match request {
             Request::Status => {
-                let status = self.call(|routing| routing.router.status()).await?;
+                let status = self.call(|routing| routing.view().status()).await?;
                 self.send([report::status(snapshot, &status)]).await
             }
             Request::Neighbors => {
@@ -91,7 +91,7 @@ impl Answer {
             }
             Request::Events => {
                 let events = self
-                    .call(|routing| routing.events.recent(&routing.router))
+                    .call(|routing| routing.recorder.events.recent(routing.view()))
                     .await?;
                 self.send(events).await
             }
@@ -132,13 +132,13 @@ impl Answer {
             }
             Request::Prefix { prefix } => {
                 let route = self
-                    .call(move |routing| routing.router.route(&prefix.trunc()))
+                    .call(move |routing| routing.view().route(&prefix.trunc()))
                     .await?;
                 self.send(route.map(report::route)).await
             }
             Request::Address { address } => {
                 let route = self
-                    .call(move |routing| routing.router.look_up(address))
+                    .call(move |routing| routing.view().look_up(address))
                     .await?;
                 self.send(route.map(report::route)).await
             }
@@ -151,12 +151,12 @@ impl Answer {
                 Ok(())
             }
             Request::Rank { top } => {
-                let ranked = self.call(|routing| routing.router.status().ranked).await?;
+                let ranked = self.call(|routing| routing.view().status().ranked).await?;
                 let (top, mut listed) = (top.min(ranked), Vec::new());
                 for start in (0..top).step_by(PAGE_LEN) {
                     let positions = start..top.min(start + PAGE_LEN);
                     let page = self
-                        .call(|routing| routing.router.ranked_routes(positions))
+                        .call(|routing| routing.view().ranked_routes(positions))
                         .await?;
                     listed.extend(page.iter().filter_map(report::ranked_prefix));
                 }
@@ -171,7 +171,7 @@ impl Answer {
         item: fn(RouteView) -> Option<T>,
     ) -> anyhow::Result<()> {
         let page = |routing: &Routing, after| {
-            Some(routing.router.routes_after(after).take(PAGE_LEN).collect())
+            Some(routing.view().routes_after(after).take(PAGE_LEN).collect())
         };
         self.send_pages(page, |route| route.prefix, item).await
     }
@@ -190,7 +190,7 @@ impl Answer {
             let page = move |routing: &Routing, after| {
                 is_up(routing).then(|| {
                     routing
-                        .router
+                        .view()
                         .advertised_after(session, after)
                         .take(PAGE_LEN)
                         .collect()
@@ -200,7 +200,7 @@ impl Answer {
                 .await
         } else {
             let page = move |routing: &Routing, after| {
-                is_up(routing).then(|| routing.router.routes_after(after).take(PAGE_LEN).collect())
+                is_up(routing).then(|| routing.view().routes_after(after).take(PAGE_LEN).collect())
             };
             self.send_pages(
                 page,

@@ -19,7 +19,8 @@ struct Survey {
 }
 
 impl Survey {
-    fn advance(mut self, Routing { router, events, .. }: &mut Routing) -> Self {
+    fn advance(mut self, routing: &Routing) -> Self {
+        let (router, events) = (routing.view(), &routing.recorder.events);
         let positions = self.next..self.next + PAGE_LEN;
         for (position, dependence) in positions.clone().zip(router.dependences(positions)) {
             let share = events.traffic.curve.share_at(position);

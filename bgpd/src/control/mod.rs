@@ -9,34 +9,22 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
 
 use pbgp_control::{Command, NeighborName, Outcome, Reply};
-use pbgp_engine::RouterConfig;
+
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use crate::config::{NeighborConfig, NeighborKey};
+use crate::config::NeighborKey;
 use crate::listen::PAUSE_AFTER_ERROR;
-use crate::neighbor::NeighborStatus;
-use crate::rank_file::RankStatus;
 use crate::routing::RoutingHandle;
-use crate::rpki::RpkiStatus;
+use crate::snapshot::Snapshot;
 
 /// The daemon's user and its group.
 const MODE: u32 = 0o660;
 /// Each holds a copy of every neighbor's state, and a page of routes.
 const MOST_CLIENTS: usize = 64;
-
-/// What the daemon knows outside the routing thread, at the moment a client connects.
-pub struct Snapshot {
-    pub router: RouterConfig,
-    pub started: Instant,
-    pub neighbors: Vec<(NeighborConfig, NeighborStatus)>,
-    pub rank: RankStatus,
-    pub rpki: RpkiStatus,
-}
 
 /// A command for the daemon, and where its outcome goes.
 pub struct Errand {

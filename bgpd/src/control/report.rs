@@ -15,7 +15,7 @@ use super::Snapshot;
 use crate::config::NeighborConfig;
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::rank_file::RankStatus;
-use crate::routing::Excess;
+use pbgp_engine::Excess;
 
 fn texts(items: impl IntoIterator<Item: ToString>) -> Vec<String> {
     items.into_iter().map(|item| item.to_string()).collect()
@@ -101,7 +101,7 @@ pub fn neighbor(
             .map(|role| role.to_string()),
         import: config.routing.import.name().into(),
         export: config.routing.export.name().into(),
-        max_prefixes: Some(config.prefix_limit.most),
+        max_prefixes: Some(config.routing.prefix_limit),
         memory_bytes: counts.memory,
         max_memory_bytes: config.routing.memory_limit,
         messages_sent: status.sent,

@@ -3,11 +3,11 @@
 use std::io;
 
 use anyhow::Context;
-use pbgp_engine::{InstallConfig, UnderlayChange};
+use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, UnderlayChange};
 use tokio::sync::watch;
 
 use crate::config::Config;
-use crate::kernel::{KernelEvent, Leftovers, Monitor, Writer};
+use crate::kernel::{Monitor, Writer};
 use crate::neighbor::DeadLinks;
 use crate::routing::RoutingHandle;
 
@@ -66,7 +66,7 @@ pub fn follow_kernel(
                 if !routing.post(|routing| {
                     events
                         .into_iter()
-                        .for_each(|event| routing.handle_kernel(event))
+                        .for_each(|event| routing.handle(Input::Kernel(event)))
                 }) {
                     return;
                 }

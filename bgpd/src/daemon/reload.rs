@@ -219,24 +219,10 @@ impl Daemon {
         self.rank.reload(self.config.rank_file.clone());
         self.rpki.reconfigure(self.config.rpki.clone());
         self.monitoring.reconfigure(&self.config.monitoring);
-        let (networks, next_hops) = (self.config.networks.clone(), self.config.next_hops);
         let install = feasible_install(&self.config, self.can_reroute);
-        let routings = self
-            .config
-            .neighbors
-            .iter()
-            .map(|neighbor| (neighbor.key.clone(), neighbor.routing.clone()))
-            .collect();
-        self.routing
-            .call(move |routing| {
-                routing.set_routings(&routings);
-                routing.router.set_networks(networks);
-                routing.router.set_next_hops(next_hops);
-                routing.router.set_install(install);
-            })
-            .await;
+        let ids = self.routing.configure(&self.config, install).await;
         let mut warnings = self.config.warnings.clone();
-        warnings.extend(self.update_neighbors());
+        warnings.extend(self.update_neighbors(&ids));
         Outcome {
             result,
             changes,

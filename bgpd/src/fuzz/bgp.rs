@@ -10,8 +10,8 @@ use std::time::Instant;
 use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
-    Action, Direction, Extensions, ExtraPaths, Peering, RestartMode, Router, RouterConfig,
-    RoutingConfig, Session, SessionConfig, SessionId,
+    Action, Direction, Extensions, ExtraPaths, Feed, Input, NeighborId, Output, Peering, Progress,
+    RestartMode, RouterConfig, Session, SessionConfig, Settings, Speaker, Tuning,
 };
 use pbgp_wire::{
     AddPath, Aggregator, AsPath, Asn, AsnWidth, AttributeCode, Capability, Codec, Community,
@@ -24,6 +24,10 @@ use pbgp_wire::{
 const LOCAL_AS: Asn = Asn(64500);
 const OTHER_AS: Asn = Asn(64501);
 const ROUTER_ID: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+const CLIENT: NeighborId = NeighborId(2);
+const CUSTOMER: NeighborId = NeighborId(3);
+const SENDER: NeighborId = NeighborId(4);
+
 const INTERNAL: u8 = 1;
 const UNFRAMED: u8 = 2;
 /// Only the seeds go by this one.
@@ -42,78 +46,90 @@ pub fn read(input: &[u8]) -> bool {
     };
     session.handle_bytes(Direction::Inbound, &mut stream, now);
 
-    let mut router = Router::new(RouterConfig::new(LOCAL_AS, ROUTER_ID));
-    let listeners = [
-        (2, LOCAL_AS, AsnWidth::Four),
-        (3, Asn(64502), AsnWidth::Two),
-    ]
-    .map(|(host, asn, width)| {
-        let routing = RoutingConfig {
-            reflector_client: asn == LOCAL_AS,
-            add_path_send: ExtraPaths::All,
-            ..RoutingConfig::default()
-        };
-        let mut peering = peering(host, asn, width);
-        if asn == LOCAL_AS {
-            peering.add_path.send = Families::ALL;
-        }
-        router.handle_established(peering, routing)
-    });
-    let (mut sender, mut has_routed) = (None, false);
+    let (mut speaker, mut feed) = (speaker(now), Feed::new(SENDER));
+    let mut has_routed = false;
     while let Some(action) = session.poll_action() {
-        match (action, sender) {
-            (Action::Established(_, agreed), _) => {
+        if let Action::Update(update) = &action {
+            update.faults.iter().for_each(|fault| _ = fault.to_string());
+        }
+        match feed.follow(action) {
+            Some(Action::Established(_, agreed)) => {
                 let peering = Peering {
                     add_path: agreed.add_path,
-                    ..peering(4, neighbor_asn, agreed.asn_width)
+                    ..peering(SENDER, neighbor_asn, agreed.asn_width)
                 };
-                let mut routing = RoutingConfig::default();
-                routing.allow.as_sets = true;
-                sender = Some(router.handle_established(peering, routing));
+                feed.establish(peering, &agreed);
             }
-            (Action::Update(update), Some(id)) => {
-                update.faults.iter().for_each(|fault| _ = fault.to_string());
-                router.handle_update(id, &update);
-                pass_on(&mut router, &listeners, now);
-                has_routed |= router.status().prefixes > 0;
-            }
-            (Action::MarkStale(family), Some(id)) => router.mark_stale(id, family),
-            (Action::DropStale(family), Some(id)) => router.drop_stale(id, family),
-            (Action::Close(_, _, reason), _) => _ = reason.to_string(),
+            Some(Action::Close(_, _, reason)) => _ = reason.to_string(),
             _ => {}
         }
+        while let Some(input) = feed.poll(true) {
+            pass_on(&mut speaker, input, now);
+        }
+        has_routed |= speaker.view().status().prefixes > 0;
     }
-    sender.into_iter().for_each(|id| router.handle_closed(id));
-    pass_on(&mut router, &listeners, now);
-    let status = router.status();
+    pass_on(&mut speaker, Input::Closed(SENDER), now);
+    let status = speaker.view().status();
     assert_eq!((status.entries, status.attribute_sets), (0, 0));
     has_routed
 }
 
-fn pass_on(router: &mut Router, listeners: &[SessionId], now: Instant) {
-    while router.can_decide() {
-        router.decide(256);
+/// With two neighbors that listen.
+fn speaker(now: Instant) -> Speaker {
+    let mut speaker = Speaker::new(RouterConfig::new(LOCAL_AS, ROUTER_ID), Tuning::LIVE);
+    let mut settings = Settings::default();
+    for neighbor in [CLIENT, CUSTOMER, SENDER] {
+        let routing = settings.neighbors.entry(neighbor).or_default();
+        (routing.reflector_client, routing.add_path_send) = (neighbor == CLIENT, ExtraPaths::All);
+        routing.allow.as_sets = true;
     }
-    for &listener in listeners {
-        let mut sent = Vec::new();
-        while router.can_transmit(listener, now) {
-            router.poll_transmit(listener, now, 256, &mut sent);
-        }
-        let peering = router.peering(listener);
-        let codec = Codec {
-            asn_width: peering.asn_width,
-            external: peering.asn != LOCAL_AS,
-            add_path: peering.add_path.send,
-            ..Codec::default()
-        };
-        let mut stream = BytesMut::from(&sent[..]);
-        while let Some(Message::Update(update)) = codec.decode(&mut stream).unwrap() {
-            assert_eq!(update.faults, []);
-        }
-        assert!(stream.is_empty());
+    speaker.handle(Input::Configure(settings), now);
+    for neighbor in [CLIENT, CUSTOMER] {
+        let (peering, helps_restart) = (listener(neighbor).into(), false);
+        speaker.handle(
+            Input::Established {
+                neighbor,
+                peering,
+                helps_restart,
+            },
+            now,
+        );
     }
-    while router.can_tidy() {
-        router.tidy(256);
+    speaker
+}
+
+fn listener(neighbor: NeighborId) -> Peering {
+    if neighbor == CUSTOMER {
+        return peering(neighbor, Asn(64502), AsnWidth::Two);
+    }
+    let mut client = peering(neighbor, LOCAL_AS, AsnWidth::Four);
+    client.add_path.send = Families::ALL;
+    client
+}
+
+fn pass_on(speaker: &mut Speaker, input: Input, now: Instant) {
+    speaker.handle(input, now);
+    while speaker.work(now) != Progress::Idle {}
+    while let Some(output) = speaker.poll() {
+        if let Output::Send {
+            neighbor: to @ (CLIENT | CUSTOMER),
+            bytes,
+            ..
+        } = output
+        {
+            let peering = listener(to);
+            let codec = Codec {
+                asn_width: peering.asn_width,
+                external: peering.asn != LOCAL_AS,
+                add_path: peering.add_path.send,
+                ..Codec::default()
+            };
+            let mut stream = BytesMut::from(&bytes[..]);
+            while let Some(Message::Update(update)) = codec.decode(&mut stream).unwrap() {
+                assert_eq!(update.faults, []);
+            }
+            assert!(stream.is_empty());
+        }
     }
 }
 
@@ -154,26 +170,20 @@ fn session_config(neighbor_asn: Asn) -> SessionConfig {
     }
 }
 
-fn peering(host: u8, asn: Asn, asn_width: AsnWidth) -> Peering {
-    let address = Ipv4Addr::new(192, 0, 2, host);
+fn peering(NeighborId(host): NeighborId, asn: Asn, asn_width: AsnWidth) -> Peering {
+    let address = Ipv4Addr::new(192, 0, 2, host as u8);
     Peering {
-        address: address.into(),
-        asn,
-        router_id: address,
-        families: Families::ALL,
         asn_width,
-        interface: None,
         own_ipv4: Some(NextHop::V4(ROUTER_ID)),
         own_ipv6: Some(ipv6_next_hop("2001:db8::1", None)),
-        local_role: None,
-        extended_messages: false,
+
         is_one_hop: host.is_multiple_of(2),
         extended_next_hop: pbgp_engine::ExtendedNextHop {
             receive: true,
             send: true,
         },
         enhanced_refresh: true,
-        add_path: AddPath::default(),
+        ..Peering::plain(address.into(), asn, address)
     }
 }
 

@@ -5,7 +5,7 @@ mod nexthop;
 mod route;
 mod writer;
 
+pub use monitor::Monitor;
 #[cfg(any(test, fuzzing))]
 pub use monitor::fuzz;
-pub use monitor::{KernelEvent, Monitor};
-pub use writer::{BATCH_LEN, Batch, Leftovers, Outcome, Refusal, Writer, WriterHandle};
+pub use writer::{Writer, WriterHandle};

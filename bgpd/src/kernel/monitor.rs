@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use ipnet::IpNet;
 use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
-use pbgp_engine::{InterfaceIndex, ObjectId, UnderlayChange};
+use pbgp_engine::{InterfaceIndex, KernelEvent, ObjectId, UnderlayChange};
 use pbgp_netlink::{KIND_OFFSET, Message, Netlink, PORT_OFFSET, attribute, u32_at};
 use pbgp_wire::{Families, Family};
 use socket2::{SockFilter, SockRef};
@@ -28,15 +28,6 @@ const GROUPS: [u32; 5] = [
 const LINK_HEADER_LEN: usize = 16;
 const IFLA_CARRIER_DOWN_COUNT: u16 = 48;
 const RECEIVE_BUFFER: usize = 8 << 20;
-
-/// Something that happened in the kernel.
-pub enum KernelEvent {
-    Underlay(UnderlayChange),
-    /// Someone else deleted or changed one of our routes.
-    RouteLost(IpNet),
-    /// Likewise, one of our nexthop objects.
-    ObjectLost(ObjectId),
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum LinkState {

@@ -6,51 +6,19 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle, Thread};
 
 use ipnet::IpNet;
-use pbgp_engine::{Gateway, ObjectAction, ObjectId, ObjectWrite, RouteAction, RouteWrite};
+use pbgp_engine::{
+    Batch, Leftovers, ObjectAction, ObjectWrite, Outcome, OwnRoute, Refusal, RouteAction,
+    RouteWrite, Tuning,
+};
 use pbgp_netlink::Netlink;
 
 use super::nexthop::{Objects, has_resilient_groups, put_object};
 use super::route::{KernelRoute, put_route};
 
-/// About 0.4 ms of the kernel's time. The socket's buffer has room for as many refusals.
-pub const BATCH_LEN: usize = 128;
-/// Enough to keep the kernel busy between the engine's slices. A heavy prefix waits behind these.
-const BATCHES_IN_FLIGHT: usize = 4;
+use crate::throttle::{Throttle, warn_throttled};
 
-/// A write that the kernel refused.
-pub struct Refusal {
-    /// Its place in the batch.
-    pub index: usize,
-    pub error: io::Error,
-}
-
-/// What goes to the kernel at one time, the objects first.
-pub struct Batch {
-    pub objects: Vec<ObjectWrite>,
-    pub routes: Vec<RouteWrite>,
-}
-
-/// A finished batch, with its refusals by ascending index.
-pub struct Outcome {
-    pub batch: Batch,
-    pub refused_objects: Vec<Refusal>,
-    pub refused_routes: Vec<Refusal>,
-}
-
-/// A route of ours, as the kernel has it.
-pub struct OwnRoute {
-    pub prefix: IpNet,
-    pub gateways: Vec<Gateway>,
-    pub group: Option<ObjectId>,
-}
-
-/// All that the kernel has of ours.
-#[derive(Default)]
-pub struct Leftovers {
-    pub routes: Vec<OwnRoute>,
-    /// Groups first.
-    pub objects: Vec<ObjectId>,
-}
+const BATCH_LEN: usize = Tuning::LIVE.kernel_batch;
+const BATCHES_IN_FLIGHT: usize = Tuning::LIVE.kernel_batches_in_flight;
 
 pub struct Writer {
     netlink: Netlink,
@@ -207,12 +175,14 @@ impl Writer {
         let thread = thread::Builder::new()
             .name("pbgpd-kernel".into())
             .spawn(move || {
+                let mut throttle = Throttle::default();
                 for batch in to_write {
                     let outcome = Outcome {
                         refused_objects: self.write_objects(&batch.objects),
                         refused_routes: self.write_routes(&batch.routes),
                         batch,
                     };
+                    log_refusals(&outcome, &mut throttle);
                     // The engine stops listening only when it stops sending.
                     _ = finished.send(outcome);
                     engine.unpark();
@@ -222,9 +192,29 @@ impl Writer {
         Ok(WriterHandle {
             batches,
             outcomes,
-            in_flight: 0,
+
             thread,
         })
+    }
+}
+
+fn log_refusals(outcome: &Outcome, throttle: &mut Throttle) {
+    for Refusal { index, error } in &outcome.refused_objects {
+        let id = outcome.batch.objects.get(*index).map(|write| write.id.0);
+        warn_throttled!(
+            throttle,
+            id,
+            "the kernel refused a nexthop object, so some routes lack fast reroute for now: {error}"
+        );
+    }
+    for Refusal { index, error } in &outcome.refused_routes {
+        let prefix =
+            (outcome.batch.routes.get(*index)).map(|write| tracing::field::display(write.prefix));
+        warn_throttled!(
+            throttle,
+            prefix,
+            "the kernel refused a route, which will be tried again: {error}"
+        );
     }
 }
 
@@ -239,27 +229,18 @@ fn first_error(refusals: Vec<Refusal>) -> io::Result<()> {
 pub struct WriterHandle {
     batches: SyncSender<Batch>,
     outcomes: Receiver<Outcome>,
-    in_flight: usize,
+
     thread: JoinHandle<Writer>,
 }
 
 impl WriterHandle {
-    pub fn has_room(&self) -> bool {
-        self.in_flight < BATCHES_IN_FLIGHT
-    }
-
-    pub fn submit(&mut self, batch: Batch) {
-        let is_empty = batch.objects.is_empty() && batch.routes.is_empty();
-        if !is_empty && self.batches.send(batch).is_ok() {
-            self.in_flight += 1;
-        }
+    /// The speaker keeps within [`BATCHES_IN_FLIGHT`], so there is room.
+    pub fn submit(&self, batch: Batch) {
+        _ = self.batches.send(batch);
     }
 
     pub fn poll(&mut self) -> Option<Outcome> {
-        self.outcomes
-            .try_recv()
-            .ok()
-            .inspect(|_| self.in_flight -= 1)
+        self.outcomes.try_recv().ok()
     }
 
     /// Waits for the batches in flight, and gives the writer back.

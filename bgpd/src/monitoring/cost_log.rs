@@ -3,42 +3,15 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::sync::mpsc::{self, Receiver, SyncSender};
+
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use pbgp_engine::NextHopCost;
 
-use super::update_log::UpdateLogStatus;
-
 const HEADING: &str = "# pbgp-igp-costs 1\n";
-/// Batches that may wait for the disk.
-const BACKLOG: usize = 4096;
+
 /// Neighbors choose next hops, so there is no other bound on how many have ever been in use.
 const REMEMBERED: usize = 100_000;
-
-pub type Batch = (SystemTime, Vec<NextHopCost>);
-
-/// The routing thread's end.
-#[derive(Clone)]
-pub struct CostTap {
-    batches: SyncSender<Batch>,
-    status: Arc<UpdateLogStatus>,
-}
-
-impl CostTap {
-    pub(super) fn new(status: Arc<UpdateLogStatus>) -> (Self, Receiver<Batch>) {
-        let (batches, receiver) = mpsc::sync_channel(BACKLOG);
-        (Self { batches, status }, receiver)
-    }
-
-    pub fn record(&self, time: SystemTime, costs: Vec<NextHopCost>) {
-        if !costs.is_empty() && self.batches.try_send((time, costs)).is_err() {
-            self.status.lost.fetch_add(1, Ordering::Relaxed);
-        }
-    }
-}
 
 /// The latest cost of each next hop, and since when it has held.
 #[derive(Default)]

@@ -10,8 +10,8 @@ use pbgp_wire::bmp::Rib;
 use pbgp_wire::mrt::{DumpedRoute, Peer, TableDump};
 
 use super::pages::Pages;
-use crate::control::Snapshot;
 use crate::routing::RoutingHandle;
+use crate::snapshot::Snapshot;
 
 pub struct Dump<'a> {
     pages: Pages<'a>,

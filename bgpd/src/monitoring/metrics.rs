@@ -19,9 +19,9 @@ use super::update_log::UpdateLogStatus;
 use super::{Scrape, is_active};
 use crate::bfd::BfdStatus;
 use crate::config::NeighborKey;
-use crate::control::Snapshot;
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::routing::RoutingHandle;
+use crate::snapshot::Snapshot;
 use crate::spool::Lag;
 
 /// What the main thread knows.
@@ -48,7 +48,7 @@ impl Source {
         let readings = answered.await.map_err(|_| stopped())?;
         let (status, counts) = self
             .routing
-            .call(|routing| (routing.router.status(), routing.session_counts()))
+            .call(|routing| (routing.view().status(), routing.session_counts()))
             .await
             .ok_or_else(stopped)?;
         let mut page = Page::default();

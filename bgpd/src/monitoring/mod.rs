@@ -10,31 +10,29 @@ mod log;
 mod metrics;
 mod pages;
 pub mod systemd;
-mod tap;
+
 mod update_log;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use pbgp_engine::{RouterConfig, Watched};
+use pbgp_engine::{Input, RouterConfig, Watched};
 use tokio::sync::{mpsc, oneshot};
 
-pub use cost_log::CostTap;
 pub use dump::Dump;
 #[cfg(any(test, fuzzing))]
 pub use http::Request as HttpRequest;
 pub use log::{LogFormat, flush_log, is_active, spool_log, write_log};
-pub use tap::{ChangeTap, Echo, Tap};
 
 use crate::config::MonitoringConfig;
-use crate::control::Snapshot;
+use crate::record::{Hub, Tap};
 use crate::routing::RoutingHandle;
+use crate::snapshot::Snapshot;
 use crate::spool::{Lag, PATIENCE_AT_EXIT};
 use bmp::Collector;
 use http::Server;
 use metrics::{Readings, Source};
-use tap::Hub;
 use update_log::UpdateLog;
 
 /// When a reload turns the taps on, the few UPDATEs then on their way to the router have not been
@@ -146,12 +144,14 @@ impl Monitoring {
             post_policy: any(|tables| tables.post_policy),
             loc_rib: any(|tables| tables.loc_rib),
         };
-        let changes = (!config.collectors.is_empty()).then(|| self.hub.change_tap(tables));
+        let changes = (!config.collectors.is_empty()).then(|| self.hub.clone());
         tokio::spawn(async move {
             routing
-                .call(|routing| {
-                    routing.tap_costs(costs);
-                    routing.tap_changes(changes);
+                .call(move |routing| {
+                    let has_costs = costs.is_some();
+                    (routing.recorder.costs, routing.recorder.changes) = (costs, changes);
+                    routing.handle(Input::WatchCosts(has_costs));
+                    routing.handle(Input::WatchTables(tables));
                 })
                 .await
         });

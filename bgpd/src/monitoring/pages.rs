@@ -6,10 +6,8 @@ use ipnet::IpNet;
 use pbgp_engine::ReceivedPath;
 use pbgp_wire::bmp::Rib;
 
+use crate::record::PAGE_LEN;
 use crate::routing::RoutingHandle;
-
-/// In prefixes.
-pub const PAGE_LEN: usize = 256;
 
 pub type Page = Vec<(IpNet, Vec<ReceivedPath>)>;
 
@@ -35,7 +33,7 @@ impl<'a> Pages<'a> {
             .routing
             .call(move |routing| {
                 routing
-                    .router
+                    .view()
                     .received_after(rib, after)
                     .take(PAGE_LEN)
                     .collect()

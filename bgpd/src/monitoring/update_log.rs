@@ -14,9 +14,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use pbgp_engine::CloseReason;
 use pbgp_wire::mrt::{Peer, SessionLog};
 
-use super::cost_log::{Batch, CostTap, KnownCosts};
-use super::tap::{Entry, Event, Happening, Hub, Interest, Queue};
+use super::cost_log::KnownCosts;
 use crate::config::UpdateLogConfig;
+use crate::record::{CostBatch, CostTap};
+use crate::record::{Entry, Event, Happening, Hub, Interest, Queue};
 use crate::throttle::{Throttle, warn_throttled};
 
 /// Bytes that may wait for the disk.
@@ -35,7 +36,7 @@ const COSTS: Naming = ["igp-costs", "tsv"];
 pub struct UpdateLogStatus {
     pub written_bytes: AtomicU64,
     /// In batches, each of what one read from a neighbor brought.
-    pub lost: AtomicU64,
+    pub lost: Arc<AtomicU64>,
 }
 
 /// The daemon's end of the thread, which writes what is left and ends once this is dropped.
@@ -51,7 +52,7 @@ impl UpdateLog {
     pub fn start(config: UpdateLogConfig, hub: &Hub) -> io::Result<Self> {
         let (changes, changed) = mpsc::channel();
         let status = Arc::<UpdateLogStatus>::default();
-        let (costs, cost_batches) = CostTap::new(Arc::clone(&status));
+        let (costs, cost_batches) = CostTap::new(Arc::clone(&status.lost));
         let writer = Writer {
             cost_batches,
             known_costs: KnownCosts::default(),
@@ -98,7 +99,7 @@ pub fn prepare(config: &UpdateLogConfig) -> io::Result<()> {
 struct Writer {
     config: UpdateLogConfig,
     queue: Arc<Queue>,
-    cost_batches: mpsc::Receiver<Batch>,
+    cost_batches: mpsc::Receiver<CostBatch>,
     known_costs: KnownCosts,
     status: Arc<UpdateLogStatus>,
     /// The open file, and when its period began.
@@ -155,7 +156,7 @@ impl Writer {
         Ok(())
     }
 
-    fn write_costs(&mut self, (time, costs): Batch) -> io::Result<()> {
+    fn write_costs(&mut self, (time, costs): CostBatch) -> io::Result<()> {
         if !self.known_costs.is_news(&costs) {
             return Ok(());
         }

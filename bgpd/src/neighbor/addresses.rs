@@ -106,11 +106,6 @@ pub fn peering(
         agreement.extended_next_hop.send && local.is_ipv6() && (prefers_ipv6 || ipv4.is_none());
 
     Ok(Peering {
-        address: neighbor,
-        asn: config.session.neighbor_asn,
-        router_id: agreement.router_id,
-        families: agreement.families,
-        asn_width: agreement.asn_width,
         interface: shared
             .and_then(|name| if_nametoindex(name).ok())
             .map(InterfaceIndex),
@@ -122,10 +117,6 @@ pub fn peering(
             ipv4.map(NextHop::from)
         },
         own_ipv6,
-        local_role: config.session.extensions.local_role,
-        extended_messages: agreement.extended_messages,
-        extended_next_hop: agreement.extended_next_hop,
-        enhanced_refresh: agreement.enhanced_refresh,
-        add_path: agreement.add_path,
+        ..agreement.peering(neighbor, &config.session)
     })
 }

@@ -14,8 +14,8 @@ use socket2::{SockRef, Socket, TcpKeepalive};
 use tokio::io::Interest;
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::{MessageCounter, Outbox};
 use crate::config::{NeighborConfig, NeighborKey, Transport};
+use crate::outbox::{MessageCounter, Outbox};
 use crate::tcp;
 
 const SHORTEST_READ: usize = 8 * 1024;

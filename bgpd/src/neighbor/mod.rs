@@ -4,7 +4,7 @@
 
 mod addresses;
 mod connection;
-mod outbox;
+
 mod status;
 mod task;
 
@@ -17,14 +17,13 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
-pub use outbox::Outbox;
 pub use status::{Halt, NeighborStatus};
 
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
-use crate::monitoring::Tap;
-use crate::routing::RoutingHandle;
-use status::MessageCounter;
+use crate::outbox::MessageCounter;
+use crate::record::Tap;
+use crate::routing::SessionFeed;
 use task::Task;
 
 /// The links that cannot carry packets.
@@ -57,7 +56,7 @@ pub struct Neighbor {
 impl Neighbor {
     pub fn start(
         config: NeighborConfig,
-        routing: RoutingHandle,
+        feed: SessionFeed,
         dead_links: watch::Receiver<DeadLinks>,
         tap: Tap,
         bfd: Bfd,
@@ -66,7 +65,7 @@ impl Neighbor {
         let (accepted, sockets) = mpsc::channel(ACCEPT_BACKLOG);
         let (report, status) = watch::channel(NeighborStatus::new());
         let sent = Arc::default();
-        let task = Task::new(config.clone(), routing, report, Arc::clone(&sent), tap, bfd);
+        let task = Task::new(config.clone(), feed, report, Arc::clone(&sent), tap, bfd);
         Self {
             config,
             orders,

@@ -1,16 +1,14 @@
 //! What a neighbor's task reports.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
-pub use pbgp_control::MessageCounts;
-use pbgp_engine::{Agreement, State};
-use pbgp_wire::{Families, HEADER_LEN, split_messages};
+use pbgp_control::MessageCounts;
+use pbgp_engine::{Agreement, Excess, State};
+use pbgp_wire::Families;
 use tokio::sync::watch;
 
 use crate::bfd::BfdStatus;
-use crate::routing::Excess;
 
 #[derive(Clone)]
 pub struct NeighborStatus {
@@ -65,40 +63,4 @@ pub enum Halt {
     },
     /// BFD failed a short time ago.
     BfdDown { until: Instant },
-}
-
-/// Counts by message type, from any thread.
-#[derive(Default)]
-pub struct MessageCounter([AtomicU64; 5]);
-
-impl MessageCounter {
-    /// Counts the whole messages at the front of `stream`.
-    #[inline(never)]
-    pub fn add(&self, stream: &[u8]) {
-        let kinds = split_messages(stream).map(|message| usize::from(message[HEADER_LEN - 1]));
-        // Added up first, since an atomic addition costs as much as encoding a prefix.
-        let mut counts = [0; 5];
-        for kind in kinds {
-            if let Some(count) = counts.get_mut(kind.wrapping_sub(1)) {
-                *count += 1;
-            }
-        }
-        for (counter, count) in self.0.iter().zip(counts).filter(|&(_, count)| count > 0) {
-            counter.fetch_add(count, Ordering::Relaxed);
-        }
-    }
-
-    pub fn read(&self) -> MessageCounts {
-        let [opens, updates, notifications, keepalives, route_refreshes] = self
-            .0
-            .each_ref()
-            .map(|counter| counter.load(Ordering::Relaxed));
-        MessageCounts {
-            opens,
-            updates,
-            notifications,
-            keepalives,
-            route_refreshes,
-        }
-    }
 }

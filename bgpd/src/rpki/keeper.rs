@@ -271,13 +271,7 @@ impl Keeper {
         for batch in self.status.in_force.changes_to(&all) {
             self.status.changes += batch.len() as u64;
             // One at a time, so that routes are decided in between.
-            self.routing
-                .call(|routing| {
-                    batch
-                        .into_iter()
-                        .for_each(|c| routing.router.handle_rpki(c))
-                })
-                .await;
+            self.routing.give(pbgp_engine::Input::Rpki(batch)).await;
         }
         self.status.in_force = all;
     }

@@ -16,6 +16,7 @@ mod response;
 use std::io;
 use std::sync::Arc;
 
+use pbgp_engine::Input;
 use pbgp_policy::records::{self, Records};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -105,7 +106,7 @@ impl RpkiHandle {
         }
         if !wait.is_zero() {
             tracing::info!("routes wait up to {} s for an RPKI cache", wait.as_secs());
-            router.call(|routing| routing.await_rpki(true)).await;
+            router.give(Input::AwaitRpki(true)).await;
             let mut status = status.clone();
             tokio::spawn(async move {
                 if tokio::time::timeout(wait, status.wait_for(RpkiStatus::has_heard_cache))
@@ -116,7 +117,7 @@ impl RpkiHandle {
                         "no RPKI cache has answered in time (`rpki.wait`); routing without one"
                     );
                 }
-                router.call(|routing| routing.await_rpki(false)).await
+                router.give(Input::AwaitRpki(false)).await
             });
         }
         Ok(Self { config, status })

@@ -4,9 +4,10 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use pbgp_control::{Change, Effect};
+use pbgp_engine::{Allowances, Extensions, RoutingConfig, SessionConfig};
 use pbgp_policy::Policy;
 
-use super::{Config, NeighborConfig};
+use super::{Config, NeighborConfig, Transport};
 
 /// The keys whose fields differ between two values.
 macro_rules! differing {
@@ -119,51 +120,66 @@ impl Config {
     }
 }
 
+/// The keys of the fields that differ. Each field must be listed, so a new one cannot be forgotten.
+macro_rules! differing_fields {
+    ($type:ident, $old:expr, $new:expr, { $($field:ident: $key:expr),* $(,)? }) => {{
+        let $type { $($field),* } = $old;
+        [$(($key, *$field != $new.$field)),*]
+    }};
+}
+
+/// For a field that is compared in its parts, or that no neighbor's key sets.
+const NO_KEY: &str = "";
+
 fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
-    differing!(old, new, {
-        "asn": session.neighbor_asn,
-        "description": description,
-        "port": transport.port,
-        "local-address": transport.local_address,
-        "multihop": transport.hops,
-        "ttl-security": transport.ttl_security,
-        "md5-password": transport.password,
-        "next-hop-ipv4": transport.next_hop_ipv4,
-        "next-hop-ipv6": transport.next_hop_ipv6,
-        "passive": session.passive,
-        "hold-time": session.hold_time,
-        "families": session.families,
-        "local-role": session.extensions.local_role,
-        "require-role": session.extensions.require_role,
-        "extended-messages": session.extensions.extended_messages,
-        "extended-open": session.extensions.extended_open,
-        "extended-next-hop": session.extensions.extended_next_hop,
-        "graceful-restart": session.extensions.graceful_restart,
-        "restart-time": session.extensions.restart_time,
-        "stale-time": session.extensions.stale_time,
-        "send-hold-time": session.extensions.send_hold_time,
-        "max-prefixes": prefix_limit,
-        "bfd": bfd,
-        "import": routing.import,
-        "export": routing.export,
-        "local-pref": routing.local_pref,
-        "next-hop-self": routing.next_hop_self,
-        "route-reflector-client": routing.reflector_client,
-        "mrai": routing.mrai,
-        "mrai-dup": routing.mrai_dup,
-        "mrai-exempt-share": routing.mrai_exempt_share,
-        "add-path-receive": session.extensions.add_path_receive,
-        "add-path-send": routing.add_path_send,
-        "add-path-share": routing.add_path_share,
-        "best-external": routing.best_external,
-        "enforce-first-as": routing.enforce_first_as,
-        "graceful-shutdown": routing.graceful_shutdown,
-        "default-originate": routing.default_originate,
-        "allow-as-sets": routing.allow.as_sets,
-        "allow-empty-path": routing.allow.empty_path,
-        "allow-martians": routing.allow.martians,
-        "allow-off-link-next-hop": routing.allow.off_link_next_hop,
-        "allow-validation-state": routing.allow.validation_state,
-        "max-memory-mib": routing.memory_limit,
-    })
+    let own = differing_fields!(NeighborConfig, old, new, {
+        key: NO_KEY, session: NO_KEY, transport: NO_KEY, routing: NO_KEY,
+        description: "description", limit_restart: "max-prefixes", bfd: "bfd",
+    });
+    let session = differing_fields!(SessionConfig, &old.session, new.session, {
+        local_asn: NO_KEY, router_id: NO_KEY, extensions: NO_KEY,
+        neighbor_asn: "asn", passive: "passive", hold_time: "hold-time", families: "families",
+    });
+    let transport = differing_fields!(Transport, &old.transport, new.transport, {
+        port: "port", local_address: "local-address", hops: "multihop",
+        ttl_security: "ttl-security", password: "md5-password",
+        next_hop_ipv4: "next-hop-ipv4", next_hop_ipv6: "next-hop-ipv6",
+    });
+    let (old_extensions, new_extensions) = (&old.session.extensions, &new.session.extensions);
+    let extensions = differing_fields!(Extensions, old_extensions, new_extensions, {
+        local_role: "local-role", require_role: "require-role",
+        extended_messages: "extended-messages", extended_open: "extended-open",
+        extended_next_hop: "extended-next-hop", graceful_restart: "graceful-restart",
+        restart_time: "restart-time", stale_time: "stale-time", send_hold_time: "send-hold-time",
+        add_path_receive: "add-path-receive", add_path_send: NO_KEY,
+    });
+    let routing = differing_fields!(RoutingConfig, &old.routing, new.routing, {
+        import: "import", export: "export", local_pref: "local-pref",
+        next_hop_self: "next-hop-self", reflector_client: "route-reflector-client",
+        mrai: "mrai", mrai_dup: "mrai-dup", mrai_exempt_share: "mrai-exempt-share",
+        add_path_send: "add-path-send", add_path_share: "add-path-share",
+        best_external: "best-external", enforce_first_as: "enforce-first-as",
+        graceful_shutdown: "graceful-shutdown", default_originate: "default-originate",
+        allow: NO_KEY, memory_limit: "max-memory-mib", prefix_limit: "max-prefixes",
+    });
+    let allow = differing_fields!(Allowances, &old.routing.allow, new.routing.allow, {
+        as_sets: "allow-as-sets", empty_path: "allow-empty-path", martians: "allow-martians",
+        off_link_next_hop: "allow-off-link-next-hop", validation_state: "allow-validation-state",
+    });
+    let mut keys = Vec::new();
+    for (key, differs) in [
+        &session[..],
+        &own,
+        &transport,
+        &extensions,
+        &routing,
+        &allow,
+    ]
+    .concat()
+    {
+        if differs && key != NO_KEY && !keys.contains(&key) {
+            keys.push(key);
+        }
+    }
+    keys.into_iter().map(str::to_owned).collect()
 }

@@ -278,6 +278,7 @@ fn neighbor(
         graceful_shutdown: written.graceful_shutdown,
         default_originate: written.default_originate,
         allow: protocol::allowances(written),
+        prefix_limit: protocol::prefix_limit(written),
         memory_limit: protocol::memory_limit(written, is_external),
     };
     if routing.import.uses_aspa() && is_external && written.local_role.is_none() {
@@ -290,7 +291,7 @@ fn neighbor(
         session,
         transport,
         routing,
-        prefix_limit: protocol::prefix_limit(written)?,
+        limit_restart: protocol::limit_restart(written)?,
         bfd: written.bfd.check(&transport)?,
     })
 }

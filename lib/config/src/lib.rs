@@ -68,7 +68,8 @@ pub struct NeighborConfig {
     pub session: SessionConfig,
     pub transport: Transport,
     pub routing: RoutingConfig,
-    pub prefix_limit: PrefixLimit,
+    /// How long the session stays down after passing a limit; `None` is until the operator acts.
+    pub limit_restart: Option<Duration>,
     /// Whether BFD watches it.
     pub bfd: Option<BfdConfig>,
 }
@@ -78,14 +79,6 @@ impl NeighborConfig {
     pub fn needs_reset_for(&self, new: &Self) -> bool {
         (self.session, self.transport) != (new.session, new.transport)
     }
-}
-
-/// How many prefixes a neighbor may announce, before policy and in all families together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PrefixLimit {
-    pub most: u32,
-    /// How long the session stays down after passing it; `None` is until the operator acts.
-    pub restart: Option<Duration>,
 }
 
 /// What tells neighbors apart.

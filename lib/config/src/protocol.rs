@@ -9,7 +9,7 @@ use pbgp_wire::{Families, Family, GracefulRestart, Role};
 use toml::Spanned;
 
 use super::check::{Mistake, mistake, require_if_set};
-use super::{NeighborConfig, Password, PrefixLimit, file};
+use super::{NeighborConfig, Password, file};
 
 /// Far above any real table, so that only a neighbor which never stops announcing meets it.
 const DEFAULT_MAX_PREFIXES: u32 = 16_000_000;
@@ -141,18 +141,17 @@ pub fn warn_of_idle_shares(neighbor: &NeighborConfig, has_rank: bool, warnings: 
     }
 }
 
-pub fn prefix_limit(written: &file::Neighbor) -> Result<PrefixLimit, Mistake> {
+pub fn limit_restart(written: &file::Neighbor) -> Result<Option<Duration>, Mistake> {
     let restart = require_if_set(
         written.max_prefixes_restart.as_ref(),
         |_| written.max_prefixes.or(written.max_memory_mib).is_some(),
         "`max-prefixes-restart` needs `max-prefixes` or `max-memory-mib`",
     )?;
-    Ok(PrefixLimit {
-        most: written
-            .max_prefixes
-            .map_or(DEFAULT_MAX_PREFIXES, Into::into),
-        restart: restart.map(|time| Duration::from_secs(time.get().into())),
-    })
+    Ok(restart.map(|time| Duration::from_secs(time.get().into())))
+}
+
+pub fn prefix_limit(written: &file::Neighbor) -> u32 {
+    (written.max_prefixes).map_or(DEFAULT_MAX_PREFIXES, Into::into)
 }
 
 /// In bytes.

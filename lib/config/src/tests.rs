@@ -48,7 +48,7 @@ fn defaults_are_the_documented_ones() {
     );
     assert_eq!((transport.port, transport.hops), (179, 1));
     assert_eq!(config.warnings.len(), 2);
-    assert_eq!(config.neighbors[0].prefix_limit.most, 16_000_000);
+    assert_eq!(config.neighbors[0].routing.prefix_limit, 16_000_000);
 
     let internal = load(MINIMAL.replace("64501", "64500")).unwrap();
     assert_eq!(

@@ -8,7 +8,8 @@ use std::time::Duration;
 use pbgp_policy::Policy;
 use pbgp_wire::{AddPath, Asn, AsnWidth, Families, Family, NextHop, Role};
 
-use crate::{InterfaceIndex, Share};
+use crate::nexthop::InterfaceIndex;
+use crate::rank::Share;
 
 /// The settings of a router that last as long as it runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,13 +23,9 @@ pub struct RouterConfig {
     /// Whether best routes go to the kernel. If so, a route whose next hop cannot be reached is
     /// never chosen; if not, it is the last resort.
     pub install_routes: bool,
-    /// Whether to keep each change of best path for [`Router::poll_decisions`].
-    ///
-    /// [`Router::poll_decisions`]: crate::Router::poll_decisions
+    /// Whether to [report](crate::Report::Decisions) each change of best path.
     pub record_decisions: bool,
-    /// Whether to keep each move of traffic for [`Router::poll_moves`].
-    ///
-    /// [`Router::poll_moves`]: crate::Router::poll_moves
+    /// Whether to [report](crate::Report::Moves) each move of traffic.
     pub record_moves: bool,
 }
 
@@ -55,9 +52,7 @@ pub struct InstallConfig {
     pub max_paths: NonZeroU8,
     /// Whether those paths may come from different neighboring ASes.
     pub multipath_any_as: bool,
-    /// Whether routes that have a backup point at a nexthop group; see [`Router::poll_objects`].
-    ///
-    /// [`Router::poll_objects`]: crate::Router::poll_objects
+    /// Whether routes that have a backup point at a nexthop group.
     pub fast_reroute: bool,
 }
 
@@ -70,17 +65,6 @@ impl Default for InstallConfig {
             fast_reroute: false,
         }
     }
-}
-
-/// How next hops are resolved.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct NextHopConfig {
-    /// The IGP cost is the realm of a route that has one, and not its metric.
-    pub cost_from_realm: bool,
-    /// Through BGP routes, if none of the kernel's other routes will do.
-    pub recursive: bool,
-    /// Through a default route as the last resort, by which every dead next hop looks alive.
-    pub via_default: bool,
 }
 
 /// The paths that a neighbor gets beside the best, where add-path is agreed.
@@ -143,6 +127,8 @@ pub struct RoutingConfig {
     pub default_originate: bool,
     /// Exceptions to the checks on its routes.
     pub allow: Allowances,
+    /// The most paths that it may announce, before policy and in all families together.
+    pub prefix_limit: u32,
     /// The most bytes that its routes may take.
     pub memory_limit: usize,
 }
@@ -167,6 +153,7 @@ impl Default for RoutingConfig {
             graceful_shutdown: false,
             default_originate: false,
             allow: Allowances::default(),
+            prefix_limit: u32::MAX,
             memory_limit: usize::MAX,
         }
     }

@@ -1,43 +1,53 @@
 //! BGP without I/O and without a clock.
 //!
-//! A [`Session`] is the state machine for one neighbor, and a [`Router`] holds the routes of all of
-//! them. Both take events and the time as arguments (`handle_*`), and their output is pulled
-//! (`poll_*`). So the daemon and a test in virtual time run the same code.
+//! A [`Session`] is the state machine for one neighbor, and a [`Speaker`] holds the routes of all of
+//! them. A [`Feed`] leads from the one to the other. They take events and the time as arguments, and
+//! their output is pulled. So the daemon, the solver and a test in virtual time run the same code.
 //!
 //! A rank changes the order of work and nothing else: with any rank, or none, a router ends with the
 //! same routes, the same kernel table and the same advertisements. The exception is
 //! [`RoutingConfig::add_path_share`].
+//!
+//! Each of these modules imports only from those before it: `store`, `rank`, `nexthop`, `rib`,
+//! `fib`, `export`, `speaker`.
 
 #[doc(hidden)]
 pub mod bench;
 pub mod bfd;
 mod config;
 mod export;
-mod id;
+mod fib;
+mod history;
+mod nexthop;
 mod notice;
-mod queue;
+mod rank;
 mod rib;
-mod router;
 mod session;
-mod share;
-mod underlay;
+mod speaker;
+mod store;
 
 pub use config::{
-    Allowances, ExtendedNextHop, ExtraPaths, InstallConfig, NextHopConfig, Peering, RouterConfig,
-    RoutingConfig,
+    Allowances, ExtendedNextHop, ExtraPaths, InstallConfig, Peering, RouterConfig, RoutingConfig,
 };
-pub use export::Packing;
+pub use export::SentRoute;
+pub use fib::{
+    Batch, KernelEvent, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute, Refusal,
+    RouteAction, RouteWrite,
+};
+pub use history::{Cause, Move};
+pub use nexthop::{
+    Gateway, InterfaceIndex, NextHopConfig, NextHopCost, ROUTE_METRIC, UnderlayChange,
+    UnderlayRoute,
+};
 pub use notice::{Notice, NoticeKind};
-pub use rib::{
-    NextHopCost, ObjectAction, ObjectId, ObjectWrite, PathKey, Rejection, Step, Watched,
-};
-pub use router::{
-    Advertisement, Cause, Decision, Dependence, Move, PathView, ReceivedPath, RouteAction,
-    RouteView, RouteWrite, Router, Sender, SentRoute, SessionCounts, SessionId, Status,
-};
+pub use rank::{Share, TrafficCurve};
+pub use rib::{PathKey, Rejection, Step, Watched};
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,
     State,
 };
-pub use share::{Share, TrafficCurve};
-pub use underlay::{Gateway, InterfaceIndex, ROUTE_METRIC, UnderlayChange, UnderlayRoute};
+pub use speaker::{
+    Advertisement, Decision, Dependence, Excess, Feed, Input, Moves, NeighborId, News, Output,
+    PathView, Progress, ReceivedPath, Report, RouteView, Sender, SessionCounts, SessionId,
+    Settings, Speaker, Status, Tuning, View,
+};

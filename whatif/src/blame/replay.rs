@@ -6,19 +6,18 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::Result;
 use ipnet::IpNet;
 use pbgp_config::Config;
-use pbgp_engine::{Router, RouterConfig, SessionId, UnderlayChange};
+use pbgp_engine::{Input, KernelEvent, NeighborId, RouterConfig, Settings, UnderlayChange};
 use pbgp_ranking::mrt::{Event, Peer};
 use pbgp_wire::{Asn, Families, Origin, Update};
 
 use super::{Costs, Time};
 use crate::network::{Element, End, FAMILIES, Validated, stand_in};
-use crate::solver::{announcement, igp_route};
+use crate::solver::{Engine, announcement, igp_route};
 use crate::warn;
 
 /// The router's AS, where no configuration gives it. No path holds it.
 const UNKNOWN_AS: Asn = Asn(u32::MAX);
 const ESTABLISHED: u16 = 6;
-const SLICE: usize = 1 << 16;
 
 /// A change of next hop.
 pub struct Shift {
@@ -46,14 +45,17 @@ pub enum Trigger {
 }
 
 pub struct Replay<'a> {
-    engine: Router,
+    engine: Engine,
+    settings: Settings,
+    /// How many sessions there have been.
+    opened: u32,
     config: Option<&'a Config>,
     costs: &'a Costs,
     /// How many cost changes are past.
     followed: usize,
     /// The UPDATEs are the router's own choices, so there is nothing left to decide.
     is_collector: bool,
-    sessions: HashMap<Peer, (SessionId, Trigger)>,
+    sessions: HashMap<Peer, (NeighborId, Trigger)>,
     exits: HashMap<IpNet, Exit>,
     /// The next hops that routes have had so far.
     met: HashSet<IpAddr>,
@@ -67,32 +69,34 @@ impl<'a> Replay<'a> {
             RouterConfig::new(UNKNOWN_AS, Ipv4Addr::BROADCAST),
             |config| config.router,
         );
-        let mut engine = Router::new(RouterConfig {
+        let mut engine = Engine::new(RouterConfig {
             // Only a router that forwards gives up a route whose next hop cannot be reached.
             install_routes: config.is_none_or(|config| config.router.install_routes),
-            record_decisions: true,
-            record_moves: false,
             ..router
         });
+        let mut settings = Settings::default();
         if let Some(config) = config {
-            engine.set_networks(config.networks.iter().copied());
+            settings.networks.clone_from(&config.networks);
+            engine.handle(Input::Configure(settings.clone()));
             let rpki = config
                 .rpki
                 .file
                 .as_deref()
                 .map(Validated::load)
                 .transpose()?;
-            rpki.iter()
-                .flat_map(Validated::all_changes)
-                .for_each(|change| engine.handle_rpki(change));
+            engine.handle(Input::Rpki(
+                rpki.iter().flat_map(Validated::all_changes).collect(),
+            ));
         }
         for (&next_hop, &cost) in costs.first.iter().filter(|_| !is_collector) {
             if let Some(cost) = cost {
-                engine.handle_underlay(UnderlayChange::Added(igp_route(next_hop, cost)));
+                engine.handle(igp(UnderlayChange::Added(igp_route(next_hop, cost))));
             }
         }
         Ok(Self {
             engine,
+            settings,
+            opened: 0,
             config,
             costs,
             followed: 0,
@@ -115,7 +119,7 @@ impl<'a> Replay<'a> {
                     .into_iter()
                     .chain(change.new.map(route).map(UnderlayChange::Added))
                 {
-                    self.engine.handle_underlay(change);
+                    self.engine.handle(igp(change));
                 }
             }
             self.decide(moment[0].time, Trigger::Cost(self.followed), report);
@@ -160,7 +164,8 @@ impl<'a> Replay<'a> {
             // A router that crashed has logged no end of the session before.
             Event::StateChange(change) if change.ends_session() || change.new == ESTABLISHED => {
                 if let Some((session, trigger)) = self.sessions.remove(&change.peer) {
-                    self.engine.handle_closed(session);
+                    self.engine.handle(Input::Closed(session));
+                    self.settings.neighbors.remove(&session);
                     self.decide(time, trigger, report);
                 }
                 Ok(false)
@@ -180,7 +185,7 @@ impl<'a> Replay<'a> {
         for announced in &update.announced {
             self.meet(announced.next_hop.address(), trigger);
         }
-        self.engine.handle_update(session, &update);
+        self.engine.receive(session, [update]);
         Some(trigger)
     }
 
@@ -192,7 +197,7 @@ impl<'a> Replay<'a> {
         let is_logged = self.costs.first.contains_key(&next_hop);
         if self.is_collector || !is_logged {
             self.engine
-                .handle_underlay(UnderlayChange::Added(igp_route(next_hop, 0)));
+                .handle(igp(UnderlayChange::Added(igp_route(next_hop, 0))));
         }
         if !is_logged && matches!(trigger, Trigger::Internal) {
             self.unlogged.push(next_hop);
@@ -233,9 +238,13 @@ impl<'a> Replay<'a> {
                 neighbor.session.extensions.local_role,
             );
         }
-        let session = self
-            .engine
-            .handle_established(end.facts, end.silent_routing());
+        self.opened += 1;
+        let session = NeighborId(self.opened);
+        self.settings
+            .neighbors
+            .insert(session, end.silent_routing());
+        self.engine.handle(Input::Configure(self.settings.clone()));
+        self.engine.open(session, end.facts);
         self.sessions.insert(
             peer,
             (
@@ -250,15 +259,11 @@ impl<'a> Replay<'a> {
     }
 
     fn decide(&mut self, time: Time, trigger: Trigger, report: &mut impl FnMut(Shift)) {
-        while self.engine.can_decide() || self.engine.can_tidy() {
-            self.engine.decide(SLICE);
-            self.engine.tidy(SLICE);
-        }
-        for decision in Vec::from_iter(self.engine.poll_decisions()) {
+        for decision in self.engine.run().decisions {
             let prefix = decision.prefix;
             let best = self
                 .engine
-                .route(&prefix)
+                .route(prefix)
                 .and_then(|view| view.paths.into_iter().find(|path| path.is_best));
             let new = best.and_then(|best| {
                 Some(Exit {
@@ -285,4 +290,8 @@ impl<'a> Replay<'a> {
             }
         }
     }
+}
+
+fn igp(change: UnderlayChange) -> Input {
+    Input::Kernel(KernelEvent::Underlay(change))
 }

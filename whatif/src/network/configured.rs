@@ -31,8 +31,6 @@ pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
             .map(|neighbor| &mut neighbor.routing)
         {
             // Without a rank, no prefix lies within any share.
-            // An engine here holds samples of a neighbor's routes, not all of them.
-            routing.memory_limit = usize::MAX;
             if config.rank_file.is_none() && routing.add_path_share.take().is_some() {
                 routing.add_path_send = ExtraPaths::None;
             }
@@ -185,7 +183,7 @@ impl Wiring<'_> {
                 router_id,
                 neighbor.transport.local_address,
             ));
-            limits.push((neighbor.session.families, neighbor.prefix_limit.most));
+            limits.push((neighbor.session.families, neighbor.routing.prefix_limit));
         }
         let mut peering = Peering {
             name: described.name.clone(),

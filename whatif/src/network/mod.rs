@@ -215,6 +215,14 @@ impl End {
         RoutingConfig {
             export: Policy::reject_all().into(),
             default_originate: false,
+            ..self.unlimited_routing()
+        }
+    }
+
+    /// An engine here holds samples of a neighbor's routes, to which its limits do not apply.
+    pub fn unlimited_routing(&self) -> RoutingConfig {
+        RoutingConfig {
+            prefix_limit: u32::MAX,
             memory_limit: usize::MAX,
             ..self.routing.clone()
         }

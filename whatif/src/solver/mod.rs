@@ -3,7 +3,10 @@
 //! Prefixes do not affect one another, so classes are solved in batches, side by side. A batch
 //! converges once, and then each failure is made and repaired in the running engines.
 
+mod engine;
 mod simulation;
+
+pub use engine::Engine;
 
 use std::collections::BTreeMap;
 use std::hash::Hash;

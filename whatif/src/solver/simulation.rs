@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ahash::{HashMap, HashSet};
 use anyhow::{Result, bail};
 use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
-    Decision, ExtraPaths, InstallConfig, InterfaceIndex, PathView, RouteView, Router, RouterConfig,
-    RoutingConfig, SessionId, UnderlayChange, UnderlayRoute,
+    Decision, ExtraPaths, Input, InstallConfig, InterfaceIndex, KernelEvent, NeighborId, PathView,
+    RouteView, RouterConfig, RoutingConfig, SessionId, Settings, UnderlayChange, UnderlayRoute,
 };
 use pbgp_ranking::synthetic::rng;
 use pbgp_wire::{
@@ -20,13 +20,11 @@ use pbgp_wire::{
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
-use super::{Path, Route, Source};
+use super::{Engine, Path, Route, Source};
 use crate::network::{Element, End, FAMILIES, Network};
 use crate::topology::{Target, Topology};
 use crate::traffic::Traffic;
 
-/// More than any one call has to do.
-const SLICE: usize = 1 << 16;
 /// The last rounds before giving up, in which changes are noted.
 const WATCHED_ROUNDS: usize = 40;
 
@@ -43,26 +41,28 @@ pub type Unsettled = BTreeMap<IpNet, BTreeMap<usize, BTreeSet<Option<IpAddr>>>>;
 
 pub struct Simulation<'a> {
     network: &'a Network,
-    traffic: &'a Traffic,
-    /// They all lie within the same shares of the traffic, as does this one.
-    sample: usize,
     speakers: Vec<Speaker<'a>>,
-    sessions: Vec<Option<[SessionId; 2]>>,
-    /// For each peering, its sessions if it is up.
-    peerings: Vec<Vec<SessionId>>,
+    /// For each session, what its ends call each other.
+    sessions: Vec<Wire<[NeighborId; 2]>>,
+    /// For each peering, its sessions.
+    peerings: Vec<Wire<Vec<NeighborId>>>,
     /// For each peering, its UPDATEs and the session that each comes on.
     feeds: Vec<Vec<(usize, Update)>>,
-    now: Instant,
+}
+
+struct Wire<T> {
+    neighbors: T,
+    is_up: bool,
 }
 
 struct Speaker<'a> {
-    engine: Router,
+    engine: Engine,
     targets: &'a BTreeMap<IpAddr, Target>,
     /// Of each target.
     costs: Vec<Option<u32>>,
     sources: HashMap<SessionId, Source>,
     /// Its sessions with routers, and its side of each.
-    outlets: Vec<(usize, usize)>,
+    outlets: HashMap<NeighborId, (usize, usize)>,
     /// The prefixes whose best path or kernel route has changed.
     touched: HashSet<IpNet>,
     latest: HashMap<IpNet, Decision>,
@@ -83,22 +83,50 @@ impl<'a> Simulation<'a> {
         let mut speakers: Vec<_> = (network.routers.iter().zip(targets))
             .map(|(router, targets)| Speaker::new(router, targets, &prefixes))
             .collect();
+        let mut settings: Vec<_> = (network.routers.iter())
+            .map(|router| settings(router, &prefixes))
+            .collect();
+        let mut add = |router: usize, routing| {
+            let neighbor = NeighborId(settings[router].neighbors.len() as u32);
+            settings[router].neighbors.insert(neighbor, routing);
+            neighbor
+        };
+        // They all lie within the same shares of the traffic.
+        let sample = samples.first().copied().unwrap_or(0);
+        let (mut sessions, mut peerings) = (Vec::new(), Vec::new());
         for (index, session) in network.sessions.iter().enumerate() {
-            for side in 0..2 {
-                speakers[session.routers[side]].outlets.push((index, side));
-            }
+            let neighbors = [0, 1].map(|side| {
+                let router = session.routers[side];
+                let neighbor = add(router, without_timers(&session.ends[side], traffic, sample));
+                speakers[router].outlets.insert(neighbor, (index, side));
+                neighbor
+            });
+            sessions.push(Wire {
+                neighbors,
+                is_up: false,
+            });
+        }
+        for peering in &network.peerings {
+            let ends = peering.sessions.iter();
+            let neighbors = ends
+                .map(|end| add(peering.router, end.silent_routing()))
+                .collect();
+            peerings.push(Wire {
+                neighbors,
+                is_up: false,
+            });
+        }
+        for (speaker, settings) in speakers.iter_mut().zip(settings) {
+            speaker.engine.handle(Input::Configure(settings));
         }
         Ok(Self {
             network,
-            traffic,
-            sample: samples.first().copied().unwrap_or(0),
             speakers,
-            sessions: vec![None; network.sessions.len()],
-            peerings: vec![Vec::new(); network.peerings.len()],
+            sessions,
+            peerings,
             feeds: (0..network.peerings.len())
                 .map(|peering| feed(network, peering, &prefixes))
                 .collect::<Result<_>>()?,
-            now: Instant::now(),
         })
     }
 
@@ -132,7 +160,7 @@ impl<'a> Simulation<'a> {
     }
 
     pub fn view(&self, router: usize, prefix: IpNet) -> Option<RouteView> {
-        self.speakers[router].engine.route(&prefix)
+        self.speakers[router].engine.route(prefix)
     }
 
     pub fn path(&self, router: usize, view: &PathView) -> Path {
@@ -174,64 +202,47 @@ impl<'a> Simulation<'a> {
     }
 
     fn follow_sessions(&mut self, topology: &Topology) {
-        for (index, session) in self.network.sessions.iter().enumerate() {
-            match (self.sessions[index], topology.is_established(session)) {
-                (None, true) => {
-                    self.sessions[index] = Some([0, 1].map(|side| {
-                        let end = &session.ends[side];
-                        let routing = self.without_timers(&end.routing);
-                        self.speakers[session.routers[side]].open(
-                            end,
-                            routing,
-                            Source::Router(session.routers[1 - side]),
-                        )
-                    }));
+        for (session, wire) in self.network.sessions.iter().zip(&mut self.sessions) {
+            if wire.is_up == topology.is_established(session) {
+                continue;
+            }
+            wire.is_up ^= true;
+            for (side, neighbor) in wire.neighbors.into_iter().enumerate() {
+                let (speaker, other) = (
+                    &mut self.speakers[session.routers[side]],
+                    session.routers[1 - side],
+                );
+                match wire.is_up {
+                    true => speaker.open(neighbor, &session.ends[side], Source::Router(other)),
+                    false => speaker.engine.handle(Input::Closed(neighbor)),
                 }
-                (Some(ids), false) => {
-                    self.sessions[index] = None;
-                    (0..2).for_each(|side| self.speakers[session.routers[side]].close(ids[side]));
-                }
-                _ => {}
             }
         }
     }
 
     fn follow_peerings(&mut self, topology: &Topology) {
         for (index, peering) in self.network.peerings.iter().enumerate() {
-            let (speaker, ids) = (
+            let (speaker, wire) = (
                 &mut self.speakers[peering.router],
                 &mut self.peerings[index],
             );
-            if !topology.is_up(Element::Peering(index)) {
-                ids.drain(..).for_each(|id| speaker.close(id));
-            } else if ids.is_empty() {
-                ids.extend(
-                    peering
-                        .sessions
-                        .iter()
-                        .map(|end| speaker.open(end, end.silent_routing(), Source::Peering(index))),
-                );
-                for (session, update) in &self.feeds[index] {
-                    speaker.engine.handle_update(ids[*session], update);
+            if wire.is_up == topology.is_up(Element::Peering(index)) {
+                continue;
+            }
+            wire.is_up ^= true;
+            for (session, (&neighbor, end)) in
+                wire.neighbors.iter().zip(&peering.sessions).enumerate()
+            {
+                if wire.is_up {
+                    speaker.open(neighbor, end, Source::Peering(index));
+                    let feed = self.feeds[index].iter().filter(|(on, _)| *on == session);
+                    speaker
+                        .engine
+                        .receive(neighbor, feed.map(|(_, update)| update.clone()));
+                } else {
+                    speaker.engine.handle(Input::Closed(neighbor));
                 }
             }
-        }
-    }
-
-    /// The engines have no rank, so the share that limits add-path is applied here.
-    fn without_timers(&self, routing: &RoutingConfig) -> RoutingConfig {
-        let is_within = routing
-            .add_path_share
-            .is_none_or(|share| self.traffic.is_within(self.sample, share));
-        RoutingConfig {
-            mrai: Duration::ZERO,
-            add_path_send: if is_within {
-                routing.add_path_send
-            } else {
-                ExtraPaths::None
-            },
-            add_path_share: None,
-            ..routing.clone()
         }
     }
 
@@ -250,7 +261,7 @@ impl<'a> Simulation<'a> {
         }
         let (rounds, mut unsettled) = (200 + 8 * routers, Unsettled::new());
         for round in 0..rounds {
-            if (0..routers).all(|router| !self.has_work(router)) {
+            if self.speakers.iter().all(|speaker| !speaker.engine.has_work) {
                 return Ok(Unsettled::new());
             }
             let is_random = round >= orderly_rounds;
@@ -261,8 +272,7 @@ impl<'a> Simulation<'a> {
                 if is_random && rng.random_bool(0.25) {
                     continue;
                 }
-                let decisions = self.speakers[router].decide(self.now);
-                self.transmit(router)?;
+                let decisions = self.take_turn(router)?;
                 for decision in decisions
                     .iter()
                     .filter(|_| round + WATCHED_ROUNDS >= rounds)
@@ -279,30 +289,18 @@ impl<'a> Simulation<'a> {
         Ok(unsettled)
     }
 
-    fn has_work(&self, router: usize) -> bool {
-        let Speaker {
-            engine, outlets, ..
-        } = &self.speakers[router];
-        let mut ids = outlets
-            .iter()
-            .filter_map(|&(session, side)| Some(self.sessions[session]?[side]));
-        engine.can_decide()
-            || engine.can_install(self.now)
-            || ids.any(|id| engine.can_transmit(id, self.now))
-    }
-
-    fn transmit(&mut self, router: usize) -> Result<()> {
-        let mut bytes = Vec::new();
-        for outlet in 0..self.speakers[router].outlets.len() {
-            let (index, side) = self.speakers[router].outlets[outlet];
-            let Some(ids) = self.sessions[index] else {
+    fn take_turn(&mut self, router: usize) -> Result<Vec<Decision>> {
+        let speaker = &mut self.speakers[router];
+        let work = speaker.engine.run();
+        speaker.touched.extend(work.written);
+        for &decision in &work.decisions {
+            speaker.touched.insert(decision.prefix);
+            speaker.latest.insert(decision.prefix, decision);
+        }
+        for (neighbor, bytes) in work.sent {
+            let Some(&(index, side)) = self.speakers[router].outlets.get(&neighbor) else {
                 continue;
             };
-            let sender = &mut self.speakers[router].engine;
-            bytes.clear();
-            while sender.can_transmit(ids[side], self.now) {
-                sender.poll_transmit(ids[side], self.now, SLICE, &mut bytes);
-            }
             let session = &self.network.sessions[index];
             let facts = session.ends[1 - side].facts;
             let codec = Codec {
@@ -312,11 +310,12 @@ impl<'a> Simulation<'a> {
                 extended_messages: facts.extended_messages,
             };
             let receiver = &mut self.speakers[session.routers[1 - side]].engine;
-            decode(&bytes, codec, |update| {
-                receiver.handle_update(ids[1 - side], &update)
-            })?;
+            receiver.receive(
+                self.sessions[index].neighbors[1 - side],
+                decode(&bytes, codec)?,
+            );
         }
-        Ok(())
+        Ok(work.decisions)
     }
 }
 
@@ -327,47 +326,26 @@ impl<'a> Speaker<'a> {
         prefixes: &[IpNet],
     ) -> Self {
         // Packets follow every router's routes, whether it is pbgpd that installs them or not.
-        let mut engine = Router::new(RouterConfig {
+        let mut engine = Engine::new(RouterConfig {
             install_routes: true,
-            record_decisions: true,
-            record_moves: false,
             ..router.config
         });
-        engine.set_install(InstallConfig {
-            fast_reroute: false,
-            ..router.install.clone()
-        });
-        router
-            .rpki
-            .changes_for(prefixes)
-            .for_each(|change| engine.handle_rpki(change));
-        engine.set_networks(
-            router
-                .networks
-                .iter()
-                .copied()
-                .filter(|network| prefixes.contains(network)),
-        );
+        engine.handle(Input::Rpki(router.rpki.changes_for(prefixes).collect()));
         Self {
             engine,
             targets,
             costs: Vec::new(),
             sources: HashMap::default(),
-            outlets: Vec::new(),
+            outlets: HashMap::default(),
             touched: HashSet::default(),
             latest: HashMap::default(),
         }
     }
 
-    fn open(&mut self, end: &End, routing: RoutingConfig, source: Source) -> SessionId {
-        let id = self.engine.handle_established(end.facts, routing);
-        self.sources.insert(id, source);
-        id
-    }
-
-    fn close(&mut self, id: SessionId) {
-        self.sources.remove(&id);
-        self.engine.handle_closed(id);
+    fn open(&mut self, neighbor: NeighborId, end: &End, source: Source) {
+        let session = self.engine.open(neighbor, end.facts);
+        self.sources
+            .extend(session.map(|session| (session, source)));
     }
 
     fn follow_igp(&mut self, router: usize, topology: &Topology) {
@@ -389,32 +367,41 @@ impl<'a> Speaker<'a> {
                     let route = igp_route(address, cost?);
                     (Family::of(&route.prefix) == family).then_some(route)
                 });
+            let change = UnderlayChange::Routes(family, routes.collect());
             self.engine
-                .handle_underlay(UnderlayChange::Routes(family, routes.collect()));
+                .handle(Input::Kernel(KernelEvent::Underlay(change)));
         }
     }
+}
 
-    fn decide(&mut self, now: Instant) -> Vec<Decision> {
-        let engine = &mut self.engine;
-        while engine.can_decide() || engine.can_install(now) {
-            engine.decide(SLICE);
-            for write in engine.poll_install(now, SLICE) {
-                self.touched.insert(write.prefix);
-                engine.handle_installed(write, true, now);
-            }
-        }
-        while engine.can_tidy() {
-            engine.tidy(SLICE);
-        }
-        let decisions: Vec<_> = engine.poll_decisions().collect();
-        self.touched
-            .extend(decisions.iter().map(|decision| decision.prefix));
-        self.latest.extend(
-            decisions
-                .iter()
-                .map(|&decision| (decision.prefix, decision)),
-        );
-        decisions
+/// With no neighbors yet.
+fn settings(router: &crate::network::Router, prefixes: &[IpNet]) -> Settings {
+    let networks = router.networks.iter().copied();
+    Settings {
+        networks: networks
+            .filter(|network| prefixes.contains(network))
+            .collect(),
+        install: InstallConfig {
+            fast_reroute: false,
+            ..router.install.clone()
+        },
+        ..Settings::default()
+    }
+}
+
+/// The engines have no rank, so the share that limits add-path is applied here, to `sample`.
+fn without_timers(end: &End, traffic: &Traffic, sample: usize) -> RoutingConfig {
+    let routing = end.unlimited_routing();
+    let is_within = (routing.add_path_share).is_none_or(|share| traffic.is_within(sample, share));
+    RoutingConfig {
+        mrai: Duration::ZERO,
+        add_path_send: if is_within {
+            routing.add_path_send
+        } else {
+            ExtraPaths::None
+        },
+        add_path_share: None,
+        ..routing
     }
 }
 
@@ -457,7 +444,7 @@ pub fn announcement(
     attributes: &PathAttributes,
     next_hop: IpAddr,
 ) -> Result<Update> {
-    let (mut bytes, mut decoded) = (Vec::new(), Update::default());
+    let mut bytes = Vec::new();
     let (attributes, next_hop) = (attributes.encode(AsnWidth::Four), next_hop.into());
     let mut codec = Codec {
         asn_width: AsnWidth::Four,
@@ -476,17 +463,16 @@ pub fn announcement(
             )
         }
     };
-    decode(&bytes, codec, |update| decoded = update)?;
-    Ok(decoded)
+    Ok(decode(&bytes, codec)?.pop().unwrap_or_default())
 }
 
-fn decode(bytes: &[u8], codec: Codec, mut receive: impl FnMut(Update)) -> Result<()> {
-    let mut stream = BytesMut::from(bytes);
+fn decode(bytes: &[u8], codec: Codec) -> Result<Vec<Update>> {
+    let (mut stream, mut updates) = (BytesMut::from(bytes), Vec::new());
     loop {
         match codec.decode(&mut stream) {
-            Ok(Some(Message::Update(update))) => receive(update),
+            Ok(Some(Message::Update(update))) => updates.push(update),
             Ok(Some(_)) => {}
-            Ok(None) => return Ok(()),
+            Ok(None) => return Ok(updates),
             Err(error) => bail!("a route would end its session: {error}"),
         }
     }

@@ -3,18 +3,20 @@
 #![allow(missing_docs, reason = "see crate::fuzz")]
 
 use pbgp_engine::{
-    Gateway, InterfaceIndex, ObjectAction, ObjectId, ObjectWrite, RouteAction, Router, RouterConfig,
+    Gateway, Input, InterfaceIndex, ObjectAction, ObjectId, ObjectWrite, RouteAction, RouterConfig,
+    Speaker, Tuning,
 };
 use pbgp_netlink::{HEADER_LEN, messages, put_request};
 use pbgp_wire::Asn;
 
-use super::{KernelEvent, KernelRoute, Mirror};
+use super::{KernelRoute, Mirror};
 use crate::kernel::nexthop::put_object;
 use crate::kernel::route::put_route;
 
 pub fn read(input: &[u8]) -> bool {
     let mut mirror = Mirror::default();
-    let mut router = Router::new(RouterConfig::new(Asn(64500), [192, 0, 2, 1].into()));
+    let config = RouterConfig::new(Asn(64500), [192, 0, 2, 1].into());
+    let mut speaker = Speaker::new(config, Tuning::LIVE);
     for message in messages(input) {
         _ = (message.error(), message.sequence);
         _ = KernelRoute::read(message.body).map(|route| route.gateways(&mirror.objects));
@@ -22,9 +24,7 @@ pub fn read(input: &[u8]) -> bool {
     }
     let has_events = !mirror.events.is_empty();
     for event in mirror.events {
-        if let KernelEvent::Underlay(change) = event {
-            router.handle_underlay(change);
-        }
+        speaker.handle(Input::Kernel(event), std::time::Instant::now());
     }
     has_events
 }

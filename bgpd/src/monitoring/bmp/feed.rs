@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pbgp_engine::{CloseReason, PathKey, ReceivedPath, Router, Sender};
+use pbgp_engine::{CloseReason, PathKey, ReceivedPath, Sender, View};
 use pbgp_wire::bmp::{self, Ending, Rib, Statistic};
 use pbgp_wire::{AsnWidth, Families, write_end_of_rib};
 use socket2::SockRef;
@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep_until};
 use super::Task;
 use super::routes::Report;
 use crate::monitoring::pages::{Page, Pages};
-use crate::monitoring::tap::{Changes, Entry, Event, Happening, Interest, Queue, Session};
+use crate::record::{Changes, Entry, Event, Happening, Interest, Queue, Session};
 
 /// Bytes built for one turn at the socket.
 const WRITE_LEN: usize = 64 * 1024;
@@ -206,7 +206,7 @@ impl<'a> Feed<'a> {
         let look_up = self
             .task
             .routing
-            .call(move |routing| look_up(&routing.router, &changes));
+            .call(move |routing| look_up(routing.view(), &changes));
         let Some(found) = look_up.await else {
             return;
         };
@@ -304,7 +304,7 @@ impl<'a> Feed<'a> {
         let read = self
             .task
             .routing
-            .call(|routing| (routing.session_counts(), routing.router.status().prefixes));
+            .call(|routing| (routing.session_counts(), routing.view().status().prefixes));
         let (Some((counts, best)), now) = (read.await, SystemTime::now()) else {
             return;
         };
@@ -333,12 +333,12 @@ impl<'a> Feed<'a> {
 }
 
 /// The routes that `changes` name, each as it is now, or `None` if it is gone.
-fn look_up(router: &Router, changes: &Changes) -> HashMap<PathKey, Option<ReceivedPath>> {
+fn look_up(view: View, changes: &Changes) -> HashMap<PathKey, Option<ReceivedPath>> {
     let &Changes { rib, sender, .. } = changes;
     let mut found = HashMap::new();
     for &key in &*changes.keys {
         found.entry(key).or_insert(None);
-        for path in router.received_to(rib, &key.prefix, sender) {
+        for path in view.received_to(rib, &key.prefix, sender) {
             found.insert(
                 PathKey {
                     path_id: path.path_id,

@@ -17,8 +17,8 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::tap::Hub;
 use crate::config::CollectorConfig;
+use crate::record::Hub;
 use crate::routing::RoutingHandle;
 use feed::Feed;
 

@@ -5,18 +5,23 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pbgp_engine::{Action, Agreement, CloseReason, Direction};
-use pbgp_wire::{Families, Family, Update};
+use pbgp_wire::{Families, Update};
 
-use super::{Line, Task};
+use super::Task;
+use crate::neighbor::addresses;
 use crate::neighbor::connection::{Connection, connect};
-use crate::neighbor::{NeighborStatus, addresses};
-use crate::routing::{Input, RestartStep};
 use crate::throttle::warn_throttled;
 
 impl Task {
     /// `new` is the connection that the state machine was just told of.
     pub(super) fn act(&mut self, mut new: Option<Connection>) {
         while let Some(action) = self.session.poll_action() {
+            if let Action::Update(update) = &action {
+                self.note_update(update);
+            }
+            let Some(action) = self.feed.follow(action) else {
+                continue;
+            };
             match action {
                 Action::Connect => self.connect(),
                 Action::Open(direction, open) => {
@@ -34,22 +39,19 @@ impl Task {
                 }
                 Action::Established(direction, agreement) => {
                     self.established = Some(direction);
-                    self.line
-                        .iter_mut()
-                        .for_each(|line| line.is_retained = false);
+
                     if let Err(error) = self.establish(direction, agreement) {
                         let cause = format!("cannot set the session up: {error}");
                         self.session.give_up(direction, cause, Instant::now());
                     }
                 }
                 Action::Heard(direction, message) => self.tap.heard(direction, message),
-                Action::Update(update) => self.received(update),
-                Action::Refresh(family) => self.feed(Input::Refresh(family)),
-                Action::MarkStale(family) => self.feed(Input::MarkStale(family)),
-                Action::DropStale(family) => self.feed(Input::DropStale(family)),
-                Action::Retain(families) => self.retain_routes(families),
+                Action::Update(_)
+                | Action::Refresh(_)
+                | Action::MarkStale(_)
+                | Action::DropStale(_)
+                | Action::Retain(_) => {}
                 Action::Abandon(cause) => {
-                    self.drop_routes();
                     warn_throttled!(self.logs.downs, neighbor = %self.config.key, "stale routes removed: {cause}");
                 }
                 Action::Close(direction, last_words, reason) => {
@@ -58,8 +60,9 @@ impl Task {
             }
         }
         if let Some(echo) = self.tap.flush() {
-            self.feed(Input::Echo(echo));
+            self.feed.echo(echo);
         }
+        self.feed.flush();
     }
 
     #[cold]
@@ -90,30 +93,8 @@ impl Task {
             .up(direction, &self.config, peering, &outbox.socket);
         self.connecting = None;
         // A session that may cross routers may also find another way.
-        let link = peering
-            .interface
-            .filter(|_| self.config.transport.hops == 1);
-        let routing = self.config.routing.clone();
-        if let Some(line) = &mut self.line {
-            line.link = link;
-            line.input.push(Input::Resumed(peering, routing, outbox));
-        } else {
-            self.line = Some(Line {
-                link,
-                feed: self
-                    .routing
-                    .open_session(self.config.key.clone(), peering, routing, outbox),
-                input: Vec::new(),
-                is_retained: false,
-            });
-            self.feed_prefix_limit();
-        }
-        if agreement
-            .graceful_restart
-            .is_none_or(|offer| offer.has_restarted)
-        {
-            self.step_restart(RestartStep::Excused);
-        }
+        self.link = (peering.interface).filter(|_| self.config.transport.hops == 1);
+        self.feed.establish(peering, &agreement, outbox);
         if let Some(pass) = self.logs.ups.admit(Instant::now()) {
             tracing::info!(suppressed = pass.suppressed, neighbor = %self.config.key, router_id = %agreement.router_id, "session established");
         }
@@ -126,15 +107,14 @@ impl Task {
         Ok(())
     }
 
-    fn received(&mut self, update: Update) {
+    fn note_update(&mut self, update: &Update) {
         if !update.faults.is_empty() {
-            self.log_faults(&update);
+            self.log_faults(update);
         }
         if let Some(family) = update.end_of_rib {
-            return self.received_end_of_rib(family);
-        }
-        if !self.hurry(&update) {
-            self.feed(Input::Update(update));
+            tracing::debug!(neighbor = %self.config.key, %family, "End-of-RIB");
+            self.status
+                .send_modify(|status| status.end_of_rib.insert(family));
         }
     }
 
@@ -149,42 +129,9 @@ impl Task {
     }
 
     #[cold]
-    fn received_end_of_rib(&mut self, family: Family) {
-        tracing::debug!(neighbor = %self.config.key, %family, "End-of-RIB");
-        self.status
-            .send_modify(|status| status.end_of_rib.insert(family));
-        let NeighborStatus {
-            agreement,
-            end_of_rib,
-            ..
-        } = *self.status.borrow();
-        if agreement.is_some_and(|agreed| agreed.families & end_of_rib == agreed.families) {
-            self.step_restart(RestartStep::Complete);
-        }
-    }
-
-    /// Routes `update` at once, if it came alone and the router is idle.
-    fn hurry(&self, update: &Update) -> bool {
-        let is_alone = !self.session.has_actions() && !self.tap.is_listening();
-        let line = self.line.as_ref().filter(|line| line.input.is_empty());
-        is_alone && line.is_some_and(|line| line.feed.hurry(update))
-    }
-
-    #[cold]
-    fn step_restart(&mut self, step: RestartStep) {
-        if self.routing.is_restarting() {
-            self.feed(Input::RestartStep(step));
-        }
-    }
-
-    #[cold]
     fn close(&mut self, direction: Direction, last_words: &[u8], reason: &CloseReason) {
         let was_established = self.established.take_if(|up| *up == direction).is_some();
-        let is_retained = self.line.as_ref().is_some_and(|line| line.is_retained);
-        // First of all, since traffic is being lost.
-        if was_established && !is_retained {
-            self.drop_routes();
-        }
+
         if let Some(connection) = self.connections[direction as usize].take() {
             connection.outbox.close(last_words);
             self.linger(connection);
@@ -192,7 +139,7 @@ impl Task {
         let neighbor = &self.config.key;
         if was_established {
             self.tap.down(reason);
-            let sequel = if is_retained {
+            let sequel = if self.feed.is_open() {
                 "; its routes stay while it restarts"
             } else {
                 ""
@@ -215,22 +162,5 @@ impl Task {
                 status.last_shutdown_message = Some(message.to_owned());
             }
         });
-    }
-
-    #[cold]
-    fn retain_routes(&mut self, families: Families) {
-        if let Some(line) = &mut self.line {
-            line.is_retained = true;
-            line.input.push(Input::Restarting(families));
-        }
-    }
-
-    #[cold]
-    fn drop_routes(&mut self) {
-        // Freeing unread input takes time, so the router is woken before that.
-        if let Some(Line { feed, input, .. }) = self.line.take() {
-            drop(feed);
-            drop(input);
-        }
     }
 }

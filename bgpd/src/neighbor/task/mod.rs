@@ -18,29 +18,18 @@ use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep_until};
 
 use super::connection::Connection;
-use super::{DeadLinks, Halt, MessageCounter, NeighborStatus, Order, Outbox};
+use super::{DeadLinks, Halt, NeighborStatus, Order};
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
-use crate::monitoring::Tap;
-use crate::routing::{Input, RoutingHandle, SessionFeed};
+use crate::outbox::{MessageCounter, Outbox};
+use crate::record::Tap;
+use crate::routing::SessionFeed;
 use crate::throttle::{Throttle, warn_throttled};
 
 /// Closed connections kept for their last words. A neighbor that reconnects faster loses them.
 const LINGERING_LIMIT: usize = 8;
 
 type Connecting = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
-
-/// The line to the routing thread. The neighbor's routes last as long as it does, which in a
-/// graceful restart is longer than the session.
-struct Line {
-    /// The link whose loss ends the session at once.
-    link: Option<InterfaceIndex>,
-    feed: SessionFeed,
-    /// Decoded, and waiting for room. While there is any, the socket is not read.
-    input: Vec<Input>,
-    /// The neighbor is away, and expected back.
-    is_retained: bool,
-}
 
 #[derive(Default)]
 struct Logs {
@@ -60,11 +49,12 @@ pub struct Task {
     lingering: JoinSet<()>,
     /// The connection that the session is up on.
     established: Option<Direction>,
-    line: Option<Line>,
+    feed: SessionFeed,
+    /// The link whose loss ends the session at once, or takes the routes that it has left.
+    link: Option<InterfaceIndex>,
     halt: Option<Halt>,
     bfd: Bfd,
     watch: Option<bfd::Watch>,
-    routing: RoutingHandle,
     status: watch::Sender<NeighborStatus>,
     sent: Arc<MessageCounter>,
     received: MessageCounter,
@@ -75,7 +65,7 @@ pub struct Task {
 impl Task {
     pub fn new(
         config: NeighborConfig,
-        routing: RoutingHandle,
+        feed: SessionFeed,
         status: watch::Sender<NeighborStatus>,
         sent: Arc<MessageCounter>,
         tap: Tap,
@@ -88,11 +78,11 @@ impl Task {
             connecting: None,
             lingering: JoinSet::new(),
             established: None,
-            line: None,
+            feed,
+            link: None,
             halt: None,
             bfd,
             watch: None,
-            routing,
             status,
             sent,
             received: MessageCounter::default(),
@@ -113,8 +103,7 @@ impl Task {
         loop {
             self.act(None);
             self.publish_status();
-            let may_read = self.line.as_ref().is_none_or(|line| line.input.is_empty());
-            let over_limit = self.line.as_ref().map(|line| line.feed.over_limit());
+            let (may_read, over_limit) = (!self.feed.is_waiting(), self.feed.over_limit());
             let outbox = |each: &Option<Connection>| Some(Arc::clone(&each.as_ref()?.outbox));
             let [outbound, inbound] = self.connections.each_ref().map(outbox);
             tokio::select! {
@@ -126,10 +115,10 @@ impl Task {
                 },
                 Ok(()) = dead_links.changed() => self.check_link(&dead_links.borrow_and_update()),
                 Some(socket) = accepted.recv() => self.connected(Direction::Inbound, socket),
-                Some(excess) = when_some(over_limit) => self.halt_over_limit(excess),
+                Some(excess) = over_limit => self.halt_over_limit(excess),
                 // After a failed write, a NOTIFICATION that says why may still be there to read.
-                Ok(()) = when_some(outbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
-                Ok(()) = when_some(inbound.as_deref().map(Outbox::unblock)) => self.routing.wake(),
+                Ok(()) = when_some(outbound.as_deref().map(Outbox::unblock)) => self.feed.report_writable(),
+                Ok(()) = when_some(inbound.as_deref().map(Outbox::unblock)) => self.feed.report_writable(),
             }
             self.run_timers(may_read);
         }
@@ -151,7 +140,7 @@ impl Task {
             biased;
             news = when_some(self.watch.as_mut().map(bfd::Watch::news)) => self.bfd_changed(news),
             socket = when_some(self.connecting.as_mut()) => self.connect_finished(socket),
-            () = when_some(self.line.as_mut().map(|line| line.feed.deliver(&mut line.input))), if !may_read => {}
+            () = self.feed.room(), if !may_read => {}
             read = when_some(outbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Outbound, read),
             read = when_some(inbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Inbound, read),
             () = timer, if deadline.is_some() => {}
@@ -196,7 +185,7 @@ impl Task {
 
     #[cold]
     fn check_link(&mut self, dead_links: &DeadLinks) {
-        let link = self.line.as_ref().and_then(|line| line.link);
+        let link = self.link.filter(|_| self.feed.is_open());
         if link.is_some_and(|link| dead_links.contains(&link)) {
             self.session.handle_link_down(Instant::now());
         }
@@ -225,7 +214,8 @@ impl Task {
 
     #[cold]
     fn connected(&mut self, direction: Direction, socket: TcpStream) {
-        self.session.set_restarted(self.routing.is_restarting());
+        self.session
+            .set_restarted(self.feed.routing.is_restarting());
         match Connection::new(socket, &self.config, Arc::clone(&self.sent)) {
             Err(error) if direction == Direction::Outbound => self.connect_failed(&error),
             Err(error) => self.report_attempt(format!("cannot accept: {error}")),
@@ -284,13 +274,6 @@ impl Task {
 
     fn connection(&self, direction: Direction) -> Option<&Connection> {
         self.connections[direction as usize].as_ref()
-    }
-
-    /// Queues `input` for the router, if that has this neighbor.
-    fn feed(&mut self, input: Input) {
-        if let Some(line) = &mut self.line {
-            line.input.push(input);
-        }
     }
 
     fn linger(&mut self, connection: Connection) {

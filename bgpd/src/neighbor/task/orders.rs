@@ -3,13 +3,12 @@
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use pbgp_engine::{CloseReason, Session};
+use pbgp_engine::{CloseReason, Excess, Session};
 use pbgp_wire::{AfiSafi, ErrorCode, ProtocolError, ShutdownMessage};
 
 use super::Task;
 use crate::config::NeighborConfig;
 use crate::neighbor::{Halt, Order};
-use crate::routing::{Excess, Input};
 
 fn by_operator(code: ErrorCode, message: &ShutdownMessage) -> ProtocolError {
     ProtocolError::new(code, "by the operator").with_data(&message.to_data())
@@ -51,22 +50,22 @@ impl Task {
             }
         }
         let old = std::mem::replace(&mut self.config, new);
-        let limits = |config: &NeighborConfig| (config.prefix_limit, config.routing.memory_limit);
-        if limits(&old) != limits(&self.config) {
-            self.feed_prefix_limit();
-            if let Some(Halt::OverLimit { .. }) = self.halt {
-                self.resume();
-            }
+        let limits = |config: &NeighborConfig| {
+            (
+                config.routing.prefix_limit,
+                config.routing.memory_limit,
+                config.limit_restart,
+            )
+        };
+        if limits(&old) != limits(&self.config)
+            && let Some(Halt::OverLimit { .. }) = self.halt
+        {
+            self.resume();
         }
-        self.feed(Input::Routing(self.config.routing.clone()));
-    }
-
-    pub(super) fn feed_prefix_limit(&mut self) {
-        self.feed(Input::PrefixLimit(self.config.prefix_limit.most));
     }
 
     pub(super) fn halt_over_limit(&mut self, excess: Excess) {
-        let restart = self.config.prefix_limit.restart;
+        let restart = self.config.limit_restart;
         let outlook = restart.map_or("until it is cleared".into(), |time| {
             format!("for {} s", time.as_secs())
         });
@@ -83,11 +82,8 @@ impl Task {
     }
 
     fn too_many_prefixes(&self, outlook: &str) -> ProtocolError {
-        let limit = self.config.prefix_limit;
-        let cause = format!(
-            "it announced more than {}, and stays down {outlook}",
-            limit.most
-        );
+        let limit = self.config.routing.prefix_limit;
+        let cause = format!("it announced more than {limit}, and stays down {outlook}");
         let mut error = ProtocolError::new(ErrorCode::MAXIMUM_PREFIXES, cause);
         // RFC 4486 has room for the limit of one family.
         let families = self
@@ -97,8 +93,8 @@ impl Task {
             .map(|agreement| agreement.families);
         if let [family] = families.unwrap_or_default().iter().collect::<Vec<_>>()[..] {
             let AfiSafi { afi, safi } = family.into();
-            error = error
-                .with_data(&[&afi.to_be_bytes()[..], &[safi], &limit.most.to_be_bytes()].concat());
+            error =
+                error.with_data(&[&afi.to_be_bytes()[..], &[safi], &limit.to_be_bytes()].concat());
         }
         error
     }

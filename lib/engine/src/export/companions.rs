@@ -11,9 +11,9 @@
 
 use std::ops::Range;
 
-use crate::id::IdMap;
-use crate::queue::{Order, Position};
+use crate::rank::{Order, Position};
 use crate::rib::{AttributeSet, Table};
+use crate::store::IdMap;
 
 /// The positions before this, which carry most of the traffic, go in strict order.
 const FIRST_BAND: usize = 256;

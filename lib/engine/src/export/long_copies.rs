@@ -6,9 +6,9 @@
 use ahash::AHashMap;
 
 use super::ExportId;
-use crate::id::IdMap;
-use crate::queue::Bitset;
 use crate::rib::{Source, SourceId};
+use crate::store::Bitset;
+use crate::store::IdMap;
 
 /// Longer than nearly all real attributes.
 const FREE_BYTES: usize = 256;

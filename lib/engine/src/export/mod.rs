@@ -1,247 +1,257 @@
-//! From the Loc-RIB to one neighbor's socket.
+//! From the Loc-RIB to the neighbors' sockets.
 //!
-//! An [`Outbound`] is a ranked queue and a record of what the neighbor was last sent. UPDATEs are
-//! built only when asked for, from the difference between that record and the Loc-RIB, so a neighbor
-//! that does not read costs a few bytes for each prefix, and nothing it gets later is out of date.
+//! Each neighbor has an [`AdjRibOut`]: a ranked queue, and a record of what it was last sent. UPDATEs
+//! are built only when asked for, from the difference between that record and the Loc-RIB. So a
+//! neighbor that does not read costs a few bytes for each prefix, and nothing it gets later is out of
+//! date. Neighbors that are sent alike share an update group, which applies their policy once.
 
-mod cache;
+mod add_path;
+mod adj_rib_out;
 mod companions;
 mod long_copies;
-mod numbered;
+mod mrai;
 mod offer;
-mod pacer;
 mod rules;
 mod slots;
 mod transmit;
+mod update_groups;
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use pbgp_wire::{Families, Family};
+use pbgp_wire::{Family, NextHop, PathAttributes};
 
-pub(crate) use cache::{ExportCache, ExportId};
-pub(crate) use companions::Companions;
+pub(crate) use adj_rib_out::{AdjRibOut, Change};
 pub use companions::Packing;
-pub(crate) use slots::Retired;
-pub(crate) use transmit::{Lists, Transmission};
 
-use crate::id::IdMap;
-use crate::queue::{Bitset, Order, RankedQueue};
-use crate::rib::{Entry, PrefixId, Source, SourceId};
-use crate::{RouterConfig, TrafficCurve};
-use cache::GroupId;
-use offer::Offer;
-use pacer::Pacer;
-use rules::Audience;
-use slots::Slots;
+use crate::fib::Fib;
+use crate::notice::Notices;
+use crate::rank::Order;
+use crate::rib::{Entry, Rib, SourceId};
+use crate::store::{Bitset, PrefixId};
+use companions::Companions;
+use slots::Retired;
+use transmit::{Lists, Transmission};
+use update_groups::{ExportId, UpdateGroups};
 
-/// A prefix whose routes changed, with what it takes to tell whom that concerns.
-pub(crate) struct Change {
-    pub prefix: PrefixId,
-    /// The source of its best path, unless that awaits the kernel.
-    ready_from: Option<SourceId>,
-    family: Family,
-    is_default: bool,
-    is_urgent: bool,
+/// One route, as a neighbor got it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SentRoute {
+    /// Its identifier, where add-path is agreed.
+    pub path_id: Option<u32>,
+    /// Its next hop.
+    pub next_hop: NextHop,
+    /// Its other attributes.
+    pub attributes: PathAttributes,
 }
 
-impl Change {
-    /// `is_ready`: the prefix does not await the kernel.
-    #[inline]
-    pub fn new(prefix: PrefixId, entry: &Entry, is_ready: bool, is_urgent: bool) -> Self {
+/// One turn at filling a neighbor's socket.
+pub(crate) struct Turn<'a> {
+    pub now: Instant,
+    /// About how many prefixes to look at.
+    pub limit: usize,
+    pub packing: Packing,
+    /// No decision and no kernel write is pending.
+    pub is_settled: bool,
+    pub out: &'a mut Vec<u8>,
+    /// Gets the prefixes that may have fallen out of use.
+    pub to_reclaim: &'a mut Bitset,
+    pub notices: &'a mut Notices,
+}
+
+pub(crate) struct Exporter {
+    /// By source id.
+    ribs_out: Vec<Option<AdjRibOut>>,
+    groups: UpdateGroups,
+    /// What the present slice of decisions has changed.
+    changes: Vec<Change>,
+    /// The same, where the best path stands but the others may not.
+    lesser_changes: Vec<Change>,
+    /// Some neighbor may be sent a path that is not the best.
+    offers_alternatives: bool,
+    /// By [`Packing`].
+    companions: [Companions; 2],
+    lists: Lists,
+    /// What closed sessions had been sent, yet to be released.
+    retired: Vec<Retired>,
+}
+
+impl Exporter {
+    pub fn new() -> Self {
         Self {
-            prefix,
-            ready_from: entry.best.filter(|_| is_ready).map(|best| best.source),
-            family: entry.prefix.family(),
-            is_default: entry.prefix.prefix_len() == 0,
-            is_urgent,
-        }
-    }
-}
-
-/// What is owed to one neighbor.
-pub(crate) struct Outbound {
-    pub source: SourceId,
-    pub queue: RankedQueue,
-    /// The Adj-RIB-Out. Of several paths to a prefix, it has the first and `slots` has all.
-    pub sent: IdMap<Entry, ExportId>,
-    pub slots: Slots,
-    pub advertised: usize,
-    pub offer: Offer,
-    /// The families of which the neighbor gets anything.
-    families: Families,
-    group: GroupId,
-    /// The default route that it is sent whatever the table holds.
-    own_default: Option<ExportId>,
-    pacer: Pacer,
-    /// Runs at half the interval, for the prefixes that DUP favours.
-    dup_pacer: Pacer,
-    /// For each family, the prefixes to send even if unchanged.
-    to_repeat: [Bitset; 2],
-    end_of_rib_owed: Families,
-    refresh_start_owed: Families,
-    refresh_end_owed: Families,
-}
-
-impl Outbound {
-    /// It sends nothing until it is [configured](Self::configure).
-    pub fn new(id: SourceId, source: &Source, order: &Arc<Order>, cache: &mut ExportCache) -> Self {
-        Self {
-            source: id,
-            queue: RankedQueue::new(Arc::clone(order)),
-            sent: IdMap::default(),
-            slots: Slots::default(),
-            advertised: 0,
-            offer: Offer::default(),
-            families: Families::NONE,
-            group: cache.join(Audience::of(source)),
-            own_default: None,
-
-            pacer: Pacer::new(Arc::clone(order)),
-            dup_pacer: Pacer::new(Arc::clone(order)),
-            to_repeat: Default::default(),
-            end_of_rib_owed: source.peering.families,
-            refresh_start_owed: Families::NONE,
-            refresh_end_owed: Families::NONE,
+            ribs_out: Vec::new(),
+            groups: UpdateGroups::default(),
+            changes: Vec::new(),
+            lesser_changes: Vec::new(),
+            offers_alternatives: false,
+            companions: [Packing::Fine, Packing::Coarse].map(Companions::new),
+            lists: Lists::default(),
+            retired: Vec::new(),
         }
     }
 
-    /// `local` is the source of the router's own routes.
-    pub fn configure(
-        &mut self,
-        source: &Source,
-        local: &Source,
-        router: &RouterConfig,
-        cache: &mut ExportCache,
-    ) {
-        let routing = &source.routing;
-        let old_group = std::mem::replace(&mut self.group, cache.join(Audience::of(source)));
-        cache.leave(old_group);
-        let own_default = routing
-            .default_originate
-            .then(|| cache.originate(self.group, local, router));
-        cache
-            .exports
-            .exchange(std::mem::replace(&mut self.own_default, own_default), None);
-        self.families = match routing.export.constant() {
-            Some(false) => Families::NONE,
-            _ => source.peering.families,
+    /// `None` unless the session is up.
+    #[inline]
+    pub fn rib_out(&self, id: SourceId) -> Option<&AdjRibOut> {
+        self.ribs_out.get(id.index())?.as_ref()
+    }
+
+    /// Opens the Adj-RIB-Out of `id`, or brings it in line with new settings, and queues the table.
+    pub fn configure(&mut self, id: SourceId, rib: &Rib) {
+        if self.ribs_out.len() <= id.index() {
+            self.ribs_out.resize_with(id.index() + 1, || None);
+        }
+        let open = || AdjRibOut::new(id, &rib.sources()[id], &mut self.groups);
+        let rib_out = self.ribs_out[id.index()].get_or_insert_with(open);
+        rib_out.configure(rib, &mut self.groups);
+        rib_out.push_all(rib);
+        self.review_offers();
+    }
+
+    /// Returns whether it was open.
+    pub fn close(&mut self, id: SourceId) -> bool {
+        let closed = self.ribs_out.get_mut(id.index()).and_then(Option::take);
+        let retired = closed.map(|rib_out| self.retired.push(rib_out.close(&mut self.groups)));
+        self.review_offers();
+        retired.is_some()
+    }
+
+    fn review_offers(&mut self) {
+        let mut ribs_out = self.ribs_out.iter().flatten();
+        self.offers_alternatives = ribs_out.any(|rib_out| rib_out.offer.has_alternatives());
+    }
+
+    /// Notes a decision, for [`Self::pass_on`]. Unless it `is_news`, the best path is as it was.
+    #[inline]
+    pub fn note(&mut self, change: Change, is_news: bool) {
+        if is_news {
+            self.changes.push(change);
+        } else if self.offers_alternatives {
+            self.lesser_changes.push(change);
+        }
+    }
+
+    /// The prefix at this place in the rank has another best path.
+    #[inline]
+    pub fn note_new_best(&mut self, position: usize) {
+        (self.companions.iter_mut()).for_each(|companions| companions.note_change(position));
+    }
+
+    /// Queues what is noted for one neighbor after the other. A prefix at a time, a thousand
+    /// neighbors would push each other out of the cache.
+    pub fn pass_on(&mut self, rib: &Rib) {
+        if self.changes.is_empty() && self.lesser_changes.is_empty() {
+            return;
+        }
+        for rib_out in self.ribs_out.iter_mut().flatten() {
+            (self.changes.iter()).for_each(|change| rib_out.push(change, rib.order()));
+            if !rib_out.offer.has_alternatives() {
+                continue;
+            }
+            for change in &self.lesser_changes {
+                if rib_out.offer.looks_past_best(change.prefix, rib) {
+                    rib_out.push(change, rib.order());
+                }
+            }
+        }
+        self.changes.clear();
+        self.lesser_changes.clear();
+    }
+
+    /// Queues the whole table for every neighbor.
+    pub fn push_all(&mut self, rib: &Rib) {
+        (self.ribs_out.iter_mut().flatten()).for_each(|rib_out| rib_out.push_all(rib));
+    }
+
+    /// Sends `id` all routes of `family` again.
+    pub fn refresh(&mut self, id: SourceId, family: Family, rib: &Rib) {
+        if let Some(Some(rib_out)) = self.ribs_out.get_mut(id.index()) {
+            rib_out.repeat(family, rib);
+        }
+    }
+
+    /// Moves each neighbor's shares of the traffic from the rank `old` to the present one.
+    pub fn follow_rank(&mut self, old: &Order, rib: &Rib) {
+        (self.ribs_out.iter_mut().flatten()).for_each(|rib_out| rib_out.follow_rank(old, rib));
+        self.companions
+            .iter_mut()
+            .for_each(Companions::note_new_order);
+    }
+
+    pub fn transmit(&mut self, id: SourceId, turn: Turn, rib: &Rib, fib: &Fib) {
+        let Some(Some(rib_out)) = self.ribs_out.get_mut(id.index()) else {
+            return;
         };
-        self.pacer.interval = routing.mrai;
-        self.dup_pacer.interval = if routing.mrai_dup {
-            routing.mrai / 2
-        } else {
-            Duration::ZERO
+        let transmission = Transmission {
+            now: turn.now,
+            rib,
+            fib,
+            groups: &mut self.groups,
+            companions: &mut self.companions[turn.packing as usize],
+            to_reclaim: turn.to_reclaim,
+            notices: turn.notices,
+            rib_out,
+            peering: &rib.sources()[id].peering,
+            out: turn.out,
         };
+        transmission.run(turn.limit, turn.is_settled, &mut self.lists);
     }
 
-    /// Works out from its settings and the rank what it is offered, and returns the old offer.
-    pub fn set_offer(&mut self, source: &Source, order: &Order, traffic: &TrafficCurve) -> Offer {
-        std::mem::replace(&mut self.offer, Offer::new(source, order, traffic))
+    /// What the neighbor `id` was last sent of `prefix`.
+    pub fn sent(&self, id: SourceId, prefix: PrefixId, rib: &Rib) -> Vec<SentRoute> {
+        let (peering, family) = (
+            &rib.sources()[id].peering,
+            rib.table()[prefix].prefix.family(),
+        );
+        let route = |(path_id, export): (u32, Option<ExportId>)| {
+            let kept = self.groups.next_hop(export?).address();
+            let kept = kept.filter(|&address| peering.takes_next_hop(family, address));
+            Some(SentRoute {
+                path_id: peering.add_path.send.contains(family).then_some(path_id),
+                next_hop: kept.map(NextHop::from).or(peering.own_next_hop(family))?,
+                attributes: self
+                    .groups
+                    .attributes(export?)
+                    .decode_from(peering.asn_width),
+            })
+        };
+        let sent = self.rib_out(id).map(|rib_out| rib_out.sent_paths(prefix));
+        (1..)
+            .zip(sent.unwrap_or_default())
+            .filter_map(route)
+            .collect()
     }
 
-    /// Returns what was sent, for the caller to release when it has time.
-    pub fn close(self, cache: &mut ExportCache) -> Retired {
-        cache.leave(self.group);
-        cache.exports.exchange(self.own_default, None);
-        // With nothing to count down, the map can go now, before the failover needs memory.
-        if self.advertised == 0 {
-            return Retired::new(IdMap::default(), self.slots);
-        }
-        Retired::new(self.sent, self.slots)
+    /// Whether the id of this prefix is still in use here.
+    pub fn holds(&self, id: PrefixId, entry: &Entry) -> bool {
+        let is_default = entry.prefix.prefix_len() == 0;
+        self.ribs_out.iter().flatten().any(|rib_out| {
+            rib_out.sent.get(id).is_some() || (is_default && rib_out.originates_default())
+        })
     }
 
-    /// Writes the Adj-RIB-Out, and keeps the counts that go with it. Returns whether it changed.
-    #[inline(always)]
-    fn set_sent(
-        &mut self,
-        prefix: PrefixId,
-        export: Option<ExportId>,
-        cache: &mut ExportCache,
-    ) -> bool {
-        let old = self.sent.set(prefix, export);
-        if old == export {
-            return false;
-        }
-        self.advertised += usize::from(export.is_some());
-        self.advertised -= usize::from(old.is_some());
-        cache.exports.exchange(old, export);
-        true
-    }
-
-    pub fn originates_default(&self) -> bool {
-        self.own_default.is_some()
-    }
-
-    /// Queues the prefix of `change`, unless that cannot concern this neighbor.
+    /// The update groups, which hold each exported route once.
     #[inline]
-    pub fn push(&mut self, change: &Change) {
-        let may_get = (change.ready_from)
-            .is_some_and(|source| source != self.source || self.offer.has_alternatives())
-            && self.families.contains(change.family);
-        let gets_own = change.is_default && self.originates_default();
-        if may_get || gets_own || self.sent.get(change.prefix).is_some() {
-            self.queue.push_with(change.prefix, change.is_urgent);
-        }
+    pub fn groups(&self) -> &UpdateGroups {
+        &self.groups
     }
 
-    /// Queues a table of `ids` ids, with `defaults` ahead of the rank.
-    pub fn push_all(&mut self, ids: usize, defaults: &[PrefixId]) {
-        if self.families != Families::NONE || self.advertised > 0 || self.originates_default() {
-            defaults
-                .iter()
-                .for_each(|&prefix| self.queue.push_with(prefix, true));
-            self.queue.push_all(ids);
-        }
-    }
-
-    /// Makes the next visit to each prefix of `family` send it, changed or not. `is_enhanced`: the
-    /// neighbor wants the start and the end marked (RFC 7313).
-    pub fn repeat(&mut self, family: Family, ids: usize, is_enhanced: bool) {
-        self.to_repeat[family as usize] = Bitset::full(ids);
-        // Until End-of-RIB, that marks the end.
-        if is_enhanced && !self.end_of_rib_owed.contains(family) {
-            self.refresh_start_owed.insert(family);
-            self.refresh_end_owed.insert(family);
-        }
-    }
-
-    pub fn queues(&mut self) -> [&mut RankedQueue; 3] {
-        [
-            &mut self.queue,
-            &mut self.pacer.held,
-            &mut self.dup_pacer.held,
-        ]
-    }
-
-    pub fn backlog(&self) -> usize {
-        self.queue.len() + self.pacer.held.len() + self.dup_pacer.held.len()
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.pacer
-            .deadline()
-            .into_iter()
-            .chain(self.dup_pacer.deadline())
-            .min()
-    }
-
-    /// Whether a transmission at `now` would do anything. `is_settled`: no decision is pending.
     #[inline]
-    pub fn has_work(&self, now: Instant, is_settled: bool) -> bool {
-        !self.queue.is_empty()
-            || (is_settled && self.must_finish())
-            || self.deadline().is_some_and(|due| due <= now)
+    pub fn groups_mut(&mut self) -> &mut UpdateGroups {
+        &mut self.groups
     }
 
-    /// Whether anything is left to do once the queue is empty.
-    #[inline]
-    fn must_finish(&self) -> bool {
-        self.pacer.is_open() || self.dup_pacer.is_open() || self.owes_end_marker()
+    pub fn has_garbage(&self) -> bool {
+        !self.retired.is_empty() || self.groups.has_garbage()
     }
 
-    fn owes_end_marker(&self) -> bool {
-        (self.end_of_rib_owed != Families::NONE || self.refresh_end_owed != Families::NONE)
-            && self.backlog() == 0
+    /// Frees up to `limit` things of each kind.
+    pub fn tidy(&mut self, limit: usize) {
+        if let Some(sent) = self.retired.last_mut() {
+            // Counting down is far cheaper than freeing.
+            sent.release(limit.saturating_mul(16), &mut self.groups);
+            self.retired.pop_if(|sent| sent.is_empty());
+        }
+        self.groups.clear_empty_groups();
+        self.groups.collect(limit);
     }
 }

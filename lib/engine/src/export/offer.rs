@@ -3,9 +3,10 @@
 use pbgp_wire::Families;
 use smallvec::SmallVec;
 
-use crate::queue::Order;
-use crate::rib::{Entry, Path, PrefixId, Rib, Source, SourceId, SourceKind};
-use crate::{ExtraPaths, TrafficCurve};
+use crate::config::ExtraPaths;
+use crate::rank::{Order, Rank};
+use crate::rib::{Entry, Path, Rib, Source, SourceId, SourceKind};
+use crate::store::PrefixId;
 
 /// The first so many prefixes of a rank.
 #[derive(Clone, Copy, Default)]
@@ -36,7 +37,7 @@ impl Head {
 #[derive(Default)]
 pub(crate) struct Offer {
     /// The families that are sent with path identifiers.
-    pub numbered: Families,
+    pub add_path: Families,
     extra: ExtraPaths,
     /// Who has extra paths; `None` is every prefix.
     extra_head: Option<Head>,
@@ -45,15 +46,15 @@ pub(crate) struct Offer {
 }
 
 impl Offer {
-    pub fn new(source: &Source, order: &Order, traffic: &TrafficCurve) -> Self {
-        let (routing, numbered) = (&source.routing, source.peering.add_path.send);
-        let head = |share| Head(traffic.head(share, order.len()));
-        let extra = match numbered {
+    pub fn new(source: &Source, rank: &Rank) -> Self {
+        let (routing, add_path) = (&source.routing, source.peering.add_path.send);
+        let head = |share| Head(rank.traffic().head(share, rank.order().len()));
+        let extra = match add_path {
             Families::NONE => ExtraPaths::None,
             _ => routing.add_path_send,
         };
         Self {
-            numbered,
+            add_path,
             extra,
             extra_head: routing
                 .add_path_share
@@ -72,11 +73,11 @@ impl Offer {
 
     /// Whether what is offered of `prefix` depends on more than its best path.
     #[inline]
-    pub fn looks_past_best(&self, prefix: PrefixId, rib: &Rib, order: &Order) -> bool {
-        let entry = &rib.table[prefix];
-        let is_internal = |best: Path| rib.sources[best.source].kind == SourceKind::Internal;
+    pub fn looks_past_best(&self, prefix: PrefixId, rib: &Rib) -> bool {
+        let entry = &rib.table()[prefix];
+        let is_internal = |best: Path| rib.sources()[best.source].kind == SourceKind::Internal;
         (self.best_external && entry.best.is_some_and(is_internal))
-            || self.extra_for(prefix, entry, order) != ExtraPaths::None
+            || self.extra_for(prefix, entry, rib.order()) != ExtraPaths::None
     }
 
     #[inline]
@@ -89,9 +90,9 @@ impl Offer {
     #[inline]
     pub fn main_path(&self, entry: &Entry, to: SourceId, rib: &Rib) -> Option<Path> {
         let best = entry.best?;
-        let is_client = |id: SourceId| rib.sources[id].routing.reflector_client;
+        let is_client = |id: SourceId| rib.sources()[id].routing.reflector_client;
         if self.best_external
-            && rib.sources[best.source].kind == SourceKind::Internal
+            && rib.sources()[best.source].kind == SourceKind::Internal
             && (best.source == to || !(is_client(best.source) || is_client(to)))
         {
             return rib.best_external(entry);
@@ -100,18 +101,18 @@ impl Offer {
     }
 
     /// The paths for a neighbor that takes several, the best first. One may be there twice.
-    pub fn paths(&self, prefix: PrefixId, rib: &Rib, order: &Order) -> SmallVec<[Path; 4]> {
-        let (entry, mut paths) = (&rib.table[prefix], SmallVec::new());
+    pub fn paths(&self, prefix: PrefixId, rib: &Rib) -> SmallVec<[Path; 4]> {
+        let (entry, mut paths) = (&rib.table()[prefix], SmallVec::new());
         let Some(best) = entry.best else {
             return paths;
         };
         paths.push(best);
-        match self.extra_for(prefix, entry, order) {
+        match self.extra_for(prefix, entry, rib.order()) {
             ExtraPaths::None => {}
             ExtraPaths::Backup => paths.extend(rib.best_avoiding(entry, best)),
             ExtraPaths::All => paths.extend(rib.usable_paths(entry).filter(|&path| path != best)),
         }
-        if self.best_external && rib.sources[best.source].kind == SourceKind::Internal {
+        if self.best_external && rib.sources()[best.source].kind == SourceKind::Internal {
             paths.extend(rib.best_external(entry));
         }
         paths
@@ -133,7 +134,7 @@ impl Offer {
 
     #[inline]
     fn extra_for(&self, prefix: PrefixId, entry: &Entry, order: &Order) -> ExtraPaths {
-        let has_extra = self.numbered.contains(entry.prefix.family())
+        let has_extra = self.add_path.contains(entry.prefix.family())
             && self
                 .extra_head
                 .is_none_or(|head| head.contains(prefix, order));

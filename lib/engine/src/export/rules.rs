@@ -6,14 +6,13 @@ use std::sync::Arc;
 use pbgp_policy::{NewNextHop, Policy, Rules};
 use pbgp_wire::{AsnWidth, Community, PathAttributes, Role};
 
-use crate::RouterConfig;
-use crate::rib::{
-    DEFAULT_LOCAL_PREF, Path, Rib, Scope, ScopedNextHop, Source, SourceKind, mark_for_shutdown,
-};
+use crate::config::RouterConfig;
+use crate::nexthop::{Scope, ScopedNextHop};
+use crate::rib::{DEFAULT_LOCAL_PREF, Path, Rib, Source, SourceKind, mark_for_shutdown};
 
 /// All that export depends on in a neighbor. Neighbors that agree in it share the work.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Audience {
+pub(crate) struct UpdateGroupKey {
     relation: Relation,
     asn_width: AsnWidth,
     is_shutting_down: bool,
@@ -32,7 +31,7 @@ enum Relation {
     },
 }
 
-/// A route as an audience gets it.
+/// A route as an update group gets it.
 pub(super) struct Outgoing {
     pub attributes: PathAttributes,
     pub asn_width: AsnWidth,
@@ -62,7 +61,7 @@ pub(super) fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
-impl Audience {
+impl UpdateGroupKey {
     pub fn of(
         Source {
             kind,
@@ -89,9 +88,9 @@ impl Audience {
         }
     }
 
-    /// The attributes of `path`, unless the protocol itself keeps it from this audience.
+    /// The attributes of `path`, unless the protocol itself keeps it from this update group.
     pub fn admit(&self, path: Path, rib: &Rib) -> Option<PathAttributes> {
-        let source = &rib.sources[path.source];
+        let source = &rib.sources()[path.source];
         if let Relation::Internal {
             is_client: false, ..
         } = self.relation
@@ -117,7 +116,7 @@ impl Audience {
         (!is_barred && !has(Community::NO_ADVERTISE)).then_some(attributes)
     }
 
-    /// An admitted route with the changes of the policy's `rules`, as this audience gets it.
+    /// An admitted route with the changes of the policy's `rules`, as this update group gets it.
     pub(super) fn export(
         &self,
         mut attributes: PathAttributes,

@@ -9,9 +9,8 @@ use std::collections::hash_map::{HashMap, IntoValues};
 use ahash::RandomState;
 use smallvec::SmallVec;
 
-use super::{ExportCache, ExportId, Outbound};
-use crate::id::IdMap;
-use crate::rib::{Entry, PrefixId};
+use super::{AdjRibOut, ExportId, UpdateGroups};
+use crate::store::{IdMap, Prefix, PrefixId};
 
 pub(crate) type SentPaths = SmallVec<[Option<ExportId>; 4]>;
 
@@ -32,7 +31,7 @@ impl Default for Slots {
     }
 }
 
-impl Outbound {
+impl AdjRibOut {
     /// What the neighbor holds of `prefix`, by slot.
     pub fn sent_paths(&self, prefix: PrefixId) -> SentPaths {
         let Some(first) = self.sent.get(prefix) else {
@@ -46,20 +45,20 @@ impl Outbound {
         &mut self,
         prefix: PrefixId,
         mut paths: SentPaths,
-        cache: &mut ExportCache,
+        groups: &mut UpdateGroups,
     ) {
         while paths.last() == Some(&None) {
             paths.pop();
         }
         let first = paths.iter().find_map(|&path| path);
-        self.set_sent(prefix, first, cache);
+        self.set_sent(prefix, first, groups);
 
         let Slots { by_prefix, surplus } = &mut self.slots;
         let old = if paths.len() > 1 {
             *surplus += paths.iter().flatten().count() - 1;
             paths
                 .iter()
-                .for_each(|&path| cache.exports.exchange(None, path));
+                .for_each(|&path| groups.exports.exchange(None, path));
             by_prefix.insert(prefix, paths)
         } else {
             by_prefix.remove(&prefix)
@@ -67,7 +66,7 @@ impl Outbound {
         if let Some(old) = old {
             *surplus -= old.iter().flatten().count() - 1;
             old.iter()
-                .for_each(|&path| cache.exports.exchange(path, None));
+                .for_each(|&path| groups.exports.exchange(path, None));
         }
     }
 }
@@ -79,7 +78,7 @@ pub(crate) struct Retired {
 }
 
 impl Retired {
-    pub(super) fn new(sent: IdMap<Entry, ExportId>, slots: Slots) -> Self {
+    pub(super) fn new(sent: IdMap<Prefix, ExportId>, slots: Slots) -> Self {
         Self {
             sent: sent.into_values(),
             slots: slots.by_prefix.into_values(),
@@ -87,10 +86,10 @@ impl Retired {
     }
 
     /// Releases the routes of about `limit` prefixes.
-    pub fn release(&mut self, limit: usize, cache: &mut ExportCache) {
+    pub fn release(&mut self, limit: usize, groups: &mut UpdateGroups) {
         let (sent, slots) = (self.sent.by_ref(), self.slots.by_ref());
         let routes = sent.take(limit).chain(slots.take(limit).flatten());
-        routes.flatten().for_each(|id| cache.exports.release(id));
+        routes.flatten().for_each(|id| groups.exports.release(id));
     }
 
     pub fn is_empty(&self) -> bool {

@@ -9,13 +9,14 @@ use pbgp_wire::{
     write_withdrawals,
 };
 
-use super::numbered::Batch;
+use super::add_path::Batch;
 use super::rules::{SentNextHop, is_link_local};
-use super::{Companions, ExportCache, ExportId, Outbound};
+use super::{AdjRibOut, Companions, ExportId, UpdateGroups};
+use crate::config::Peering;
+use crate::fib::Fib;
 use crate::notice::{NoticeKind, Notices};
-use crate::queue::{Bitset, Order};
-use crate::rib::{Entry, Path, PrefixId, Rib};
-use crate::{Peering, RouterConfig};
+use crate::rib::{Entry, Path, Rib};
+use crate::store::{Bitset, PrefixId};
 
 /// About as many prefixes as one UPDATE holds.
 const COMPANION_LIMIT: usize = 1000;
@@ -42,15 +43,15 @@ pub(super) enum News {
 /// One turn at filling a neighbor's socket.
 pub(crate) struct Transmission<'a> {
     pub now: Instant,
-    pub config: &'a RouterConfig,
+
     pub rib: &'a Rib,
-    pub order: &'a Order,
-    pub cache: &'a mut ExportCache,
+    pub fib: &'a Fib,
+    pub groups: &'a mut UpdateGroups,
     pub companions: &'a mut Companions,
-    pub to_import: &'a Bitset,
+
     pub to_reclaim: &'a mut Bitset,
     pub notices: &'a mut Notices,
-    pub outbound: &'a mut Outbound,
+    pub rib_out: &'a mut AdjRibOut,
     pub peering: &'a Peering,
     pub out: &'a mut Vec<u8>,
 }
@@ -73,18 +74,22 @@ struct Run<'a> {
     /// See [`Transmission::is_plain`].
     is_plain: bool,
     /// In their place, for the families that have path identifiers.
-    numbered: Batch,
+    add_path: Batch,
 }
 
 impl Transmission<'_> {
     /// Looks at about `limit` prefixes. `is_settled`: no decision is pending.
     pub fn run(mut self, limit: usize, is_settled: bool, lists: &mut Lists) {
-        let outbound = &mut *self.outbound;
-        outbound.pacer.advance(self.now, &mut outbound.queue);
-        outbound.dup_pacer.advance(self.now, &mut outbound.queue);
+        let rib_out = &mut *self.rib_out;
+        rib_out
+            .mrai
+            .advance(self.now, &mut rib_out.queue, self.rib.order());
+        rib_out
+            .dup_mrai
+            .advance(self.now, &mut rib_out.queue, self.rib.order());
 
         write_refresh_markers(
-            &mut outbound.refresh_start_owed,
+            &mut rib_out.refresh_start_owed,
             RouteRefresh::BEGIN,
             self.out,
         );
@@ -95,7 +100,7 @@ impl Transmission<'_> {
             open_to: None,
             made_from: None,
             is_plain: self.is_plain(),
-            numbered: Batch::default(),
+            add_path: Batch::default(),
         };
         self.take_turn(limit, &mut lists.turn);
         let enough = self
@@ -109,17 +114,17 @@ impl Transmission<'_> {
                 if self.out.len() < enough {
                     self.visit(prefix, &mut run);
                 } else {
-                    self.outbound.queue.push(prefix);
+                    self.rib_out.queue.push(prefix, self.rib.order());
                 }
                 rest = after;
             }
         }
         lists.turn.clear();
         self.write(&mut run);
-        if self.outbound.offer.numbered != Families::NONE {
-            run.numbered.write(self.cache, self.out);
+        if self.rib_out.offer.add_path != Families::NONE {
+            run.add_path.write(self.groups, self.out);
         }
-        if is_settled && self.outbound.queue.is_empty() && self.outbound.must_finish() {
+        if is_settled && self.rib_out.queue.is_empty() && self.rib_out.must_finish() {
             self.finish();
         }
     }
@@ -127,10 +132,10 @@ impl Transmission<'_> {
     /// Takes about `limit` prefixes off the queue, each followed by its companions.
     fn take_turn(&mut self, limit: usize, prefixes: &mut Vec<PrefixId>) {
         while prefixes.len() < limit
-            && let Some(prefix) = self.outbound.queue.pop()
+            && let Some(prefix) = self.rib_out.queue.pop(self.rib.order())
         {
             prefixes.push(prefix);
-            if !self.outbound.queue.is_empty() {
+            if !self.rib_out.queue.is_empty() {
                 self.take_companions(prefix, prefixes);
             }
         }
@@ -141,22 +146,22 @@ impl Transmission<'_> {
     fn warm(&self, prefixes: &[PrefixId]) {
         let sent = prefixes
             .iter()
-            .filter_map(|&prefix| self.outbound.sent.get(prefix));
+            .filter_map(|&prefix| self.rib_out.sent.get(prefix));
         std::hint::black_box(sent.fold(0, |sum, export| sum ^ export.index()));
-        self.rib.table.warm(prefixes);
+        self.rib.table().warm(prefixes);
     }
 
     #[inline(never)]
     fn finish(&mut self) {
-        self.outbound.pacer.close(self.now);
-        self.outbound.dup_pacer.close(self.now);
-        if self.outbound.owes_end_marker() {
-            let families = std::mem::replace(&mut self.outbound.end_of_rib_owed, Families::NONE);
+        self.rib_out.mrai.close(self.now);
+        self.rib_out.dup_mrai.close(self.now);
+        if self.rib_out.owes_end_marker() {
+            let families = std::mem::replace(&mut self.rib_out.end_of_rib_owed, Families::NONE);
             families
                 .iter()
                 .for_each(|family| write_end_of_rib(self.out, family));
             write_refresh_markers(
-                &mut self.outbound.refresh_end_owed,
+                &mut self.rib_out.refresh_end_owed,
                 RouteRefresh::END,
                 self.out,
             );
@@ -165,11 +170,11 @@ impl Transmission<'_> {
 
     #[inline(always)]
     fn visit(&mut self, prefix: PrefixId, run: &mut Run) {
-        let entry = &self.rib.table[prefix];
+        let entry = &self.rib.table()[prefix];
         let family = entry.prefix.family();
-        if self.outbound.offer.numbered.contains(family) {
+        if self.rib_out.offer.add_path.contains(family) {
             self.write(run);
-            return self.visit_numbered(prefix, &mut run.numbered);
+            return self.visit_add_path(prefix, &mut run.add_path);
         }
         if self.is_undecided(prefix, entry) {
             return;
@@ -179,21 +184,21 @@ impl Transmission<'_> {
         if !joins {
             self.begin_run(prefix, export, run);
         } else if self.record(prefix, entry, export) {
-            run.prefixes.push(self.rib.table.prefix_of(entry));
+            run.prefixes.push(self.rib.table().prefix_of(entry));
         }
     }
 
     /// The rest of a visit to a prefix that may need a message of its own.
     #[inline]
     fn begin_run(&mut self, prefix: PrefixId, export: Option<ExportId>, run: &mut Run) {
-        let entry = &self.rib.table[prefix];
-        let (destination, family) = (self.rib.table.prefix_of(entry), entry.prefix.family());
+        let entry = &self.rib.table()[prefix];
+        let (destination, family) = (self.rib.table().prefix_of(entry), entry.prefix.family());
         let route = export.and_then(|id| Some((id, self.next_hop_for(id, &destination)?)));
         if !self.record(prefix, entry, route.map(|(id, _)| id)) {
             return;
         }
-        if self.outbound.offer.numbered != Families::NONE {
-            run.numbered.write(self.cache, self.out);
+        if self.rib_out.offer.add_path != Families::NONE {
+            run.add_path.write(self.groups, self.out);
         }
         let news = route.map_or(News::Withdraw, |(id, hop)| News::Announce(id, hop));
         // With RFC 8950, one next hop can serve both families.
@@ -204,7 +209,7 @@ impl Transmission<'_> {
         }
         run.prefixes.push(destination);
         run.open_to = route
-            .filter(|&(id, hop)| self.cache.attributes(id).fit_with(hop, &LONGEST))
+            .filter(|&(id, hop)| self.groups.attributes(id).fit_with(hop, &LONGEST))
             .map(|(id, _)| (family, id));
         run.made_from = entry.best.filter(|_| run.is_plain);
     }
@@ -216,15 +221,14 @@ impl Transmission<'_> {
         let (Some((family, export)), Some(path)) = (run.open_to, run.made_from) else {
             return prefixes;
         };
-        let table = &self.rib.table;
+        let table = &self.rib.table();
         for (index, &prefix) in prefixes.iter().enumerate() {
             let entry = &table[prefix];
-            // A quick way to be sure that it does not await the kernel. If in doubt, it is visited.
-            let is_ready = entry.is_forwarded || entry.wanted.is_none();
+            let is_ready = !self.fib.is_awaited(prefix, self.rib);
             if entry.best != Some(path) || entry.prefix.family() != family || !is_ready {
                 return &prefixes[index..];
             }
-            if self.outbound.set_sent(prefix, Some(export), self.cache) {
+            if self.rib_out.set_sent(prefix, Some(export), self.groups) {
                 run.prefixes.push(table.prefix_of(entry));
             }
         }
@@ -233,35 +237,35 @@ impl Transmission<'_> {
 
     /// Whether a best path alone says what the neighbor is to be sent, and when.
     fn is_plain(&self) -> bool {
-        let outbound = &*self.outbound;
-        self.cache.accepts_all(outbound.group)
-            && self.to_import.is_empty()
-            && !outbound.offer.has_alternatives()
-            && !outbound.originates_default()
-            && outbound.pacer.interval.is_zero()
-            && outbound.to_repeat.iter().all(Bitset::is_empty)
+        let rib_out = &*self.rib_out;
+        self.groups.accepts_all(rib_out.group)
+            && self.rib.to_import().is_empty()
+            && !rib_out.offer.has_alternatives()
+            && !rib_out.originates_default()
+            && rib_out.mrai.interval.is_zero()
+            && rib_out.to_repeat.iter().all(Bitset::is_empty)
     }
 
     #[inline(never)]
     fn take_companions(&mut self, leader: PrefixId, prefixes: &mut Vec<PrefixId>) {
-        let Outbound {
+        let AdjRibOut {
             queue,
             source,
             offer,
             ..
-        } = &mut *self.outbound;
-        let Some(mut position) = self.order.position(leader) else {
+        } = &mut *self.rib_out;
+        let Some(mut position) = self.rib.order().position(leader) else {
             return;
         };
-        let table = &self.rib.table;
+        let table = &self.rib.table();
         // Withdrawals share a message anyway.
         let is_announced = |best: Path| best.source != *source || offer.has_alternatives();
-        // During a rank swap, a position may mean another prefix to the queue.
-        if !table[leader].best.is_some_and(is_announced) || !queue.is_ordered_by(self.order) {
+
+        if !table[leader].best.is_some_and(is_announced) {
             return;
         }
         if queue.len() >= BACKLOG_WORTH_CHAINS {
-            self.companions.refresh(position, self.order, table);
+            self.companions.refresh(position, self.rib.order(), table);
         }
         let is_current = self.companions.is_current(position);
         let (limit, mut misses) = (prefixes.len() + COMPANION_LIMIT, 0);
@@ -270,8 +274,8 @@ impl Transmission<'_> {
             && let Some(next) = self.companions.after(position)
         {
             position = next;
-            let is_alike =
-                is_current || table[self.order.prefix_at(position)].best == table[leader].best;
+            let is_alike = is_current
+                || table[self.rib.order().prefix_at(position)].best == table[leader].best;
             match is_alike.then(|| queue.take(position)).flatten() {
                 Some(prefix) => prefixes.push(prefix),
                 None => misses += 1,
@@ -282,11 +286,11 @@ impl Transmission<'_> {
     /// Records that the neighbor gets `export`, or a withdrawal, unless it must hear nothing now.
     #[inline(always)]
     fn record(&mut self, prefix: PrefixId, entry: &Entry, export: Option<ExportId>) -> bool {
-        let sent = self.outbound.sent.get(prefix);
+        let sent = self.rib_out.sent.get(prefix);
         let to_repeat = entry.prefix.family() as usize;
         if export.is_some() {
             let is_owed =
-                sent != export || self.outbound.to_repeat[to_repeat].contains(prefix.index());
+                sent != export || self.rib_out.to_repeat[to_repeat].contains(prefix.index());
             if !is_owed || !self.is_due(prefix) {
                 return false;
             }
@@ -295,8 +299,8 @@ impl Transmission<'_> {
         } else if entry.paths.is_empty() {
             self.to_reclaim.insert(prefix.index());
         }
-        self.outbound.to_repeat[to_repeat].remove(prefix.index());
-        self.outbound.set_sent(prefix, export, self.cache);
+        self.rib_out.to_repeat[to_repeat].remove(prefix.index());
+        self.rib_out.set_sent(prefix, export, self.groups);
         true
     }
 
@@ -304,12 +308,12 @@ impl Transmission<'_> {
     /// policy could pass what the new import policy rejects, and a changed backup would seem gone.
     #[inline(always)]
     pub(super) fn is_undecided(&self, prefix: PrefixId, entry: &Entry) -> bool {
-        let offer = &self.outbound.offer;
+        let offer = &self.rib_out.offer;
         self.rib.is_outdated(entry)
-            || self.to_import.contains(prefix.index())
+            || self.rib.to_import().contains(prefix.index())
             || (offer.has_alternatives()
                 && entry.has_pending_paths()
-                && offer.looks_past_best(prefix, self.rib, self.order))
+                && offer.looks_past_best(prefix, self.rib))
     }
 
     #[inline(always)]
@@ -317,7 +321,7 @@ impl Transmission<'_> {
         if let Some(own) = self.own_default(prefix) {
             return Some(own);
         }
-        let Outbound { offer, source, .. } = &*self.outbound;
+        let AdjRibOut { offer, source, .. } = &*self.rib_out;
         self.export(prefix, offer.main_path(entry, *source, self.rib)?)
     }
 
@@ -325,10 +329,10 @@ impl Transmission<'_> {
     #[inline]
     pub(super) fn own_default(&self, prefix: PrefixId) -> Option<ExportId> {
         // A freed entry reads as a default route too.
-        self.outbound.own_default.filter(|_| {
-            let destination = &self.rib.table.prefix(prefix);
+        self.rib_out.own_default.filter(|_| {
+            let destination = &self.rib.table().prefix(prefix);
             destination.prefix_len() == 0
-                && self.rib.table.find(destination) == Some(prefix)
+                && self.rib.table().find(destination) == Some(prefix)
                 && self.peering.families.contains(Family::of(destination))
         })
     }
@@ -336,23 +340,22 @@ impl Transmission<'_> {
     /// `path` to `prefix` as the neighbor gets it, if it does.
     #[inline(always)]
     pub(super) fn export(&mut self, prefix: PrefixId, path: Path) -> Option<ExportId> {
-        let (entry, outbound) = (&self.rib.table[prefix], &*self.outbound);
-        if path.source == outbound.source
-            || (self.rib.awaits_kernel(entry) && outbound.sent.get(prefix).is_none())
-            || !outbound.families.contains(entry.prefix.family())
+        let (entry, rib_out) = (&self.rib.table()[prefix], &*self.rib_out);
+        if path.source == rib_out.source
+            || (self.fib.is_awaited(prefix, self.rib) && rib_out.sent.get(prefix).is_none())
+            || !rib_out.families.contains(entry.prefix.family())
         {
             return None;
         }
-        self.cache
-            .get(outbound.group, path, entry, self.rib, self.config)
+        self.groups.get(rib_out.group, path, entry, self.rib)
     }
 
     /// The next hop to announce `nlri` with, unless it cannot be sent.
     #[inline]
     pub(super) fn next_hop_for(&mut self, id: ExportId, nlri: &impl Nlri) -> Option<NextHop> {
-        let (attributes, peering) = (self.cache.attributes(id), self.peering);
+        let (attributes, peering) = (self.groups.attributes(id), self.peering);
         let family = Family::of(nlri.prefix());
-        let sent = self.cache.next_hop(id);
+        let sent = self.groups.next_hop(id);
         let next_hop = match sent.address() {
             // RFC 4271 section 5.1.3: never give a neighbor its own address.
             Some(address) if address == peering.address => return None,
@@ -385,39 +388,40 @@ impl Transmission<'_> {
 
     #[inline(always)]
     pub(super) fn is_due(&mut self, prefix: PrefixId) -> bool {
-        self.outbound.pacer.interval.is_zero() || self.passes_mrai(prefix)
+        self.rib_out.mrai.interval.is_zero() || self.passes_mrai(prefix)
     }
 
     #[inline(never)]
     fn passes_mrai(&mut self, prefix: PrefixId) -> bool {
-        let entry = &self.rib.table[prefix];
-        let outbound = &mut *self.outbound;
-        if outbound.offer.is_exempt_from_mrai(prefix, self.order) {
+        let entry = &self.rib.table()[prefix];
+        let rib_out = &mut *self.rib_out;
+        if rib_out.offer.is_exempt_from_mrai(prefix, self.rib.order()) {
             return true;
         }
-        let is_favoured = !outbound.dup_pacer.interval.is_zero()
-            && entry
-                .paths
-                .iter()
-                .all(|path| path.source != outbound.source);
-        let pacer = if is_favoured {
-            &mut outbound.dup_pacer
+        let is_favoured = !rib_out.dup_mrai.interval.is_zero()
+            && entry.paths.iter().all(|path| path.source != rib_out.source);
+        let mrai = if is_favoured {
+            &mut rib_out.dup_mrai
         } else {
-            &mut outbound.pacer
+            &mut rib_out.mrai
         };
-        pacer.admit(
+        mrai.admit(
             prefix,
-            self.order.len() > 0 && entry.prefix.prefix_len() == 0,
+            self.rib.order().len() > 0 && entry.prefix.prefix_len() == 0,
             self.now,
+            self.rib.order(),
         )
     }
 
     fn write(&mut self, run: &mut Run) {
         match run.news {
             News::Withdraw => write_withdrawals(self.out, run.prefixes),
-            News::Announce(id, next_hop) => {
-                write_announcements(self.out, &self.cache.attributes(id), next_hop, run.prefixes)
-            }
+            News::Announce(id, next_hop) => write_announcements(
+                self.out,
+                &self.groups.attributes(id),
+                next_hop,
+                run.prefixes,
+            ),
         };
         run.prefixes.clear();
         (run.open_to, run.made_from) = (None, None);

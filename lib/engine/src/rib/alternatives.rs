@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 
 use super::{Entry, Imported, Path, Received, Rib, SourceKind};
-use crate::InterfaceIndex;
+use crate::nexthop::InterfaceIndex;
 
 impl Entry {
     /// Whether a path has yet to come before the import policy.
@@ -41,7 +41,7 @@ impl Rib {
     }
 
     #[inline]
-    pub(super) fn best_among(&self, entry: &Entry, counts: impl Fn(Path) -> bool) -> Option<Path> {
+    pub fn best_among(&self, entry: &Entry, counts: impl Fn(Path) -> bool) -> Option<Path> {
         let counts = |path: &Received| path.accepted().is_some_and(&counts);
         let paths: SmallVec<[_; 8]> = entry.paths.iter().copied().filter(counts).collect();
         self.best_of(&paths)

@@ -9,7 +9,8 @@ use std::net::Ipv4Addr;
 use pbgp_wire::{Asn, Origin, PathAttributes};
 use smallvec::SmallVec;
 
-use super::{AttributeSet, Path, Received, Resolution, Rib, Scope, Source, SourceKind};
+use super::{AttributeSet, Path, Received, Rib, Source, SourceKind};
+use crate::nexthop::{Resolution, Scope};
 
 /// The LOCAL_PREF of a route that has none.
 pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -142,7 +143,7 @@ impl Rib {
         } = &self.attributes[path.attributes];
         let resolution = next_hop.and_then(|id| self.next_hops.resolution(id));
         let is_last_resort =
-            |id| !self.needs_next_hops && self.next_hops.scoped(id).scope == Scope::Anywhere;
+            |id| !self.config.install_routes && self.next_hops.scoped(id).scope == Scope::Anywhere;
         (resolution.is_some() || next_hop.is_none_or(is_last_resort)).then_some(Candidate {
             path,
             resolution,

@@ -3,11 +3,15 @@
 //! Whatever depends on the attributes alone is worked out once for each set. That leaves, for each
 //! prefix, only its lookups in prefix sets and in the RPKI.
 
+use std::sync::Arc;
+
 use ipnet::IpNet;
 use pbgp_policy::{NewNextHop, Policy, RouteFacts, Rpki, Rules, Verdict};
 use pbgp_wire::{Asn, AsnWidth, Community, NextHop, PathAttributes, Role, is_martian};
 
-use super::{AttributesId, Rib, Scope, ScopedNextHop, Source, SourceId, SourceKind, Stage};
+use super::{AttributesId, Rib, Source, SourceId, SourceKind, Stage};
+use crate::config::{Allowances, Peering, RoutingConfig};
+use crate::nexthop::{InterfaceIndex, Scope, ScopedNextHop};
 use crate::notice::{NoticeKind, Notices};
 
 /// Why a received route takes no part in the decision.
@@ -48,6 +52,34 @@ impl Rejection {
     }
 }
 
+/// What the import of a neighbor's routes depends on. When it changes, they are imported again.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct ImportSettings {
+    policy: Arc<Policy>,
+    allow: Allowances,
+    local_pref: Option<u32>,
+    enforce_first_as: bool,
+    graceful_shutdown: bool,
+    local_role: Option<Role>,
+    is_one_hop: bool,
+    interface: Option<InterfaceIndex>,
+}
+
+impl ImportSettings {
+    pub fn new(peering: &Peering, routing: &RoutingConfig) -> Self {
+        Self {
+            policy: Arc::clone(&routing.import),
+            allow: routing.allow,
+            local_pref: routing.local_pref,
+            enforce_first_as: routing.enforce_first_as,
+            graceful_shutdown: routing.graceful_shutdown,
+            local_role: peering.local_role,
+            is_one_hop: peering.is_one_hop,
+            interface: peering.interface,
+        }
+    }
+}
+
 /// How far a policy gets with an attribute set before it needs a prefix.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Screened {
@@ -79,14 +111,14 @@ fn bar(attributes: &PathAttributes, source: &Source) -> Option<Rejection> {
     let is_leak =
         attributes
             .only_to_customer
-            .is_some_and(|marker| match source.peering.local_role {
+            .is_some_and(|marker| match source.import.local_role {
                 Some(Role::Provider | Role::RouteServer) => true,
                 Some(Role::Peer) => marker != neighbor,
                 _ => false,
             });
-    let (path, allow) = (&attributes.as_path, source.routing.allow);
+    let (path, allow) = (&attributes.as_path, source.import.allow);
     let is_external = source.kind == SourceKind::External;
-    if is_external && source.routing.enforce_first_as && path.first_asn() != Some(neighbor) {
+    if is_external && source.import.enforce_first_as && path.first_asn() != Some(neighbor) {
         Some(Rejection::FirstAs)
     } else if is_external && !allow.empty_path && path.segments().next().is_none() {
         Some(Rejection::EmptyPath)
@@ -100,16 +132,16 @@ fn bar(attributes: &PathAttributes, source: &Source) -> Option<Rejection> {
 /// Makes the changes of `rules`, with the neighbor's settings before them and RFC 8326 after.
 fn change(attributes: &mut PathAttributes, rules: Rules, source: &Source) -> Option<NewNextHop> {
     let Source {
-        peering, routing, ..
+        peering, import, ..
     } = source;
-    attributes.local_pref = routing.local_pref.or(attributes.local_pref);
-    if let Some(Role::Customer | Role::Peer | Role::RouteServerClient) = peering.local_role {
+    attributes.local_pref = import.local_pref.or(attributes.local_pref);
+    if let Some(Role::Customer | Role::Peer | Role::RouteServerClient) = import.local_role {
         attributes.only_to_customer.get_or_insert(peering.asn);
     }
     let was_asked_to_drain = source.is_asked_to_drain(attributes);
     let first_as = attributes.as_path.first_asn().unwrap_or(peering.asn);
-    let next_hop = routing.import.apply(rules, attributes, first_as);
-    if routing.graceful_shutdown {
+    let next_hop = import.policy.apply(rules, attributes, first_as);
+    if import.graceful_shutdown {
         mark_for_shutdown(attributes);
     } else if was_asked_to_drain {
         attributes.local_pref = Some(0);
@@ -138,27 +170,37 @@ impl Source {
     /// Whether it may not send a route to `prefix`.
     #[inline]
     pub fn bars_prefix(&self, prefix: &IpNet) -> bool {
-        is_martian(prefix) && !self.routing.allow.martians && self.kind != SourceKind::Local
+        is_martian(prefix) && !self.import.allow.martians && self.kind != SourceKind::Local
     }
 
     /// Only a router of our own may say what the RPKI thinks of a route (RFC 8097 section 2).
     fn drops_validation_state(&self) -> bool {
-        self.kind == SourceKind::External && !self.routing.allow.validation_state
+        self.kind == SourceKind::External && !self.import.allow.validation_state
     }
 
     /// Whether a route with `attributes` is accepted just as it is, unless its prefix is barred.
     pub fn accepts_unchanged(&self, attributes: &PathAttributes) -> bool {
-        let routing = &self.routing;
-        routing.import.constant() == Some(true)
-            && routing.local_pref.is_none()
+        // Taken apart whole, so that a new setting cannot be forgotten here.
+        let ImportSettings {
+            policy,
+            local_pref,
+            graceful_shutdown,
+            local_role,
+            allow: _,
+            enforce_first_as: _,
+            is_one_hop: _,
+            interface: _,
+        } = &self.import;
+        policy.constant() == Some(true)
+            && local_pref.is_none()
             && bar(attributes, self).is_none()
             && !(self.drops_validation_state()
                 && attributes
                     .extended_communities
                     .iter()
                     .any(|each| each.is_validation_state()))
-            && !routing.graceful_shutdown
-            && self.peering.local_role.is_none()
+            && !graceful_shutdown
+            && local_role.is_none()
             && !self.is_asked_to_drain(attributes)
     }
 }
@@ -170,10 +212,10 @@ impl Rib {
         RouteFacts {
             attributes,
             next_hop: self.next_hop(id).map(NextHop::address),
-            neighbor_role: source.peering.local_role.map(Role::counterpart),
+            neighbor_role: source.import.local_role.map(Role::counterpart),
             external_asn: (source.kind == SourceKind::External).then_some(source.peering.asn),
             is_local: source.kind == SourceKind::Local,
-            local_asn: self.local_asn,
+            local_asn: self.config.asn,
         }
     }
 
@@ -196,16 +238,16 @@ impl Rib {
         let Source {
             kind,
             peering,
-            routing,
+            import,
             ..
         } = &self.sources[source];
-        let (address, link) = (next_hop.address(), peering.interface);
+        let (address, link) = (next_hop.address(), import.interface);
         let must_be_on_link =
-            *kind == SourceKind::External && peering.is_one_hop && !routing.allow.off_link_next_hop;
+            *kind == SourceKind::External && import.is_one_hop && !import.allow.off_link_next_hop;
         let scope = if !must_be_on_link || address == peering.address {
             Scope::Anywhere
         } else if next_hop.link_local().is_some()
-            && !self.next_hops.underlay.is_on_link(address, link)
+            && !self.next_hops.underlay().is_on_link(address, link)
         {
             Scope::LinkLocal
         } else {
@@ -234,7 +276,7 @@ impl Rib {
         notices: &mut Notices,
     ) -> Option<AttributesId> {
         let source = &self.sources[self.attributes[id].source];
-        let (policy, neighbor) = (&source.routing.import, source.peering.address);
+        let (policy, neighbor) = (&source.import.policy, source.peering.address);
         if policy.constant() == Some(false) || source.is_over_memory {
             return None;
         }
@@ -305,7 +347,7 @@ impl Rib {
             Some(NewNextHop::Address(address))
                 if next_hop.address().is_ipv4() == address.is_ipv4() =>
             {
-                let link = self.sources[source].peering.interface;
+                let link = self.sources[source].import.interface;
                 ScopedNextHop::new(address.into(), Scope::Anywhere, link)
             }
             // Afresh, since a reload may have changed where it may lead.
@@ -332,14 +374,12 @@ impl Rib {
 
     /// Forgets what policies have made of one attribute set.
     pub fn forget_screening(&mut self, id: AttributesId) {
-        self.install_screenings.set(id, None);
         let import = self.imports.set(id, None);
         self.release_import(id, import);
     }
 
     /// The same for every set, because the policies changed.
     pub fn forget_screenings(&mut self) {
-        self.install_screenings = Default::default();
         for (index, import) in std::mem::take(&mut self.imports).into_values().enumerate() {
             self.release_import(AttributesId::new(index), import);
         }
@@ -348,7 +388,7 @@ impl Rib {
     /// Why the route to `prefix` with the received set `id` is rejected.
     pub fn rejection(&self, id: AttributesId, prefix: &IpNet) -> Rejection {
         let source = &self.sources[self.attributes[id].source];
-        let (policy, attributes) = (&source.routing.import, &self.policy_input(id));
+        let (policy, attributes) = (&source.import.policy, &self.policy_input(id));
         let martian = source.bars_prefix(prefix).then_some(Rejection::Martian);
         martian
             .or_else(|| bar(attributes, source))

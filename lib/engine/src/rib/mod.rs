@@ -2,51 +2,59 @@
 //!
 //! A prefix is an [`Entry`] with a dense id, and a path is a few ids: its source and its attribute
 //! sets. Sets, next hops and gateways are each stored once and counted. This module keeps those
-//! counts right; when to do what is the router's business.
+//! counts right. The [`Agenda`] holds the prefixes that wait for a decision.
 
+mod agenda;
 mod alternatives;
-mod byte_store;
 mod decision;
-mod forwarding;
-mod groups;
 mod import;
-mod interner;
+mod input;
+mod interning;
 mod journal;
-mod next_hops;
 mod numbered;
 mod path;
 mod paths;
 mod recursion;
+mod rpki_review;
+mod sessions;
 mod source;
 mod stored_prefix;
 mod table;
 
+use std::collections::BTreeSet;
 use std::hash::{Hash, Hasher};
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use pbgp_policy::Rpki;
-use pbgp_wire::{Asn, AsnWidth, EncodedAttributes, NextHop, PathAttributes};
 
+pub(crate) use agenda::Agenda;
 pub(crate) use decision::DEFAULT_LOCAL_PREF;
-use decision::Merits;
 pub use decision::Step;
-pub(crate) use groups::{Exit, Plan, Presence};
-pub use groups::{ObjectAction, ObjectId, ObjectWrite};
-use import::Import;
 pub use import::Rejection;
 pub(crate) use import::{Screened, mark_for_shutdown};
-pub(crate) use interner::Interner;
+pub(crate) use input::AdjRibIn;
 pub(crate) use journal::set_watched;
 pub use journal::{PathKey, Watched};
-pub use next_hops::NextHopCost;
-pub(crate) use next_hops::{GatewaysId, NextHopId, NextHops, Resolution, Scope, ScopedNextHop};
-pub(crate) use numbered::{Held, TooManyPaths};
+pub(crate) use numbered::Held;
 pub(crate) use path::{Imported, Path, Received};
+pub(crate) use rpki_review::RpkiReview;
 pub(crate) use source::{Source, SourceId, SourceKind, Sources};
-pub(crate) use table::{Entry, PrefixId, Table};
+pub(crate) use table::{Entry, Table};
 
-use crate::id::{Id, IdMap};
+use crate::config::{Peering, RouterConfig, RoutingConfig};
+use crate::nexthop::{NextHopId, NextHops};
 use crate::notice::Notices;
-use crate::{InstallConfig, RouterConfig};
+use crate::rank::{NextRank, Order, Rank};
+use crate::store::{Bitset, Id, IdMap, Interner, PrefixId};
+use decision::Merits;
+use import::Import;
+
+const DEFAULT_ROUTES: [IpNet; 2] = [
+    IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::UNSPECIFIED, 0)),
+    IpNet::V6(Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 0)),
+];
 
 pub(crate) type AttributesId = Id<AttributeSet>;
 
@@ -74,76 +82,147 @@ impl Hash for AttributeSet {
     }
 }
 
+/// What a decision did to a prefix.
+pub(crate) struct Decided {
+    pub is_changed: bool,
+    /// The policies ran again.
+    pub is_rejudged: bool,
+}
+
 pub(crate) struct Rib {
-    pub table: Table,
-    pub sources: Sources,
-    pub attributes: Interner<AttributeSet>,
-    pub next_hops: NextHops,
-    pub rpki: Rpki,
-    pub install: InstallConfig,
-    /// How many prefixes have a best path.
-    pub reachable: usize,
-    local_asn: Asn,
-    /// Routes go to the kernel, so a path whose next hop cannot be reached is unusable.
-    needs_next_hops: bool,
+    table: Table,
+    sources: Sources,
+    attributes: Interner<AttributeSet>,
+    next_hops: NextHops,
+    rank: Rank,
+    rpki: Rpki,
+    config: RouterConfig,
+    /// The source of `networks`, which this router originates.
+    local: SourceId,
+    networks: BTreeSet<IpNet>,
     imports: IdMap<AttributeSet, Import>,
-    install_screenings: IdMap<AttributeSet, Screened>,
+    /// By id, the prefixes whose next decision must run the policies again.
+    to_import: Bitset,
+    /// How many prefixes have a best path.
+    reachable: usize,
 }
 
 impl Rib {
-    pub fn new(config: &RouterConfig) -> Self {
+    pub fn new(config: RouterConfig) -> Self {
+        let mut sources = Sources::default();
+        let itself = Peering::plain(Ipv4Addr::UNSPECIFIED.into(), config.asn, config.router_id);
         Self {
+            local: sources.insert(SourceKind::Local, itself, RoutingConfig::default()),
             table: Table::default(),
-            sources: Sources::default(),
+            sources,
             attributes: Interner::default(),
             next_hops: NextHops::default(),
+            rank: Rank::default(),
             rpki: Rpki::default(),
-            install: InstallConfig::default(),
-            reachable: 0,
-            local_asn: config.asn,
-            needs_next_hops: config.install_routes,
+            config,
+            networks: BTreeSet::new(),
             imports: IdMap::default(),
-            install_screenings: IdMap::default(),
+            to_import: Bitset::default(),
+            reachable: 0,
         }
     }
 
-    /// The id of a set, counting the caller as its user.
-    pub fn intern(
-        &mut self,
-        source: SourceId,
-        stage: Stage,
-        attributes: &PathAttributes,
-        next_hop: Option<ScopedNextHop>,
-    ) -> AttributesId {
-        let next_hop = next_hop.map(|next_hop| self.next_hops.intern(next_hop));
-        let set = AttributeSet {
-            source,
-            stage,
-            next_hop,
-            merits: Merits::new(attributes, &self.sources[source]),
-        };
-        let write = |out: &mut Vec<u8>| attributes.write(AsnWidth::Four, out);
-        let id = self.attributes.intern_with_tail(set, write, |len| {
-            self.sources.grown.insert(source.index());
-            let source = &mut self.sources[source];
-            source.attribute_sets += 1;
-            source.attribute_bytes += len;
-            source.is_over_memory |= source.memory() > source.routing.memory_limit;
-            next_hop.inspect(|&id| self.next_hops.retain(id));
-        });
-        next_hop.inspect(|&id| self.next_hops.release(id));
-        id
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
     }
 
-    /// The attributes of the set `id`, with four-byte AS numbers.
     #[inline]
-    pub fn encoded(&self, id: AttributesId) -> EncodedAttributes<&[u8]> {
-        EncodedAttributes::borrowed(self.attributes.tail(id))
+    pub fn sources(&self) -> &Sources {
+        &self.sources
+    }
+
+    #[inline]
+    pub fn attributes(&self) -> &Interner<AttributeSet> {
+        &self.attributes
+    }
+
+    #[inline]
+    pub fn next_hops(&self) -> &NextHops {
+        &self.next_hops
+    }
+
+    #[inline]
+    pub fn next_hops_mut(&mut self) -> &mut NextHops {
+        &mut self.next_hops
+    }
+
+    pub fn rank(&self) -> &Rank {
+        &self.rank
+    }
+
+    #[inline]
+    pub fn order(&self) -> &Arc<Order> {
+        self.rank.order()
+    }
+
+    pub fn rpki(&self) -> &Rpki {
+        &self.rpki
+    }
+
+    #[inline]
+    pub fn config(&self) -> &RouterConfig {
+        &self.config
+    }
+
+    pub fn local(&self) -> SourceId {
+        self.local
+    }
+
+    pub fn reachable(&self) -> usize {
+        self.reachable
+    }
+
+    /// The prefixes whose paths are about to come before new policies.
+    #[inline]
+    pub fn to_import(&self) -> &Bitset {
+        &self.to_import
+    }
+
+    /// The id of `prefix`, which needs no path to have one.
+    pub fn id_of(&mut self, prefix: IpNet) -> PrefixId {
+        self.table.find_or_insert(prefix.trunc())
+    }
+
+    pub fn add_default_entries(&mut self) {
+        DEFAULT_ROUTES
+            .into_iter()
+            .for_each(|prefix| _ = self.id_of(prefix));
+    }
+
+    /// The default routes, which carry whatever has no other route and so go ahead of any rank.
+    pub fn urgent_defaults(&self) -> impl Iterator<Item = PrefixId> {
+        let defaults = DEFAULT_ROUTES.iter().filter(|_| self.order().len() > 0);
+        defaults.filter_map(|prefix| self.table.find(prefix))
+    }
+
+    /// Builds `limit` more of `next`. Once that is whole it takes over, and the old rank is returned.
+    pub fn swap_rank(&mut self, next: &mut NextRank, limit: usize) -> Option<Rank> {
+        let rank = next.build(limit, |prefix| self.id_of(prefix))?;
+        Some(std::mem::replace(&mut self.rank, rank))
+    }
+
+    /// Frees `id` if it has neither a path nor a place in the rank, and is not `is_held` elsewhere.
+    /// Queues may still name it: a needless visit to its next owner does no harm.
+    pub fn reclaim(&mut self, id: PrefixId, is_held: impl FnOnce(&Entry) -> bool) {
+        let entry = &self.table[id];
+        if entry.paths.is_empty()
+            && entry.best.is_none()
+            && self.order().position(id).is_none()
+            && !is_held(entry)
+        {
+            self.table.remove(id);
+        }
     }
 
     /// Adds `path`, in place of any from the same source. Returns whether that changed anything.
     #[inline]
-    pub fn insert_path(&mut self, prefix: PrefixId, path: Received) -> bool {
+    fn insert_path(&mut self, prefix: PrefixId, path: Received) -> bool {
         self.remove_all_numbered(prefix, path.source);
         self.sources[path.source].freshen(prefix, &self.table.prefix(prefix));
         let paths = &self.table[prefix].paths;
@@ -178,7 +257,7 @@ impl Rib {
 
     /// Returns whether `source` had a path.
     #[inline]
-    pub fn remove_path(&mut self, prefix: PrefixId, source: SourceId) -> bool {
+    fn remove_path(&mut self, prefix: PrefixId, source: SourceId) -> bool {
         if self.remove_all_numbered(prefix, source) {
             return true;
         }
@@ -212,7 +291,7 @@ impl Rib {
 
     /// Drops the dead paths of `prefix`, and runs the import policy on the new ones, or on `all`.
     #[inline]
-    pub fn import_paths(&mut self, id: PrefixId, all: bool, notices: &mut Notices) {
+    fn import_paths(&mut self, id: PrefixId, all: bool, notices: &mut Notices) {
         let prefix = self.table.prefix(id);
         for index in (0..self.table[id].paths.len()).rev() {
             let old = self.table[id].paths[index];
@@ -235,20 +314,27 @@ impl Rib {
         }
     }
 
-    /// Chooses the best path of `prefix`, and its gateways. Returns whether the best changed.
+    /// Imports what is new among the paths of `prefix`, and chooses the best.
     #[inline]
-    pub fn decide(&mut self, prefix: PrefixId) -> bool {
-        let (best, wanted) = self.choose(prefix);
-        let entry = &mut self.table[prefix];
-        self.next_hops
-            .gateways
-            .exchange(std::mem::replace(&mut entry.wanted, wanted), None);
-        let old = std::mem::replace(&mut entry.best, best);
+    pub fn decide(&mut self, prefix: PrefixId, notices: &mut Notices) -> Decided {
+        let is_rejudged = self.to_import.remove(prefix.index());
+        self.import_paths(prefix, is_rejudged, notices);
+        let best = self.best_of(&self.table[prefix].paths);
+        let old = std::mem::replace(&mut self.table[prefix].best, best);
         let attributes = |path: Option<Path>| path.map(|path| path.attributes);
         self.attributes.exchange(attributes(old), attributes(best));
         self.reachable += usize::from(best.is_some());
         self.reachable -= usize::from(old.is_some());
-        old != best
+        Decided {
+            is_changed: old != best,
+            is_rejudged,
+        }
+    }
+
+    /// Whether `prefix` has been urgent until now.
+    #[inline]
+    pub fn take_urgency(&mut self, prefix: PrefixId) -> bool {
+        std::mem::take(&mut self.table[prefix].urgent)
     }
 
     /// Whether the best path of `entry` died, so that a new decision is on its way.
@@ -257,76 +343,5 @@ impl Rib {
         entry
             .best
             .is_some_and(|best| self.sources.is_dead(best.source))
-    }
-
-    /// Likewise for the group that it wants.
-    #[inline]
-    pub fn wants_retired_group(&self, entry: &Entry) -> bool {
-        let group = entry
-            .wanted
-            .and_then(|wanted| self.next_hops.gateways[wanted].group);
-        group.is_some_and(|group| self.next_hops.groups.is_retired(group))
-    }
-
-    /// Whether `entry` should have a route in the kernel and has none yet. Until it has, it is
-    /// announced to no one new, or their traffic would come and be dropped.
-    #[inline]
-    pub fn awaits_kernel(&self, entry: &Entry) -> bool {
-        !entry.is_forwarded && self.wanted_gateways(entry).is_some()
-    }
-
-    /// Where the kernel should send the traffic of `entry`.
-    #[inline]
-    pub fn wanted_gateways(&self, entry: &Entry) -> Option<GatewaysId> {
-        entry.wanted.filter(|_| {
-            !self
-                .next_hops
-                .underlay
-                .is_taken(&self.table.prefix_of(entry))
-        })
-    }
-
-    /// Whether a usable path to `prefix` goes through one of `gateways`.
-    pub fn offers(&self, prefix: PrefixId, gateways: GatewaysId) -> bool {
-        let each = |id: GatewaysId| &self.next_hops.gateways[id].each;
-        let mut offered = self.table[prefix]
-            .paths
-            .iter()
-            .filter_map(|path| self.candidate(path)?.resolution);
-        offered.any(|resolution| {
-            each(resolution.gateway)
-                .iter()
-                .any(|gateway| each(gateways).contains(gateway))
-        })
-    }
-
-    pub fn resolution(&self, id: AttributesId) -> Option<Resolution> {
-        self.next_hops.resolution(self.attributes[id].next_hop?)
-    }
-
-    pub fn next_hop(&self, id: AttributesId) -> Option<NextHop> {
-        self.attributes[id]
-            .next_hop
-            .map(|id| self.next_hops.next_hop(id))
-    }
-
-    /// Whether the next hop of the set `id` must be on its neighbor's link, and is not.
-    #[inline]
-    pub fn is_off_link(&self, id: AttributesId) -> bool {
-        (self.attributes[id].next_hop).is_some_and(|id| self.next_hops.is_off_link(id))
-    }
-
-    /// Frees one unused attribute set, and returns the id it had.
-    pub fn collect_attributes(&mut self) -> Option<AttributesId> {
-        let freed = self.attributes.collect()?;
-        let AttributeSet {
-            source, next_hop, ..
-        } = freed.value;
-        next_hop.inspect(|&id| self.next_hops.release(id));
-        self.forget_screening(freed.id);
-        self.sources[source].attribute_sets -= 1;
-        self.sources[source].attribute_bytes -= freed.tail_len;
-        self.sources.free_if_unused(source);
-        Some(freed.id)
     }
 }

@@ -11,7 +11,8 @@
 use ahash::AHashMap;
 use smallvec::SmallVec;
 
-use super::{AttributesId, PrefixId, Received, Rib, SourceId};
+use super::{AttributesId, Received, Rib, SourceId};
+use crate::store::PrefixId;
 
 /// The most paths to one prefix from one neighbor. Each decision reads them all.
 const PATH_LIMIT: usize = 256;

@@ -91,7 +91,7 @@ impl DerefMut for Paths {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::id::Id;
+    use crate::store::Id;
 
     #[test]
     fn it_behaves_as_a_vector_does() {

@@ -5,53 +5,29 @@
 
 use std::net::IpAddr;
 
-use super::{NextHopId, PrefixId, Resolution, Rib};
+use super::Rib;
+use crate::nexthop::{NextHopId, Rerouted, Resolution};
+use crate::store::PrefixId;
 
 /// The most BGP routes that one next hop may go through.
 const DEEPEST: usize = 8;
-
-/// A next hop that is now reached otherwise, or not at all.
-pub(crate) struct Rerouted {
-    pub id: NextHopId,
-    pub is_lost: bool,
-}
 
 impl Rib {
     /// Resolves every next hop afresh, and returns those that changed.
     #[cold]
     pub fn resolve_next_hops(&mut self) -> Vec<Rerouted> {
-        let next_hops = &mut self.next_hops;
-        let before: Vec<_> = next_hops
-            .ids()
-            .map(|id| (id, next_hops.resolution(id)))
-            .collect();
-        next_hops.indirect.clear();
-        let ids = before.iter().map(|&(id, _)| id);
-        let mut open: Vec<_> = ids.filter(|&id| !next_hops.resolve_directly(id)).collect();
-        if next_hops.config.recursive {
+        let mut resolving = self.next_hops.begin_resolving();
+        if self.next_hops.config().recursive {
             for _ in 0..DEEPEST {
                 // A shorter cover serves only once the longest ones have had their chance.
-                if !self.resolve_through_bgp(&mut open, 1)
-                    && !self.resolve_through_bgp(&mut open, usize::MAX)
+                if !self.resolve_through_bgp(&mut resolving.open, 1)
+                    && !self.resolve_through_bgp(&mut resolving.open, usize::MAX)
                 {
                     break;
                 }
             }
         }
-        for id in open {
-            self.next_hops.resolve_by_default(id);
-        }
-        let changes = before.into_iter().filter_map(|(id, old)| {
-            let new = self.next_hops.resolution(id);
-            if new.map(|new| new.igp_cost) != old.map(|old| old.igp_cost) {
-                self.next_hops.report(id);
-            }
-            (new != old).then_some(Rerouted {
-                id,
-                is_lost: new.is_none(),
-            })
-        });
-        changes.collect()
+        self.next_hops.finish_resolving(resolving)
     }
 
     /// Tries the longest `tries` covers of each of `open`. Returns whether it resolved any.
@@ -70,12 +46,13 @@ impl Rib {
     }
 
     /// The prefixes with paths that `address` may resolve through, the longest first.
-    pub fn bgp_covers(&self, address: IpAddr) -> Vec<PrefixId> {
+    pub(super) fn bgp_covers(&self, address: IpAddr) -> Vec<PrefixId> {
         if matches!(address, IpAddr::V6(address) if address.is_unicast_link_local()) {
             return Vec::new();
         }
-        let blocked = self.next_hops.underlay.longest_match(address);
-        let is_allowed = |len| len > blocked || (blocked == 0 && self.next_hops.config.via_default);
+        let blocked = self.next_hops.underlay().longest_match(address);
+        let is_allowed =
+            |len| len > blocked || (blocked == 0 && self.next_hops.config().via_default);
         let may_serve = |&id: &PrefixId| {
             let entry = &self.table[id];
             is_allowed(entry.prefix.prefix_len()) && !entry.paths.is_empty()

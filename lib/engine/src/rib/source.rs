@@ -6,13 +6,15 @@ use std::ops::{Index, IndexMut};
 use ipnet::IpNet;
 use pbgp_wire::{Families, Family};
 
+use super::AttributesId;
+use super::import::ImportSettings;
+use super::input::Churn;
 use super::journal::Journal;
 use super::numbered::{Numbered, PathIds};
-use super::{AttributesId, PrefixId};
-use crate::id::Id;
-use crate::queue::Bitset;
-use crate::router::Churn;
-use crate::{Peering, RoutingConfig};
+use crate::config::{Peering, RoutingConfig};
+use crate::store::Bitset;
+use crate::store::Id;
+use crate::store::PrefixId;
 
 pub(crate) type SourceId = Id<Source>;
 
@@ -35,6 +37,8 @@ pub(crate) struct Source {
     pub kind: SourceKind,
     pub peering: Peering,
     pub routing: RoutingConfig,
+    /// Made from those two, and all that the import of its routes may read of them.
+    pub(super) import: ImportSettings,
     is_alive: bool,
     pub paths: usize,
     /// Those of its paths that the import policy has accepted.
@@ -47,7 +51,7 @@ pub(crate) struct Source {
     pub is_over_memory: bool,
     /// What monitoring has yet to hear of.
     pub journal: Journal,
-    pub churn: Churn,
+    pub(super) churn: Churn,
     /// The families whose stale routes are so because of a restart.
     pub restarted: Families,
     /// Only once it has sent a path with an identifier.
@@ -180,6 +184,7 @@ impl Sources {
         routing: RoutingConfig,
     ) -> SourceId {
         let source = Source {
+            import: ImportSettings::new(&peering, &routing),
             kind,
             peering,
             routing,

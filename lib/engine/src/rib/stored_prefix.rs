@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use pbgp_wire::Family;
 
-use crate::queue::Bitset;
+use crate::store::Bitset;
 
 /// Added to the length of an IPv6 prefix.
 const IPV6: u8 = 64;

@@ -7,13 +7,10 @@ use prefix_trie::joint::JointPrefixMap;
 
 use super::paths::Paths;
 use super::stored_prefix::{PrefixStore, StoredPrefix};
-use super::{GatewaysId, Path, Received};
-use crate::id::Id;
-use crate::queue::Bitset;
+use super::{Path, Received};
+use crate::store::{Bitset, PrefixId};
 
-pub(crate) type PrefixId = Id<Entry>;
-
-/// All that the router holds for one prefix.
+/// All that the RIB holds for one prefix.
 #[derive(Default)]
 pub(crate) struct Entry {
     /// [`Table::prefix`] gives it whole.
@@ -22,19 +19,13 @@ pub(crate) struct Entry {
     pub paths: Paths,
     /// The Loc-RIB: what the last decision chose.
     pub best: Option<Path>,
-    /// The gateways that it chose, if the route is for the kernel.
-    pub wanted: Option<GatewaysId>,
-    /// Where the kernel sends the prefix, or will once the write in flight is done.
-    pub installed: Option<GatewaysId>,
-    pub in_flight: bool,
-    /// The kernel is known to have a route of ours.
-    pub is_forwarded: bool,
+
     /// The next decision goes ahead of the rank in every queue.
     pub urgent: bool,
 }
 
 // Entries are the largest part of a router's memory.
-const _: () = assert!(size_of::<Entry>() <= 56);
+const _: () = assert!(size_of::<Entry>() <= 48);
 
 #[derive(Default)]
 pub(crate) struct Table {

@@ -9,7 +9,7 @@ use pbgp_wire::{
 };
 
 use super::{SessionConfig, State};
-use crate::ExtendedNextHop;
+use crate::config::{ExtendedNextHop, Peering};
 
 /// The hold time until one is agreed (RFC 4271 section 8.2.2).
 const OPEN_HOLD_TIME: Duration = Duration::from_secs(240);
@@ -44,6 +44,20 @@ pub struct Agreement {
 }
 
 impl Agreement {
+    /// The facts of a session with the neighbor at `address`, as far as its OPEN gives them.
+    pub fn peering(&self, address: std::net::IpAddr, config: &SessionConfig) -> Peering {
+        Peering {
+            families: self.families,
+            asn_width: self.asn_width,
+            local_role: config.extensions.local_role,
+            extended_messages: self.extended_messages,
+            extended_next_hop: self.extended_next_hop,
+            enhanced_refresh: self.enhanced_refresh,
+            add_path: self.add_path,
+            ..Peering::plain(address, config.neighbor_asn, self.router_id)
+        }
+    }
+
     /// The families whose routes stay if the neighbor restarts.
     pub(super) fn restartable(&self) -> Families {
         let offer = self.graceful_restart.filter(|offer| offer.restart_time > 0);

@@ -289,11 +289,6 @@ impl Session {
         self.actions.pop_front()
     }
 
-    /// Whether [`Self::poll_action`] has more.
-    pub fn has_actions(&self) -> bool {
-        !self.actions.is_empty()
-    }
-
     fn established(&self) -> Option<(Direction, Agreement)> {
         Direction::BOTH.into_iter().find_map(|direction| {
             match self.connections[direction as usize].as_ref()?.stage {

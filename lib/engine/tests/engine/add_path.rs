@@ -60,8 +60,7 @@ fn with_backups(rig: &Rig) -> Vec<usize> {
 fn rank(rig: &mut Rig, weighted: &[(usize, f64)], pinned: usize) {
     let prefixes = weighted.iter().map(|&(prefix, _)| numbered(prefix));
     let traffic = TrafficCurve::new(weighted.iter().map(|&(_, weight)| weight), pinned);
-    rig.router
-        .set_rank_with_traffic(prefixes.collect(), traffic);
+    rig.router.set_rank(prefixes.collect(), traffic);
     rig.settle();
 }
 
@@ -216,7 +215,7 @@ fn paths_share_attribute_sets_however_they_are_numbered() {
         rig.set_path(0, numbered(index), 1000 + index as u32, Some(&route(1)));
     }
     rig.settle();
-    let status = rig.router.status();
+    let status = rig.router.view().status();
     assert_eq!((status.prefixes, status.attribute_sets), (100, 1));
 }
 
@@ -231,13 +230,16 @@ fn the_paths_to_one_prefix_are_limited_and_stale_ones_make_room() {
         Vec::from_iter(notices.iter().map(|notice| notice.kind))
     };
     assert_eq!(announce(&mut rig, 1..258), [NoticeKind::TooManyPaths]);
-    assert_eq!(rig.router.session_counts(session).received_paths, 256);
+    assert_eq!(
+        rig.router.view().session_counts(session).received_paths,
+        256
+    );
     rig.restart(0, Families::ALL);
     rig.open(0);
     assert_eq!(announce(&mut rig, 1000..1010), []);
     rig.router.drop_stale(session, Family::Ipv4);
     rig.settle();
-    assert_eq!(rig.router.session_counts(session).received_paths, 10);
+    assert_eq!(rig.router.view().session_counts(session).received_paths, 10);
 }
 
 /// RFC 7911 section 5.
@@ -260,7 +262,7 @@ fn a_restarted_neighbor_may_exchange_identifiers_without_moving_traffic() {
     rig.set_path(0, numbered(0), 1, None);
     rig.settle();
     assert_eq!(rig.neighbors[customer].heard, []);
-    assert_eq!(rig.router.session_counts(session).received_paths, 1);
+    assert_eq!(rig.router.view().session_counts(session).received_paths, 1);
 }
 
 #[test]

@@ -71,12 +71,13 @@ fn faulty_routes_are_filtered_and_logged_until_a_reload_allows_them() {
             );
             rig.settle();
             assert_eq!(
-                [rig.kernel.len(), rig.neighbors[to].routes.len()],
+                [rig.kernel.routes.len(), rig.neighbors[to].routes.len()],
                 [usize::from(is_allowed); 2],
                 "{rejection}"
             );
             let shown = rig
                 .router
+                .view()
                 .route(&destination)
                 .unwrap()
                 .paths
@@ -113,7 +114,10 @@ fn a_policy_can_ask_whether_a_path_has_a_set() {
     attributes.as_path.push_segment(SegmentKind::Set, [Asn(2)]);
     rig.announce(from, &attributes, &[aggregate]);
     rig.settle();
-    assert_eq!((rig.kernel.len(), rig.order_heard(to)), (2, vec![plain]));
+    assert_eq!(
+        (rig.kernel.routes.len(), rig.order_heard(to)),
+        (2, vec![plain])
+    );
 }
 
 #[test]
@@ -169,8 +173,7 @@ fn edge(installs: bool, routing: RoutingConfig) -> Rig {
     rig.add_with(1, routing, |peering| peering.is_one_hop = true);
     rig.add(LOCAL_AS);
     for network in ["10.9.0.0/16", "fd09::/16", "0.0.0.0/0", "::/0"] {
-        rig.router
-            .handle_underlay(UnderlayChange::Added(igp_route(prefix(network), 1, 10)));
+        rig.underlay(UnderlayChange::Added(igp_route(prefix(network), 1, 10)));
     }
     rig
 }
@@ -199,14 +202,14 @@ fn a_one_hop_neighbor_cannot_steer_traffic_off_its_link() {
         assert_eq!(
             (
                 rig.best(destination),
-                rig.kernel.len(),
+                rig.kernel.routes.len(),
                 rig.order_heard(1).len()
             ),
             (None, 0, 0)
         );
         assert_eq!(notices(&mut rig), [NoticeKind::OffLinkNextHop]);
         assert_eq!(
-            rig.router.route(&destination).unwrap().paths[0].lost_at,
+            rig.router.view().route(&destination).unwrap().paths[0].lost_at,
             Some(Step::OnLink)
         );
 
@@ -230,11 +233,10 @@ fn a_third_party_next_hop_stays_on_the_link_and_follows_its_addresses() {
     for family in Families::ALL.iter() {
         let (mut rig, destination) = (edge(true, RoutingConfig::default()), destination(family));
         let member = host(family, 0, 7);
-        rig.router
-            .handle_underlay(UnderlayChange::Added(igp_route(member.into(), 1, 10)));
+        rig.underlay(UnderlayChange::Added(igp_route(member.into(), 1, 10)));
         rig.announce_via(0, &path(&[1]), member.into(), &[destination]);
         rig.settle();
-        assert_eq!(rig.kernel.get(&destination), Some(&member));
+        assert_eq!(rig.kernel.gateways().get(&destination), Some(&member));
 
         let later = host(family, 77, 7);
         let connected = UnderlayRoute {
@@ -246,9 +248,9 @@ fn a_third_party_next_hop_stays_on_the_link_and_follows_its_addresses() {
             (UnderlayChange::Added(connected), Some(&later)),
             (UnderlayChange::Removed(connected), None),
         ] {
-            rig.router.handle_underlay(change);
+            rig.underlay(change);
             rig.settle();
-            assert_eq!(rig.kernel.get(&destination), gateway);
+            assert_eq!(rig.kernel.gateways().get(&destination), gateway);
         }
     }
 }
@@ -266,7 +268,7 @@ fn beside_a_global_address_off_the_link_only_the_link_local_one_counts() {
     };
     rig.announce_via(0, &path(&[1]), next_hop, &[destination]);
     rig.settle();
-    assert_eq!(rig.kernel[&destination], link_local);
+    assert_eq!(rig.kernel.gateways()[&destination], link_local);
     assert_eq!(
         rig.neighbors[1].routes[&destination].0.address(),
         host(Family::Ipv6, 1, 1)

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
-use pbgp_engine::{TrafficCurve, UnderlayChange};
+use pbgp_engine::{KernelEvent, TrafficCurve, UnderlayChange};
 use pbgp_policy::RpkiChange;
 use pbgp_wire::{AsnWidth, Families, Family, PathAttributes};
 use proptest::bool::weighted;
@@ -134,7 +134,7 @@ fn apply(step: Step, rig: &mut Rig, model: &mut Model) {
                 .chain(prefixes.iter().map(|_| 1.0));
             let rank = (1000..1000 + padding).map(numbered).chain(prefixes.clone());
             rig.router
-                .set_rank_with_traffic(rank.collect(), TrafficCurve::new(weights, 0));
+                .set_rank(rank.collect(), TrafficCurve::new(weights, 0));
             model.rank = prefixes;
         }
         Step::Igp {
@@ -146,17 +146,17 @@ fn apply(step: Step, rig: &mut Rig, model: &mut Model) {
                     .igp
                     .remove(&address)
                     .into_iter()
-                    .for_each(|old| rig.router.handle_underlay(UnderlayChange::Removed(old)));
+                    .for_each(|old| rig.underlay(UnderlayChange::Removed(old)));
                 if let Some(route) =
                     link_and_cost.map(|(link, cost)| igp_route(address.into(), link, cost))
                 {
-                    rig.router.handle_underlay(UnderlayChange::Added(route));
+                    rig.underlay(UnderlayChange::Added(route));
                     model.igp.insert(address, route);
                 }
             }
         }
         Step::Link { link, usable } => {
-            rig.router.handle_underlay(UnderlayChange::Link {
+            rig.underlay(UnderlayChange::Link {
                 interface: interface(link),
                 usable,
             });
@@ -168,9 +168,10 @@ fn apply(step: Step, rig: &mut Rig, model: &mut Model) {
         }
         Step::DeleteFromKernel(prefix) => rig
             .kernel
+            .routes
             .remove(&prefix)
             .into_iter()
-            .for_each(|_| rig.router.handle_route_lost(prefix)),
+            .for_each(|_| rig.router.handle_kernel(KernelEvent::RouteLost(prefix))),
         Step::Wait(time) => rig.now += time,
         Step::SwapRank(limit) => rig.router.swap_rank(limit),
         Step::Decide(limit) => rig.router.decide(limit),
@@ -186,7 +187,7 @@ fn apply(step: Step, rig: &mut Rig, model: &mut Model) {
 fn assert_adj_rib_in(rig: &Rig, model: &Model, index: usize) {
     let neighbor = &rig.neighbors[index];
     let (mut shown, mut accepted) = (BTreeMap::new(), BTreeSet::new());
-    for route in rig.router.routes_after(None) {
+    for route in rig.router.view().routes_after(None) {
         for path in route
             .paths
             .iter()
@@ -212,7 +213,7 @@ fn assert_adj_rib_in(rig: &Rig, model: &Model, index: usize) {
         .collect();
     assert_eq!(shown, expected);
     let prefixes: BTreeSet<_> = expected.keys().map(|key| key.0).collect();
-    let counts = rig.router.session_counts(neighbor.session.unwrap());
+    let counts = rig.router.view().session_counts(neighbor.session.unwrap());
     assert_eq!(
         (counts.received, counts.received_paths, counts.accepted),
         (prefixes.len(), expected.len(), accepted.len())
@@ -225,6 +226,7 @@ fn assert_agreement(rig: &Rig, model: &Model) {
         let expected = model.best(prefix, &rig.neighbors);
         let paths = rig
             .router
+            .view()
             .route(&prefix)
             .map(|route| route.paths)
             .unwrap_or_default();
@@ -245,8 +247,8 @@ fn assert_agreement(rig: &Rig, model: &Model) {
                 .and(Some((prefix, best.gateway?)))
         }));
     }
-    assert_eq!(rig.kernel, kernel);
-    let status = rig.router.status();
+    assert_eq!(rig.kernel.gateways(), kernel);
+    let status = rig.router.view().status();
     assert_eq!(
         (
             status.prefixes,
@@ -272,7 +274,7 @@ fn assert_agreement(rig: &Rig, model: &Model) {
             advertised += usize::from(!held.is_empty());
         }
         if let Some(session) = neighbor.session {
-            let counts = rig.router.session_counts(session);
+            let counts = rig.router.view().session_counts(session);
             assert_eq!(
                 (counts.advertised, counts.advertised_paths),
                 (advertised, neighbor.routes.len() + neighbor.paths.len())
@@ -320,7 +322,7 @@ proptest! {
         rig.router.set_networks([]);
         rig.set_rank([]);
         rig.settle();
-        let status = rig.router.status();
-        prop_assert_eq!((status.entries, status.attribute_sets, rig.kernel.len()), (0, 0, 0));
+        let status = rig.router.view().status();
+        prop_assert_eq!((status.entries, status.attribute_sets, rig.kernel.routes.len()), (0, 0, 0));
     }
 }

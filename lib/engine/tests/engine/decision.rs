@@ -143,7 +143,7 @@ fn the_nearest_exit_wins_and_follows_the_igp() {
     let exit = |neighbor| host(Family::Ipv4, 100 + neighbor, 2);
     for cost in [20, 10] {
         let neighbor = rig.add(LOCAL_AS);
-        rig.router.handle_underlay(UnderlayChange::Added(igp_route(
+        rig.underlay(UnderlayChange::Added(igp_route(
             exit(neighbor).into(),
             neighbor,
             cost,
@@ -151,11 +151,16 @@ fn the_nearest_exit_wins_and_follows_the_igp() {
         rig.announce_via(neighbor, &path(&[1]), exit(neighbor).into(), &[numbered(0)]);
     }
     rig.settle();
-    assert_eq!(rig.kernel[&numbered(0)], host(Family::Ipv4, 1, 2));
-    rig.router
-        .handle_underlay(UnderlayChange::Added(igp_route(exit(0).into(), 0, 5)));
+    assert_eq!(
+        rig.kernel.gateways()[&numbered(0)],
+        host(Family::Ipv4, 1, 2)
+    );
+    rig.underlay(UnderlayChange::Added(igp_route(exit(0).into(), 0, 5)));
     rig.settle();
-    assert_eq!(rig.kernel[&numbered(0)], host(Family::Ipv4, 0, 2));
+    assert_eq!(
+        rig.kernel.gateways()[&numbered(0)],
+        host(Family::Ipv4, 0, 2)
+    );
 }
 
 #[test]
@@ -177,7 +182,7 @@ fn a_route_that_has_been_here_before_withdraws_the_earlier_one() {
         rig.announce(neighbor, &path(&[1]), &[numbered(0)]);
         rig.announce(neighbor, &attributes, &[numbered(0)]);
         rig.settle();
-        assert_eq!(rig.router.route(&numbered(0)), None);
+        assert_eq!(rig.router.view().route(&numbered(0)), None);
     }
 }
 
@@ -200,7 +205,7 @@ fn unusable_routes_are_refused_with_a_notice() {
         &[numbered(1)],
     );
     rig.settle();
-    assert_eq!(rig.router.status().entries, 0);
+    assert_eq!(rig.router.view().status().entries, 0);
     let kinds: Vec<_> = rig
         .router
         .poll_notices()
@@ -234,6 +239,7 @@ fn the_table_is_listed_in_pages_across_families_and_past_a_removed_prefix() {
     rig.settle();
     let after = |prefix| {
         rig.router
+            .view()
             .routes_after(prefix)
             .map(|route| route.prefix)
             .collect::<Vec<_>>()
@@ -243,6 +249,7 @@ fn the_table_is_listed_in_pages_across_families_and_past_a_removed_prefix() {
     assert_eq!(after(Some(prefix("25.0.0.0/8"))), table[3..]);
     assert_eq!(
         rig.router
+            .view()
             .look_up("20.0.1.1".parse().unwrap())
             .unwrap()
             .prefix,
@@ -270,6 +277,7 @@ fn each_loser_is_told_its_step() {
     rig.settle();
     let steps: Vec<_> = rig
         .router
+        .view()
         .route(&numbered(0))
         .unwrap()
         .paths

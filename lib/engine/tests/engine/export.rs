@@ -63,7 +63,7 @@ fn well_known_communities_are_obeyed() {
         );
         rig.settle();
         let counts = [
-            rig.kernel.len(),
+            rig.kernel.routes.len(),
             rig.neighbors[internal].routes.len(),
             rig.neighbors[external].routes.len(),
         ];
@@ -123,7 +123,7 @@ fn a_link_local_next_hop_is_used_on_its_link_and_never_passed_on() {
         &[paired],
     );
     rig.settle();
-    assert_eq!(rig.kernel[&alone], link_local);
+    assert_eq!(rig.kernel.gateways()[&alone], link_local);
     let routes = &rig.neighbors[internal].routes;
     assert_eq!(routes[&alone].0, host(Family::Ipv6, internal, 1).into());
     assert_eq!(
@@ -195,7 +195,7 @@ fn a_refresh_repeats_one_family_and_a_new_policy_withdraws() {
     rig.router.set_networks(networks);
     rig.start_afresh();
     assert!(
-        rig.kernel.is_empty(),
+        rig.kernel.routes.is_empty(),
         "an originated network has no gateway"
     );
     rig.router
@@ -247,8 +247,8 @@ fn a_neighbor_that_never_reads_costs_no_more_as_routes_come_and_go() {
         rig.withdraw(source, &prefixes);
         rig.settle();
     }
-    assert_eq!(rig.router.session_counts(session).queued, 100);
-    assert_eq!(rig.router.status().entries, 0);
+    assert_eq!(rig.router.view().session_counts(session).queued, 100);
+    assert_eq!(rig.router.view().status().entries, 0);
 }
 
 #[test]
@@ -290,8 +290,8 @@ fn an_ipv6_next_hop_for_ipv4_goes_only_where_it_was_agreed() {
     rig.settle();
     assert_eq!(
         (
-            rig.kernel.len(),
-            rig.kernel[&numbered(0)],
+            rig.kernel.routes.len(),
+            rig.kernel.gateways()[&numbered(0)],
             rig.neighbors[able].routes.len()
         ),
         (2, next_hop, 2)

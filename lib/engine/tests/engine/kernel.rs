@@ -24,7 +24,7 @@ fn a_route_withdrawn_while_its_write_is_in_flight_is_removed() {
     rig.start_writes(10);
     rig.router.tidy(10);
     rig.settle();
-    assert_eq!((rig.written.len(), rig.kernel.len()), (2, 0));
+    assert_eq!((rig.written.len(), rig.kernel.routes.len()), (2, 0));
 }
 
 #[test]
@@ -37,12 +37,15 @@ fn a_refused_write_is_tried_again_ever_more_slowly() {
             rig.router.install_deadline(),
             Some(rig.now + Duration::from_secs(seconds))
         );
-        assert_eq!(rig.router.status().installed, 0);
+        assert_eq!(rig.router.view().status().installed, 0);
         rig.now += Duration::from_secs(seconds);
     }
     rig.settle();
     assert_eq!(
-        (rig.kernel.len(), rig.router.status().install_failures),
+        (
+            rig.kernel.routes.len(),
+            rig.router.view().status().install_failures
+        ),
         (1, 4)
     );
 }
@@ -52,23 +55,22 @@ fn ours_gives_way_to_another_route_with_our_metric() {
     let mut rig = with_one_route();
     rig.settle();
     let rival = igp_route(numbered(0), 0, ROUTE_METRIC);
-    rig.router.handle_underlay(UnderlayChange::Added(rival));
+    rig.underlay(UnderlayChange::Added(rival));
     rig.settle();
-    assert_eq!(rig.kernel.len(), 0);
-    rig.router.handle_underlay(UnderlayChange::Removed(rival));
+    assert_eq!(rig.kernel.routes.len(), 0);
+    rig.underlay(UnderlayChange::Removed(rival));
     rig.settle();
-    assert_eq!(rig.kernel.len(), 1);
+    assert_eq!(rig.kernel.routes.len(), 1);
 }
 
 #[test]
 fn routes_come_back_after_the_kernel_flushes_their_interface() {
     let mut rig = with_one_route();
     rig.settle();
-    rig.kernel.clear();
-    rig.router
-        .handle_underlay(UnderlayChange::Flushed(interface(0)));
+    rig.kernel.routes.clear();
+    rig.underlay(UnderlayChange::Flushed(interface(0)));
     rig.settle();
-    assert_eq!(rig.kernel.len(), 1);
+    assert_eq!(rig.kernel.routes.len(), 1);
 }
 
 #[test]
@@ -109,10 +111,10 @@ fn a_next_hop_resolves_through_the_longest_live_route_but_never_the_default() {
         (UnderlayChange::Added(black_hole), None),
     ];
     for (change, link) in steps {
-        rig.router.handle_underlay(change.clone());
+        rig.underlay(change.clone());
         rig.settle();
         assert_eq!(
-            rig.kernel.get(&numbered(0)).copied(),
+            rig.kernel.gateways().get(&numbered(0)).copied(),
             link.map(|link| host(Family::Ipv4, link, 2)),
             "{change:?}"
         );
@@ -167,7 +169,7 @@ fn a_route_that_cannot_be_replaced_goes_only_if_its_path_has() {
         rig.finish_write(false);
         rig.start_writes(10);
         rig.finish_write(true);
-        assert_eq!(rig.kernel.is_empty(), is_lost);
+        assert_eq!(rig.kernel.routes.is_empty(), is_lost);
     }
 }
 
@@ -186,10 +188,10 @@ fn of_two_routes_that_look_alike_one_can_go() {
         UnderlayChange::Added(second),
         UnderlayChange::Removed(second),
     ] {
-        rig.router.handle_underlay(change);
+        rig.underlay(change);
     }
     rig.settle();
-    assert_eq!(rig.kernel.len(), 1);
+    assert_eq!(rig.kernel.routes.len(), 1);
 }
 
 #[test]
@@ -202,12 +204,14 @@ fn adopted_routes_stay_untouched_until_the_neighbors_have_spoken() {
         is_onlink: false,
     };
     for prefix in (0..3).map(numbered) {
-        rig.router.adopt_route(prefix, &[gateway], None);
-        rig.kernel.insert(prefix, gateway.address);
+        rig.kernel
+            .routes
+            .insert(prefix, crate::fake_kernel::Target::Gateway(gateway));
     }
+    rig.router.adopt(rig.kernel.leftovers());
     rig.announce(neighbor, &path(&[64501]), &[numbered(0)]);
     rig.settle();
-    assert_eq!((rig.kernel.len(), rig.written.len()), (3, 0));
+    assert_eq!((rig.kernel.routes.len(), rig.written.len()), (3, 0));
     // This one is not yet decided when the time is up.
     rig.announce(neighbor, &path(&[64501]), &[numbered(1)]);
     rig.router.drop_adopted();
@@ -237,6 +241,7 @@ fn equal_paths_share_the_traffic_up_to_the_limit() {
         rig.settle();
         let gateways: Vec<_> = rig
             .router
+            .view()
             .route(&numbered(0))
             .unwrap()
             .installed
@@ -267,5 +272,13 @@ fn two_copies_of_one_exit_count_as_one_path() {
         );
     }
     rig.settle();
-    assert_eq!(rig.router.route(&numbered(0)).unwrap().installed.len(), 2);
+    assert_eq!(
+        rig.router
+            .view()
+            .route(&numbered(0))
+            .unwrap()
+            .installed
+            .len(),
+        2
+    );
 }

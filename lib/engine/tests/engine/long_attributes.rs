@@ -121,7 +121,7 @@ proptest! {
         rig.router.decide(usize::MAX);
         prop_assert_eq!(rig.best(numbered(0)), Some(from));
         let mut stream = Vec::new();
-        rig.router.poll_transmit(rig.neighbors[to].session.unwrap(), rig.now, 10, &mut stream);
+        rig.router.transmit(rig.neighbors[to].session.unwrap(), rig.now, 10, rig.packing, &mut stream);
 
         let path = [vec![LOCAL_AS; 1 + 16 * export.prepends], vec![1; 16 * import.prepends], received].concat();
         let communities = [(0..tags).map(|tag| 1 << 16 | tag).collect(), import.communities(2), export.communities(3)].concat();
@@ -189,12 +189,12 @@ fn a_neighbor_is_charged_for_every_copy_of_its_attributes_and_for_none_once_they
         rig.settle();
         assert_eq!(rig.router.poll_over_memory(), None);
         assert_eq!(
-            (rig.router.session_counts(session).memory + 200_000) / 400_000,
+            (rig.router.view().session_counts(session).memory + 200_000) / 400_000,
             copies
         );
         rig.withdraw(from, &Vec::from_iter((0..10).map(numbered)));
         rig.settle();
-        assert_eq!(rig.router.session_counts(session).memory, 0);
+        assert_eq!(rig.router.view().session_counts(session).memory, 0);
 
         rig.set_routing(from, routing(copies - 1));
         flood(&mut rig, from, 10);

@@ -6,6 +6,8 @@ mod checks;
 mod convergence;
 mod decision;
 mod export;
+#[path = "../common/kernel.rs"]
+mod fake_kernel;
 mod kernel;
 mod long_attributes;
 mod model;
@@ -17,6 +19,7 @@ mod reroute_histories;
 mod rig;
 mod rpki;
 mod safeguards;
+mod schedule;
 mod session;
 mod session_extensions;
 mod steps;

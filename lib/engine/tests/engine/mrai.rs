@@ -183,8 +183,7 @@ fn the_exempt_share_never_waits_and_the_tail_stays_damped() {
     rig.set_routing(CUSTOMER, routing);
     let rank = |rig: &mut Rig, prefixes: [usize; 3]| {
         let traffic = TrafficCurve::new([70.0, 20.0, 10.0], 0);
-        rig.router
-            .set_rank_with_traffic(prefixes.map(numbered).into(), traffic);
+        rig.router.set_rank(prefixes.map(numbered).into(), traffic);
         rig.work();
     };
     rank(&mut rig, [9, 8, 7]);

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use ipnet::IpNet;
-use pbgp_engine::{Packing, RoutingConfig, UnderlayChange};
+use pbgp_engine::bench::Packing;
+use pbgp_engine::{RoutingConfig, UnderlayChange};
 use pbgp_policy::Policy;
 use pbgp_wire::Family;
 use proptest::prelude::*;
@@ -55,7 +56,7 @@ impl Event {
     fn happen(self, rig: &mut Rig, table: &[IpNet]) {
         match self {
             Self::SessionLost => rig.close(PRIMARY),
-            Self::LinkDown => rig.router.handle_underlay(UnderlayChange::Link {
+            Self::LinkDown => rig.underlay(UnderlayChange::Link {
                 interface: interface(PRIMARY),
                 usable: false,
             }),
@@ -174,7 +175,7 @@ fn the_heaviest_prefix_is_out_before_any_other_is_decided() {
     rig.transmit(CUSTOMER, 10);
     assert_eq!(rig.written, [table[4321]]);
     assert_eq!(rig.order_heard(CUSTOMER), [table[4321]]);
-    assert_eq!(rig.router.status().to_decide, 4999);
+    assert_eq!(rig.router.view().status().to_decide, 4999);
 }
 
 #[test]
@@ -246,7 +247,7 @@ fn new_attributes_take_the_memory_of_old_ones_without_waiting_for_a_quiet_moment
         }
     }
     // A received and an exported set for each prefix, and not three times as many.
-    assert!((8000..8010).contains(&rig.router.status().attribute_sets));
+    assert!((8000..8010).contains(&rig.router.view().status().attribute_sets));
 }
 
 #[test]
@@ -260,7 +261,7 @@ fn a_new_rank_sends_and_writes_nothing() {
         (rig.written.len(), rig.neighbors[CUSTOMER].messages),
         (0, 0)
     );
-    assert_eq!(rig.router.route(&table[499]).unwrap().rank, Some(1));
+    assert_eq!(rig.router.view().route(&table[499]).unwrap().rank, Some(1));
 }
 
 #[test]
@@ -336,7 +337,7 @@ fn a_preview_withdraws_the_heavy_prefixes_alone() {
     assert_eq!(rig.written, heavy);
     rig.withdraw(provider, &table);
     rig.settle();
-    assert!(rig.kernel.is_empty());
+    assert!(rig.kernel.routes.is_empty());
 }
 
 #[test]

@@ -7,7 +7,7 @@ use pbgp_engine::{InstallConfig, RouteAction, RoutingConfig};
 use pbgp_wire::{Families, Family};
 
 use crate::protected::Protected;
-use crate::rig::{host, numbered, path, policy, prefix};
+use crate::rig::{host, interface, numbered, path, policy, prefix};
 
 pub fn neighbor(link: usize) -> IpAddr {
     host(Family::Ipv4, link, 2)
@@ -29,21 +29,24 @@ fn homed(neighbors: usize, prefixes: &[IpNet], config: InstallConfig) -> Protect
 fn one_write_moves_every_prefix_before_any_is_decided() {
     let prefixes = table(1000);
     let mut site = homed(3, &prefixes, InstallConfig::default());
-    assert_eq!(site.kernel.objects.len(), 3, "two exits and a group");
+    assert_eq!(site.rig.kernel.objects.len(), 3, "two exits and a group");
     site.rig.close(0);
     site.write_objects(1);
     assert!(
         prefixes
             .iter()
-            .all(|prefix| site.kernel.ways(prefix) == [neighbor(1)])
+            .all(|prefix| site.rig.kernel.ways(prefix) == [neighbor(1)])
     );
     site.settle();
     assert!(
         prefixes
             .iter()
-            .all(|prefix| site.kernel.ways(prefix) == [1, 2].map(neighbor))
+            .all(|prefix| site.rig.kernel.ways(prefix) == [1, 2].map(neighbor))
     );
-    assert_eq!((site.kernel.objects.len(), site.kernel.orphans), (3, 0));
+    assert_eq!(
+        (site.rig.kernel.objects.len(), site.rig.kernel.orphans),
+        (3, 0)
+    );
 }
 
 #[test]
@@ -57,7 +60,7 @@ fn prefixes_without_a_backup_are_written_before_the_tidying() {
     site.rig.close(0);
     site.rig.router.decide(usize::MAX);
     site.write_objects(1);
-    let first = site.rig.router.poll_install(site.rig.now, 2);
+    let first = site.rig.router.poll_routes(site.rig.now, 2);
     assert_eq!(
         (first[0].prefix, &first[0].action),
         (prefixes[199], &RouteAction::Delete)
@@ -79,7 +82,7 @@ fn no_backup_is_one_that_a_policy_rejects() {
         },
     );
     site.settle();
-    assert_eq!(site.kernel.ways(&prefixes[0]), [0, 2].map(neighbor));
+    assert_eq!(site.rig.kernel.ways(&prefixes[0]), [0, 2].map(neighbor));
 
     // That path would win, and leave the kernel with no route.
     let site = homed(
@@ -90,7 +93,7 @@ fn no_backup_is_one_that_a_policy_rejects() {
             ..InstallConfig::default()
         },
     );
-    assert_eq!(site.kernel.ways(&prefixes[0]), [neighbor(0)]);
+    assert_eq!(site.rig.kernel.ways(&prefixes[0]), [neighbor(0)]);
 }
 
 #[test]
@@ -107,7 +110,7 @@ fn losing_one_of_two_reflectors_moves_nothing() {
         assert!(
             prefixes
                 .iter()
-                .all(|prefix| site.kernel.ways(prefix) == [exit, neighbor(2)])
+                .all(|prefix| site.rig.kernel.ways(prefix) == [exit, neighbor(2)])
         );
     }
 }
@@ -121,7 +124,7 @@ fn two_exits_on_one_link_get_a_third_on_another() {
     }
     site.settle();
     assert_eq!(
-        site.kernel.ways(&prefixes[0]),
+        site.rig.kernel.ways(&prefixes[0]),
         [neighbor(0), beside, neighbor(2)]
     );
 }
@@ -141,10 +144,10 @@ fn the_third_takes_over_at_once_from_two_exits_of_one_session() {
     }
     site.feed(2, neighbor(2), &prefixes);
     site.settle();
-    assert_eq!(site.kernel.ways(&prefixes[0]), [0, 1, 2].map(neighbor));
+    assert_eq!(site.rig.kernel.ways(&prefixes[0]), [0, 1, 2].map(neighbor));
     site.rig.close(0);
     site.write_objects(usize::MAX);
-    assert_eq!(site.kernel.ways(&prefixes[0]), [neighbor(2)]);
+    assert_eq!(site.rig.kernel.ways(&prefixes[0]), [neighbor(2)]);
 }
 
 #[test]
@@ -159,7 +162,7 @@ fn a_backup_that_has_just_failed_is_passed_over() {
     site.rig.close(1);
     site.rig.close(0);
     site.write_objects(usize::MAX);
-    assert_eq!(site.kernel.ways(&prefixes[0]), [neighbor(2)]);
+    assert_eq!(site.rig.kernel.ways(&prefixes[0]), [neighbor(2)]);
 }
 
 #[test]
@@ -167,25 +170,19 @@ fn a_refused_group_costs_no_route_its_place() {
     let prefixes = table(10);
     let mut site = homed(3, &prefixes, InstallConfig::default());
     site.rig.close(0);
-    site.kernel.dead_links.insert(2);
+    site.rig.kernel.dead_links.insert(interface(2));
     // The routes are on their way before the refusal comes back.
-    let Protected { rig, kernel } = &mut site;
+    let rig = &mut site.rig;
     rig.router.decide(64);
     let objects = rig.router.poll_objects(64);
-    let routes = rig.router.poll_install(rig.now, 64);
+    let routes = rig.router.poll_routes(rig.now, 64);
     assert_eq!(routes.len(), prefixes.len());
-    for write in objects {
-        let id = write.id;
-        if !kernel.write(write) {
-            rig.router.handle_object_refused(id, false, rig.now);
-        }
-    }
-    for write in routes {
-        rig.router.handle_installed(write, false, rig.now);
-    }
+    let outcome = rig.kernel.write(pbgp_engine::Batch { objects, routes });
+    assert_eq!(outcome.refused_routes.len(), prefixes.len());
+    rig.router.handle_outcome(outcome, rig.now);
     for _ in 0..10 {
         site.step(64);
-        assert_eq!(site.kernel.ways(&prefixes[0]), [neighbor(1)]);
+        assert_eq!(site.rig.kernel.ways(&prefixes[0]), [neighbor(1)]);
     }
 }
 
@@ -199,9 +196,12 @@ fn a_large_group_is_never_emptied_under_its_routes() {
     assert!(
         prefixes
             .iter()
-            .all(|prefix| site.kernel.ways(prefix) == [neighbor(2)])
+            .all(|prefix| site.rig.kernel.ways(prefix) == [neighbor(2)])
     );
-    assert_eq!((site.kernel.objects.len(), site.kernel.orphans), (0, 0));
+    assert_eq!(
+        (site.rig.kernel.objects.len(), site.rig.kernel.orphans),
+        (0, 0)
+    );
 }
 
 /// Two neighbors give each of 4,900 prefixes a pair of next hops of its own.
@@ -234,19 +234,19 @@ fn prefixes_that_found_no_room_get_a_group_once_there_is() {
     assert!(
         prefixes
             .iter()
-            .all(|prefix| site.kernel.ways(prefix).len() == 2)
+            .all(|prefix| site.rig.kernel.ways(prefix).len() == 2)
     );
 }
 
 #[test]
 fn past_the_most_groups_prefixes_get_plain_gateways() {
     let (mut site, prefixes) = crowded();
-    assert_eq!(site.rig.router.status().groups, 4096);
-    assert_eq!(site.kernel.routes.len(), prefixes.len());
+    assert_eq!(site.rig.router.view().status().groups, 4096);
+    assert_eq!(site.rig.kernel.routes.len(), prefixes.len());
     site.rig.close(0);
     site.settle();
     assert_eq!(
-        (site.kernel.objects.len(), site.kernel.routes.len()),
+        (site.rig.kernel.objects.len(), site.rig.kernel.routes.len()),
         (0, prefixes.len())
     );
 }

@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use pbgp_engine::{InstallConfig, UnderlayChange};
+use pbgp_engine::{InstallConfig, KernelEvent, UnderlayChange};
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
-use crate::protected::{Object, Protected, Target};
+use crate::fake_kernel::{Object, Target};
+use crate::protected::Protected;
 use crate::reroute::{neighbor, table};
 use crate::rig::{Rig, interface, numbered, path};
 
@@ -84,23 +85,24 @@ fn tell(rig: &mut Rig, event: &Event, width: usize) {
 
 fn set_link(rig: &mut Rig, link: usize, usable: bool) {
     let interface = interface(link);
-    rig.router
-        .handle_underlay(UnderlayChange::Link { interface, usable });
+    rig.underlay(UnderlayChange::Link { interface, usable });
 }
 
 fn befall(site: &mut Protected, event: &Event, width: usize) {
     match *event {
         Event::Carrier {
             link, is_up: true, ..
-        } => _ = site.kernel.dead_links.remove(&link),
+        } => site.rig.kernel.set_carrier(interface(link), true),
         Event::Carrier { link, delay, .. } => {
-            site.kernel.lose_carrier(link);
+            site.rig.kernel.set_carrier(interface(link), false);
             (0..delay).for_each(|_| site.step(2 * width));
         }
-        Event::DeleteObject(index) if !site.kernel.objects.is_empty() => {
-            let ids: Vec<_> = site.kernel.objects.keys().copied().collect();
-            site.kernel.delete(ids[index % ids.len()]);
-            site.rig.router.handle_object_lost(ids[index % ids.len()]);
+        Event::DeleteObject(index) if !site.rig.kernel.objects.is_empty() => {
+            let ids: Vec<_> = site.rig.kernel.objects.keys().copied().collect();
+            site.rig.kernel.delete(ids[index % ids.len()]);
+            site.rig
+                .router
+                .handle_kernel(KernelEvent::ObjectLost(ids[index % ids.len()]));
         }
         Event::Work(limit) => (0..2).for_each(|_| site.step((limit * width).div_ceil(2))),
         _ => {}
@@ -116,33 +118,37 @@ fn check(events: &[Event], width: usize) -> Result<bool, TestCaseError> {
     for event in events {
         befall(&mut site, event, width);
         tell(&mut plain, event, width);
-        had_stopgap |= site.kernel.stopgaps > 0;
+        had_stopgap |= site.rig.kernel.stopgaps > 0;
     }
     site.settle();
     plain.settle();
 
     let mut used = BTreeSet::new();
-    for target in site.kernel.routes.values() {
+    for target in site.rig.kernel.routes.values() {
         if let Target::Group(id) = target
-            && let Object::Group(members) = &site.kernel.objects[id]
+            && let Object::Group(members) = &site.rig.kernel.objects[id]
         {
             prop_assert!(members.len() > 1);
             used.extend(members.iter().chain([id]));
         }
     }
-    prop_assert_eq!(site.kernel.objects.keys().collect::<BTreeSet<_>>(), used);
+    prop_assert_eq!(
+        site.rig.kernel.objects.keys().collect::<BTreeSet<_>>(),
+        used
+    );
 
-    let ways = |prefix| (prefix, site.kernel.ways(&prefix));
+    let ways = |prefix| (prefix, site.rig.kernel.ways(&prefix));
     let all: Vec<_> = table(BLOCKS * width).into_iter().map(ways).collect();
     for (prefix, ways) in &all {
-        prop_assert_eq!(ways.first(), plain.kernel.get(prefix));
+        prop_assert_eq!(ways.first().copied(), plain.kernel.gateway(prefix));
     }
-    for link in (0..LINKS).filter(|link| !site.kernel.dead_links.contains(link)) {
+    let dead_links = &site.rig.kernel.dead_links;
+    for link in (0..LINKS).filter(|&link| !dead_links.contains(&interface(link))) {
         set_link(&mut plain, link, false);
         plain.settle();
         for (prefix, ways) in &all {
             if ways.first() == Some(&neighbor(link)) {
-                prop_assert_eq!(ways.get(1), plain.kernel.get(prefix));
+                prop_assert_eq!(ways.get(1).copied(), plain.kernel.gateway(prefix));
             }
         }
         set_link(&mut plain, link, true);

@@ -7,8 +7,9 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 use ipnet::IpNet;
+use pbgp_engine::bench::{Packing, Stages};
 use pbgp_engine::{
-    InterfaceIndex, Packing, Peering, RouteAction, RouteWrite, Router, RouterConfig, RoutingConfig,
+    Batch, InterfaceIndex, KernelEvent, Peering, RouteWrite, RouterConfig, RoutingConfig,
     SessionId, UnderlayChange, UnderlayRoute,
 };
 use pbgp_policy::{Library, Policy};
@@ -16,6 +17,8 @@ use pbgp_wire::{
     AsPath, Asn, Codec, Families, Family, Message, NextHop, NumberedPrefix, PathAttributes,
     RouteRefresh, write_announcements, write_withdrawals,
 };
+
+use crate::fake_kernel::Kernel;
 
 pub const LOCAL_AS: u32 = 64500;
 pub const ROUTER_ID: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 100);
@@ -101,11 +104,11 @@ impl Neighbor {
 }
 
 pub struct Rig {
-    pub router: Router,
+    pub router: Stages,
     pub now: Instant,
     pub packing: Packing,
     pub neighbors: Vec<Neighbor>,
-    pub kernel: BTreeMap<IpNet, IpAddr>,
+    pub kernel: Kernel,
     pub written: Vec<IpNet>,
     pub in_flight: VecDeque<RouteWrite>,
 }
@@ -117,14 +120,14 @@ impl Rig {
 
     pub fn installing(install_routes: bool) -> Self {
         Self {
-            router: Router::new(RouterConfig {
+            router: Stages::new(RouterConfig {
                 install_routes,
                 ..RouterConfig::new(Asn(LOCAL_AS), ROUTER_ID)
             }),
             now: Instant::now(),
             packing: Packing::Fine,
             neighbors: Vec::new(),
-            kernel: BTreeMap::new(),
+            kernel: Kernel::default(),
             written: Vec::new(),
             in_flight: VecDeque::new(),
         }
@@ -144,11 +147,10 @@ impl Rig {
         let link = self.neighbors.len();
         for (family, len) in [(Family::Ipv4, 24), (Family::Ipv6, 64)] {
             let network = IpNet::new(host(family, link, 0), len).unwrap();
-            self.router
-                .handle_underlay(UnderlayChange::Added(UnderlayRoute {
-                    gateway: None,
-                    ..igp_route(network, link, 256)
-                }));
+            self.underlay(UnderlayChange::Added(UnderlayRoute {
+                gateway: None,
+                ..igp_route(network, link, 256)
+            }));
         }
         let router_id = Ipv4Addr::new(10, 255, 0, link as u8);
         let mut peering = Peering {
@@ -175,8 +177,7 @@ impl Rig {
     pub fn open(&mut self, index: usize) {
         let neighbor = &mut self.neighbors[index];
         if let Some(session) = neighbor.restarting.take() {
-            self.router
-                .handle_resumed(session, neighbor.peering, neighbor.routing.clone());
+            self.router.handle_resumed(session, neighbor.peering);
             neighbor.session = Some(session);
         } else if neighbor.session.is_none() {
             neighbor.session = Some(
@@ -219,7 +220,8 @@ impl Rig {
     }
 
     pub fn set_rank(&mut self, rank: impl IntoIterator<Item = IpNet>) {
-        self.router.set_rank(rank.into_iter().collect());
+        self.router
+            .set_rank(rank.into_iter().collect(), Default::default());
         while self.router.can_swap_rank() {
             self.router.swap_rank(usize::MAX);
         }
@@ -295,7 +297,7 @@ impl Rig {
         };
         let mut bytes = Vec::new();
         self.router
-            .poll_packed(session, self.now, limit, self.packing, &mut bytes);
+            .transmit(session, self.now, limit, self.packing, &mut bytes);
         for message in messages(&neighbor.peering, neighbor.peering.add_path.send, &bytes) {
             let update = match message {
                 Message::Update(update) => update,
@@ -342,7 +344,7 @@ impl Rig {
     }
 
     pub fn start_writes(&mut self, limit: usize) {
-        for write in self.router.poll_install(self.now, limit) {
+        for write in self.router.poll_routes(self.now, limit) {
             assert!(
                 self.in_flight
                     .iter()
@@ -358,19 +360,22 @@ impl Rig {
         let Some(write) = self.in_flight.pop_front() else {
             return;
         };
-        if succeeds {
-            self.written.push(write.prefix);
-            match &write.action {
-                RouteAction::Add(gateway) => {
-                    assert_eq!(self.kernel.insert(write.prefix, gateway[0].address), None)
-                }
-                RouteAction::Replace(gateway) => {
-                    _ = self.kernel.insert(write.prefix, gateway[0].address)
-                }
-                RouteAction::Delete => _ = self.kernel.remove(&write.prefix),
-            }
-        }
-        self.router.handle_installed(write, succeeds, self.now);
+        self.written.extend(succeeds.then_some(write.prefix));
+        self.kernel.is_refusing = !succeeds;
+        self.write(Batch {
+            routes: vec![write],
+            ..Batch::default()
+        });
+        self.kernel.is_refusing = false;
+    }
+
+    pub fn write(&mut self, batch: Batch) {
+        self.router
+            .handle_outcome(self.kernel.write(batch), self.now);
+    }
+
+    pub fn underlay(&mut self, change: UnderlayChange) {
+        self.router.handle_kernel(KernelEvent::Underlay(change));
     }
 
     /// Does all that can be done without the time passing, in small slices as the daemon does.
@@ -436,6 +441,7 @@ impl Rig {
     pub fn best(&self, prefix: IpNet) -> Option<usize> {
         let best = self
             .router
+            .view()
             .route(&prefix)?
             .paths
             .into_iter()

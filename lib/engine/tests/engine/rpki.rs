@@ -82,7 +82,7 @@ fn rejudged(rig: &mut Rig, change: RpkiChange) -> (usize, usize) {
     }
     // Each is queued for the neighbors by now, whatever the verdict.
     let observer = rig.neighbors[OBSERVER].session.unwrap();
-    let queued = rig.router.session_counts(observer).queued;
+    let queued = rig.router.view().session_counts(observer).queued;
     rig.settle();
     (queued, slices)
 }
@@ -97,11 +97,11 @@ fn a_changed_aspa_rejudges_only_the_paths_through_its_as() {
         rig.order_heard(OBSERVER),
         Vec::from_iter((600..700).rev().map(numbered))
     );
-    assert_eq!(rig.kernel.len(), 9900);
+    assert_eq!(rig.kernel.routes.len(), 9900);
 
     assert_eq!(rejudged(&mut rig, attest(4242, Some(64999))).0, 0);
     assert_eq!(rejudged(&mut rig, attest(7, Some(64501))).0, 100);
-    assert_eq!(rig.kernel.len(), 10_000);
+    assert_eq!(rig.kernel.routes.len(), 10_000);
     assert_eq!(
         rig.neighbors[OBSERVER].routes[&numbered(600)].1.med,
         Some(2)
@@ -122,10 +122,10 @@ fn a_roa_rejudges_only_the_prefixes_under_it_however_many() {
             asn: Asn(4242),
         };
         assert_eq!(rejudged(&mut rig, RpkiChange::AddRoa(roa)).0, covered);
-        assert_eq!(rig.kernel.len(), 10_000 - covered);
+        assert_eq!(rig.kernel.routes.len(), 10_000 - covered);
         assert_eq!(rig.written[0], numbered(covered - 1), "the heaviest first");
         assert_eq!(rejudged(&mut rig, RpkiChange::RemoveRoa(roa)).0, covered);
-        assert_eq!(rig.kernel.len(), 10_000);
+        assert_eq!(rig.kernel.routes.len(), 10_000);
     }
 }
 
@@ -189,7 +189,7 @@ proptest! {
         fresh.settle();
         routes.into_iter().for_each(|(index, asns)| set_route(&mut fresh, index, asns.as_deref()));
         fresh.settle();
-        prop_assert_eq!(&changing.kernel, &fresh.kernel);
+        prop_assert_eq!(changing.kernel.gateways(), fresh.kernel.gateways());
         prop_assert_eq!(&changing.neighbors[OBSERVER].routes, &fresh.neighbors[OBSERVER].routes);
     }
 }

@@ -9,6 +9,7 @@ use crate::rig::{LOCAL_AS, Rig, numbered, path, policy, prefix};
 
 fn rejection(rig: &Rig) -> Option<Rejection> {
     rig.router
+        .view()
         .route(&numbered(0))
         .unwrap()
         .paths
@@ -171,9 +172,12 @@ fn a_roa_brings_only_its_own_prefixes_before_the_policy_again() {
             max_length: 24,
             asn: Asn(asn),
         }));
-        assert_eq!(rig.router.status().to_decide, 4);
+        assert_eq!(rig.router.view().status().to_decide, 4);
         rig.settle();
-        assert_eq!((rig.kernel.len(), rejection(&rig)), (installed, expected));
+        assert_eq!(
+            (rig.kernel.routes.len(), rejection(&rig)),
+            (installed, expected)
+        );
     }
 }
 

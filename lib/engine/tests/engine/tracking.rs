@@ -38,7 +38,7 @@ fn offer(rig: &mut Rig, from: usize, via: IpAddr, prefixes: &[IpNet]) {
 
 fn gateway(rig: &mut Rig, prefix: IpNet) -> Option<IpAddr> {
     rig.settle();
-    rig.kernel.get(&prefix).copied()
+    rig.kernel.gateways().get(&prefix).copied()
 }
 
 #[test]
@@ -47,39 +47,36 @@ fn a_cost_change_decides_only_the_prefixes_of_that_next_hop_and_in_rank_order() 
     let route = |link, cost| igp_route(loopback(link).into(), link, cost);
     let users: Vec<_> = table.iter().copied().step_by(10).rev().collect();
     for (link, prefixes) in [&users, &table, &table].into_iter().enumerate() {
-        rig.router
-            .handle_underlay(UnderlayChange::Added(route(link, 10 + link as u32)));
+        rig.underlay(UnderlayChange::Added(route(link, 10 + link as u32)));
         offer(&mut rig, link, loopback(link), prefixes);
     }
     rig.set_rank(table.iter().copied().rev());
     rig.start_afresh();
-    rig.router.watch_next_hop_costs(true);
-    assert_eq!(rig.router.poll_next_hop_costs().len(), 3);
-    let before = rig.router.status().decisions;
+    rig.router.watch_costs(true);
+    assert_eq!(rig.router.poll_costs().len(), 3);
+    let before = rig.router.view().status().decisions;
 
-    rig.router
-        .handle_underlay(UnderlayChange::Added(route(0, 50)));
-    rig.router
-        .handle_underlay(UnderlayChange::Removed(route(0, 10)));
+    rig.underlay(UnderlayChange::Added(route(0, 50)));
+    rig.underlay(UnderlayChange::Removed(route(0, 10)));
     rig.settle();
     assert_eq!(rig.written, users);
-    assert_eq!(rig.router.status().decisions - before, users.len() as u64);
-    assert_eq!(rig.kernel[&users[0]], neighbor(1));
-    let (address, cost) = (loopback(0), Some(50));
     assert_eq!(
-        rig.router.poll_next_hop_costs(),
-        [NextHopCost { address, cost }]
+        rig.router.view().status().decisions - before,
+        users.len() as u64
     );
+    assert_eq!(rig.kernel.gateways()[&users[0]], neighbor(1));
+    let (address, cost) = (loopback(0), Some(50));
+    assert_eq!(rig.router.poll_costs(), [NextHopCost { address, cost }]);
 
-    let before = rig.router.status().decisions;
-    rig.router.handle_underlay(UnderlayChange::Added(igp_route(
+    let before = rig.router.view().status().decisions;
+    rig.underlay(UnderlayChange::Added(igp_route(
         prefix("10.254.0.0/16"),
         0,
         5,
     )));
     rig.settle();
     assert_eq!(
-        rig.router.status().decisions,
+        rig.router.view().status().decisions,
         before,
         "no next hop is under that route"
     );
@@ -88,8 +85,7 @@ fn a_cost_change_decides_only_the_prefixes_of_that_next_hop_and_in_rank_order() 
 #[test]
 fn a_default_route_resolves_nothing_unless_allowed() {
     let mut rig = internal(2);
-    rig.router
-        .handle_underlay(UnderlayChange::Added(igp_route(prefix("0.0.0.0/0"), 1, 5)));
+    rig.underlay(UnderlayChange::Added(igp_route(prefix("0.0.0.0/0"), 1, 5)));
     offer(&mut rig, 0, loopback(0), &[numbered(0)]);
     for via_default in [false, true, false] {
         rig.router.set_next_hops(NextHopConfig {
@@ -144,19 +140,18 @@ fn routes_cannot_hold_themselves_or_each_other_up() {
     assert_eq!(rig.best(one), Some(0));
     rig.withdraw(1, &[one]);
     rig.settle();
-    assert!(rig.kernel.is_empty());
+    assert!(rig.kernel.routes.is_empty());
 }
 
 #[test]
 fn a_black_hole_hides_only_the_bgp_routes_that_are_no_longer() {
     let mut rig = internal(2);
     rig.router.set_next_hops(RECURSIVE);
-    rig.router
-        .handle_underlay(UnderlayChange::Added(UnderlayRoute {
-            interface: None,
-            gateway: None,
-            ..igp_route(prefix("172.16.0.0/16"), 0, 1)
-        }));
+    rig.underlay(UnderlayChange::Added(UnderlayRoute {
+        interface: None,
+        gateway: None,
+        ..igp_route(prefix("172.16.0.0/16"), 0, 1)
+    }));
     offer(&mut rig, 0, address("172.16.0.1"), &[numbered(0)]);
     offer(&mut rig, 1, neighbor(1), &[prefix("172.16.0.0/12")]);
     assert_eq!(gateway(&mut rig, numbered(0)), None);
@@ -194,7 +189,7 @@ fn a_link_local_next_hop_resolves_through_no_route() {
     offer(&mut rig, 0, address("fe80::2"), &[far]);
     offer(&mut rig, 1, host(Family::Ipv6, 1, 2), &[prefix("::/0")]);
     assert_eq!(gateway(&mut rig, far), Some(address("fe80::2")));
-    rig.router.handle_underlay(UnderlayChange::Link {
+    rig.underlay(UnderlayChange::Link {
         interface: interface(0),
         usable: false,
     });
@@ -237,6 +232,6 @@ fn many_routes_that_next_hops_resolve_through_are_decided_in_one_slice() {
     rig.start_afresh();
     rig.close(0);
     rig.router.decide(101);
-    let heaviest = rig.router.poll_install(rig.now, 101).pop().unwrap();
+    let heaviest = rig.router.poll_routes(rig.now, 101).pop().unwrap();
     assert_eq!(heaviest.prefix, numbered(0));
 }

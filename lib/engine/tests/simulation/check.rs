@@ -30,7 +30,8 @@ impl Network {
                     underlay: &underlays[router],
                     prefix,
                     is_ranked: node
-                        .router
+                        .speaker
+                        .view()
                         .route(&prefix)
                         .is_some_and(|view| view.rank.is_some()),
                 };
@@ -76,11 +77,11 @@ impl Network {
     /// Once nothing is originated, nothing may be left in any router's memory but its rank.
     pub fn check_emptiness(&self) {
         for (router, node) in self.running() {
-            let status = node.router.status();
+            let status = node.speaker.view().status();
             let left = (status.entries, status.attribute_sets);
             assert_eq!(left, (status.ranked, 0), "router {router} has {status:?}");
             assert_eq!(
-                node.kernel.objects(),
+                node.kernel.leftovers().objects,
                 [],
                 "in the kernel of router {router}"
             );
@@ -96,12 +97,14 @@ fn check_decision(
 ) -> Option<(Route, Vec<Route>)> {
     let Model { router, prefix, .. } = *model;
     let route = |path: &PathView, attributes| Route {
-        port: (node.neighbors.iter()).find_map(|n| (n.id == Some(path.session)).then_some(n.port)),
+        port: (node.neighbors.iter())
+            .find_map(|n| (node.speaker.session(n.id) == Some(path.session)).then_some(n.port)),
         next_hop: path.next_hop.map(|next_hop| next_hop.address()),
         attributes,
     };
     let paths = node
-        .router
+        .speaker
+        .view()
         .route(&prefix)
         .map(|view| view.paths)
         .unwrap_or_default();
@@ -126,7 +129,7 @@ fn check_decision(
         best.as_ref().and_then(|best| model.gateway(best)),
         "router {router}, {prefix}: the kernel's gateway for {best:?}"
     );
-    for standby in node.kernel.standby(&prefix) {
+    for standby in node.kernel.ways(&prefix).into_iter().skip(1) {
         let is_offered = usable
             .iter()
             .any(|route| model.gateway(route) == Some(standby));

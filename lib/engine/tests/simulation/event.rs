@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use ipnet::IpNet;
-use pbgp_engine::{CloseReason, UnderlayChange};
+use pbgp_engine::{CloseReason, Input, KernelEvent};
 use pbgp_wire::{ErrorCode, ProtocolError};
 
 use crate::generate::{self, one_in};
@@ -26,6 +26,8 @@ pub enum Event {
     BreakConnection(Port),
     Refresh(Port),
     Stall(Port, Duration),
+    /// A prefix limit, for a while.
+    Limit(Port, u32, Duration),
     Restart(usize),
     SwapRank(usize),
     RefuseWrites(usize, Duration),
@@ -44,7 +46,7 @@ impl Event {
         let (link, side) = (rng.usize(..plan.links.len()), rng.usize(..2));
         let (port, router) = (Port { link, side }, plan.links[link].ends[side].router);
         let adjacency = rng.choice(0..plan.adjacencies.len());
-        match (rng.u8(0..19), adjacency) {
+        match (rng.u8(0..20), adjacency) {
             (0 | 1, _) if plan.is_external(port) => Self::ToggleCarrier(link),
             (2, _) => Self::TogglePower(router),
             (3, _) => Self::SetOptions(router, generate::options(plan, rng)),
@@ -62,6 +64,7 @@ impl Event {
             (13, _) => Self::SwapRank(router),
             (14, _) => Self::RefuseWrites(router, any_time(rng)),
             (15, _) => Self::DeleteRoute(router, *rng.choice(&plan.prefixes).unwrap()),
+            (17, _) => Self::Limit(port, rng.u32(..=plan.prefixes.len() as u32), any_time(rng)),
             (16, _) => Self::DeleteObject(router, rng.usize(..100)),
             _ => {
                 let own = &plan.routers[router].networks;
@@ -121,7 +124,7 @@ impl Network {
                 neighbor.session.start(now);
             }),
             Event::BreakConnection(port) => self.with_neighbor(port, |neighbor| {
-                if let Some((direction, _)) = neighbor.established {
+                if let Some(direction) = neighbor.established {
                     neighbor
                         .session
                         .handle_closed(direction, "reset".into(), now);
@@ -131,22 +134,38 @@ impl Network {
             Event::Stall(port, time) => {
                 self.with_neighbor(port, |n| n.stalled_until = Some(now + time))
             }
+            Event::Limit(port, limit, time) => {
+                let neighbors = self
+                    .nodes
+                    .iter_mut()
+                    .flatten()
+                    .flat_map(|node| &mut node.neighbors);
+                (neighbors.filter(|it| it.port == port))
+                    .for_each(|it| it.limit = Some((limit, now + time)));
+                self.reload(self.plan.end(port).router);
+            }
             Event::Restart(router) if self.nodes[router].is_some() => self.start(router),
             Event::Restart(_) => {}
             Event::SwapRank(router) => self.swap_rank(router),
             Event::RefuseWrites(router, time) => {
                 if let Some(node) = &mut self.nodes[router] {
-                    node.kernel.refuses_until = Some(now + time);
+                    node.kernel_refuses_until = Some(now + time);
                 }
             }
             Event::DeleteRoute(router, prefix) => {
-                if let Some(node) = &mut self.nodes[router] {
-                    node.kernel.delete_route(prefix, &mut node.router);
+                if let Some(node) = &mut self.nodes[router]
+                    && node.kernel.routes.remove(&prefix).is_some()
+                {
+                    node.give(Input::Kernel(KernelEvent::RouteLost(prefix)), now);
                 }
             }
             Event::DeleteObject(router, number) => {
-                if let Some(node) = &mut self.nodes[router] {
-                    node.kernel.delete_object(number, &mut node.router);
+                if let Some(node) = &mut self.nodes[router]
+                    && let Some(&id) = node.kernel.objects.keys().cycle().nth(number)
+                {
+                    for lost in node.kernel.delete(id) {
+                        node.give(Input::Kernel(KernelEvent::ObjectLost(lost)), now);
+                    }
                 }
             }
         }
@@ -157,9 +176,7 @@ impl Network {
         let (usable, now) = (self.plan.links[link].has_carrier, self.now);
         for port in [0, 1].map(|side| Port { link, side }) {
             if let Some(node) = &mut self.nodes[self.plan.end(port).router] {
-                let interface = port.interface();
-                node.kernel.set_carrier(interface, usable);
-                (node.router).handle_underlay(UnderlayChange::Link { interface, usable });
+                node.set_carrier(port, usable, now);
             }
             if !usable {
                 self.with_neighbor(port, |neighbor| neighbor.session.handle_link_down(now));
@@ -170,7 +187,7 @@ impl Network {
 
     fn reload(&mut self, router: usize) {
         if let Some(node) = &mut self.nodes[router] {
-            node.reload(router, &self.plan);
+            node.reload(&self.plan, self.now);
         }
     }
 }

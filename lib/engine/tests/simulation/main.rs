@@ -7,6 +7,7 @@ mod check;
 mod event;
 mod generate;
 mod igp;
+#[path = "../common/kernel.rs"]
 mod kernel;
 mod model;
 mod neighbor;

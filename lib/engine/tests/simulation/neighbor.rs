@@ -1,24 +1,31 @@
-//! One end of a session: the state machine between its sockets and the router, as in pbgpd.
+//! One end of a session: the state machine between its sockets and the speaker.
 
 use std::time::Instant;
 
 use fastrand::Rng;
 use pbgp_engine::{
-    Action, Agreement, Direction, Extensions, Packing, Peering, Router, Session, SessionConfig,
-    SessionId,
+    Action, Agreement, CloseReason, Direction, Extensions, Feed, Input, NeighborId, Peering,
+    Session, SessionConfig,
 };
-use pbgp_wire::{Families, Family};
+use pbgp_wire::{ErrorCode, Families, Family, ProtocolError};
 
 use crate::plan::{Plan, Port, router_id};
 use crate::socket::Socket;
 
+const MOST_BATCHES_WAITING: usize = 4;
+
 pub struct Neighbor {
+    pub id: NeighborId,
+    config: SessionConfig,
     pub port: Port,
     pub session: Session,
-    /// While the router has its routes, which may be longer than the session is up.
-    pub id: Option<SessionId>,
-    pub established: Option<(Direction, Agreement)>,
-    pub end_of_rib: Families,
+    feed: Feed,
+    pub batches_waiting: usize,
+    pub established: Option<Direction>,
+    end_of_rib: Families,
+    /// A prefix limit, and when the operator will lift it and clear the session.
+    pub limit: Option<(u32, Instant)>,
+    pub times_thrown_out: usize,
     pub wants_to_connect: bool,
     /// It reads nothing until then.
     pub stalled_until: Option<Instant>,
@@ -29,11 +36,12 @@ pub struct Neighbor {
     /// The socket that the state machine has just been told of.
     new_socket: Option<Socket>,
     full_since: Option<Instant>,
-    is_retained: bool,
+    /// The speaker has been told so.
+    is_full: bool,
 }
 
 impl Neighbor {
-    pub fn new(plan: &Plan, port: Port, now: Instant) -> Self {
+    pub fn new(id: u32, plan: &Plan, port: Port, now: Instant) -> Self {
         let config = SessionConfig {
             local_asn: plan.router_at(port).asn,
             router_id: router_id(plan.end(port).router),
@@ -51,7 +59,12 @@ impl Neighbor {
         Self {
             port,
             session: Session::new(config, now),
-            id: None,
+            id: NeighborId(id),
+            config,
+            feed: Feed::new(NeighborId(id)),
+            batches_waiting: 0,
+            limit: None,
+            times_thrown_out: 0,
             established: None,
             end_of_rib: Families::NONE,
             wants_to_connect: false,
@@ -61,7 +74,7 @@ impl Neighbor {
             sockets: [None, None],
             new_socket: None,
             full_since: None,
-            is_retained: false,
+            is_full: false,
         }
     }
 
@@ -70,26 +83,41 @@ impl Neighbor {
         self.new_socket = (self.session.handle_connected(direction, now)).then_some(socket);
     }
 
-    /// Reads and writes a little, or by chance does not. Returns whether there was anything to do.
-    pub fn work(
-        &mut self,
-        router: &mut Router,
-        carries: bool,
-        now: Instant,
-        rng: &mut Rng,
-    ) -> bool {
-        if self.stalled_until.is_some() {
+    pub fn prefix_limit(&self) -> u32 {
+        self.limit.map_or(u32::MAX, |(limit, _)| limit)
+    }
+
+    pub fn throw_out(&mut self, now: Instant) {
+        let cease = ProtocolError::new(ErrorCode::MAXIMUM_PREFIXES, "too many");
+        self.session.stop(&CloseReason::Sent(cease), now);
+        self.times_thrown_out += 1;
+    }
+
+    /// Returns whether its time had come.
+    pub fn lift_limit(&mut self, now: Instant) -> bool {
+        let lifted = self.limit.take_if(|(_, until)| *until <= now);
+        lifted.inspect(|_| self.session.start(now)).is_some()
+    }
+
+    /// Reads a little, or by chance does not. Returns whether there was anything to do.
+    pub fn work(&mut self, carries: bool, now: Instant, rng: &mut Rng) -> bool {
+        let is_reading = self.stalled_until.is_none() && !self.feed.is_waiting();
+        if !is_reading {
             self.session.excuse_silence(now);
-            self.stalled_until.take_if(|until| *until <= now);
         }
-        let mut is_busy = self.transmit(router, now, rng);
+        let mut is_busy = self.stalled_until.take_if(|until| *until <= now).is_some();
+        if let Some(direction) = self.established {
+            let is_full = !self.socket(direction).has_room();
+            self.full_since = is_full.then(|| self.full_since.unwrap_or(now));
+            self.session.handle_stalled(direction, self.full_since);
+        }
         if self.session.poll_timeout().is_some_and(|due| due <= now) {
             self.session.handle_timeout(now);
             return true;
         }
         for direction in Direction::BOTH {
             let socket = self.sockets[direction as usize].as_mut();
-            let may_read = carries && self.stalled_until.is_none();
+            let may_read = carries && is_reading;
             let Some(socket) = socket.filter(|socket| may_read && socket.is_readable()) else {
                 continue;
             };
@@ -108,35 +136,67 @@ impl Neighbor {
         is_busy
     }
 
-    fn transmit(&mut self, router: &mut Router, now: Instant, rng: &mut Rng) -> bool {
-        let (Some((direction, _)), Some(id)) = (self.established, self.id) else {
-            return false;
+    /// Returns whether the socket has room for more.
+    pub fn send(&mut self, bytes: &[u8], now: Instant) -> bool {
+        let Some(socket) = self.established.map(|direction| self.socket(direction)) else {
+            return true;
         };
-        let socket = self.sockets[direction as usize].as_ref().unwrap();
-        self.full_since = (!socket.has_room()).then(|| self.full_since.unwrap_or(now));
-        self.session.handle_stalled(direction, self.full_since);
-        let has_work = socket.has_room() && router.can_transmit(id, now);
-        if has_work && rng.bool() {
-            let mut bytes = Vec::new();
-            let packing = [Packing::Fine, Packing::Coarse][rng.usize(..2)];
-            router.poll_packed(id, now, slice(rng), packing, &mut bytes);
-            socket.send(&bytes);
-        }
-        has_work
+        socket.send(bytes);
+        self.is_full = !socket.has_room();
+        self.full_since = self.is_full.then(|| self.full_since.unwrap_or(now));
+        !self.is_full
     }
 
-    pub fn deadline(&self, router: &Router) -> Option<Instant> {
-        let id = self.id.filter(|_| self.full_since.is_none());
-        let mrai = id.and_then(|id| router.transmit_deadline(id));
-        let timers = [self.session.poll_timeout(), self.stalled_until, mrai];
+    /// The next thing to tell the speaker.
+    pub fn poll(&mut self) -> Option<Input> {
+        if self.is_full && self.full_since.is_none() {
+            self.is_full = false;
+            return Some(Input::Writable(self.id, true));
+        }
+        let input = self
+            .feed
+            .poll(self.batches_waiting < MOST_BATCHES_WAITING)?;
+        match input {
+            Input::News(..) => self.batches_waiting += 1,
+            Input::Closed(_) => self.batches_waiting = 0,
+            _ => {}
+        }
+        Some(input)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let timers = [
+            self.session.poll_timeout(),
+            self.stalled_until,
+            self.limit.map(|(_, until)| until),
+        ];
         timers.into_iter().flatten().min()
     }
 
+    /// What it still waits for, other than KEEPALIVEs.
+    pub fn awaits(&self, carries: bool) -> Option<&'static str> {
+        match carries {
+            _ if self.stalled_until.is_some() || self.limit.is_some() => {
+                Some("the end of a stall or a limit")
+            }
+            false => self.feed.is_open().then_some("the end of a session"),
+            true => (self.end_of_rib != Families::ALL).then_some("a session and its End-of-RIB"),
+        }
+    }
+
     /// Does what the state machine asks, and returns whether it asked anything.
-    pub fn act(&mut self, router: &mut Router, plan: &Plan) -> bool {
+    pub fn act(&mut self, plan: &Plan) -> bool {
         let mut has_acted = false;
         while let Some(action) = self.session.poll_action() {
             has_acted = true;
+            if let Action::Update(update) = &action
+                && let Some(family) = update.end_of_rib
+            {
+                self.end_of_rib.insert(family);
+            }
+            let Some(action) = self.feed.follow(action) else {
+                continue;
+            };
             match action {
                 Action::Connect => self.wants_to_connect = true,
                 Action::Open(direction, open) => {
@@ -147,41 +207,22 @@ impl Neighbor {
                 Action::Keepalive(direction, bytes) if self.socket(direction).has_room() => {
                     self.socket(direction).send(&bytes)
                 }
-                Action::Keepalive(..) | Action::Heard(..) => {}
                 Action::Established(direction, agreement) => {
-                    (self.established, self.is_retained) = (Some((direction, agreement)), false);
-                    let (peering, routing) =
-                        (self.peering(plan, &agreement), plan.routing(self.port));
-                    match self.id {
-                        Some(id) => router.handle_resumed(id, peering, routing),
-                        None => self.id = Some(router.handle_established(peering, routing)),
-                    }
+                    self.established = Some(direction);
+                    self.feed
+                        .establish(self.peering(plan, &agreement), &agreement);
                 }
-                Action::Update(update) => match update.end_of_rib {
-                    Some(family) => self.end_of_rib.insert(family),
-                    None => router.handle_update(self.id.unwrap(), &update),
-                },
-                Action::Refresh(family) => router.handle_refresh(self.id.unwrap(), family),
-                Action::MarkStale(family) => router.mark_stale(self.id.unwrap(), family),
-                Action::DropStale(family) => router.drop_stale(self.id.unwrap(), family),
-                Action::Retain(families) => {
-                    self.is_retained = true;
-                    router.handle_restarting(self.id.unwrap(), families);
-                }
-                Action::Abandon(_) => router.handle_closed(self.id.take().unwrap()),
                 Action::Close(direction, last_words, reason) => {
                     self.sockets[direction as usize]
                         .take()
                         .unwrap()
                         .send(&last_words);
-                    if self.established.take_if(|up| up.0 == direction).is_some() {
+                    if self.established.take_if(|up| *up == direction).is_some() {
                         (self.end_of_rib, self.full_since) = (Families::NONE, None);
                         self.lost_to_collisions += usize::from(reason.is_collision());
-                        if !self.is_retained {
-                            router.handle_closed(self.id.take().unwrap());
-                        }
                     }
                 }
+                _ => {}
             }
         }
         has_acted
@@ -194,25 +235,11 @@ impl Neighbor {
     fn peering(&self, plan: &Plan, agreement: &Agreement) -> Peering {
         let (port, other) = (self.port, self.port.opposite());
         Peering {
-            address: plan.address(other, Family::Ipv4),
-            asn: plan.router_at(other).asn,
-            router_id: agreement.router_id,
-            families: agreement.families,
-            asn_width: agreement.asn_width,
             interface: plan.is_external(port).then(|| port.interface()),
             is_one_hop: true,
             own_ipv4: Some(plan.address(port, Family::Ipv4).into()),
             own_ipv6: Some(plan.address(port, Family::Ipv6).into()),
-            local_role: None,
-            extended_messages: agreement.extended_messages,
-            extended_next_hop: agreement.extended_next_hop,
-            enhanced_refresh: agreement.enhanced_refresh,
-            add_path: agreement.add_path,
+            ..agreement.peering(plan.address(other, Family::Ipv4), &self.config)
         }
     }
-}
-
-/// How much a stage does in one turn.
-pub fn slice(rng: &mut Rng) -> usize {
-    1 << rng.usize(0..8)
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use pbgp_engine::Direction;
+use pbgp_engine::{Direction, Input};
 
 use crate::igp::Igp;
 use crate::kernel::Kernel;
@@ -55,7 +55,14 @@ impl Network {
         let kernel = self.nodes[router]
             .take()
             .map_or_else(Kernel::default, |old| old.kernel);
-        self.nodes[router] = Some(Node::start(router, kernel, &self.plan, &self.igp, self.now));
+        self.nodes[router] = Some(Node::start(
+            router,
+            kernel,
+            &self.plan,
+            &self.igp,
+            self.now,
+            &mut self.rng,
+        ));
         self.swap_rank(router);
     }
 
@@ -70,7 +77,7 @@ impl Network {
             }
         }
         if let Some(node) = &mut self.nodes[router] {
-            node.router.set_rank(rank);
+            node.give(Input::Rank(rank, Default::default()), self.now);
         }
     }
 
@@ -87,7 +94,7 @@ impl Network {
     /// Does nothing if the router is off.
     pub fn with_neighbor(&mut self, port: Port, action: impl FnOnce(&mut Neighbor)) {
         if let Some(node) = &mut self.nodes[self.plan.end(port).router] {
-            node.with_neighbor(port, &self.plan, action);
+            node.with_neighbor(port, &self.plan, self.now, action);
         }
     }
 
@@ -136,6 +143,7 @@ impl Network {
             }
         }
         callers.into_iter().for_each(|port| self.connect(port));
+        is_busy |= self.running().any(|(_, node)| node.has_news());
         if is_busy {
             self.now += Duration::from_millis(self.rng.u64(1..20));
         }

@@ -1,184 +1,266 @@
-//! One running daemon and its kernel. Its stages take turns at random.
+//! One running daemon and its kernel. The speaker keeps its own schedule, with slices drawn at
+//! random, and chance decides when it, its sockets and its kernel get to work.
 
-use std::collections::BTreeSet;
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pbgp_engine::{
-    InstallConfig, RestartMode, Router, RouterConfig, UnderlayChange, UnderlayRoute,
+    Batch, Input, InstallConfig, KernelEvent, Output, Progress, RestartMode, RouterConfig,
+    RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
 };
-use pbgp_wire::Families;
 
 use crate::igp::Igp;
 use crate::kernel::Kernel;
-use crate::neighbor::{Neighbor, slice};
+use crate::neighbor::Neighbor;
 use crate::plan::{Plan, Port, router_id};
 
 const ADOPT_TIME: Duration = Duration::from_secs(100);
 
 pub struct Node {
-    pub router: Router,
+    index: usize,
+    pub speaker: Speaker,
+    is_idle: bool,
     pub kernel: Kernel,
+    in_flight: VecDeque<Batch>,
+    pub kernel_refuses_until: Option<Instant>,
+    /// By their ids.
     pub neighbors: Vec<Neighbor>,
     /// The IGP's routes as the router knows them, and as it has yet to learn.
     underlay: Vec<UnderlayRoute>,
     pub next_underlay: Option<Vec<UnderlayRoute>>,
-    restart: Option<Restart>,
-}
-
-/// While the routes of the last run are in use.
-struct Restart {
-    until: Instant,
-    awaited: BTreeSet<Port>,
-    deferred_for: BTreeSet<Port>,
 }
 
 impl Node {
-    pub fn start(index: usize, mut kernel: Kernel, plan: &Plan, igp: &Igp, now: Instant) -> Self {
+    pub fn start(
+        index: usize,
+        kernel: Kernel,
+        plan: &Plan,
+        igp: &Igp,
+        now: Instant,
+        rng: &mut Rng,
+    ) -> Self {
         let own = &plan.routers[index];
-        let mut router = Router::new(RouterConfig {
+        let config = RouterConfig {
             cluster_id: own.cluster_id,
             install_routes: true,
             ..RouterConfig::new(own.asn, router_id(index))
-        });
-        let is_graceful = own.restart_mode == RestartMode::Full;
-        let restart = kernel.hand_over(&mut router).then(|| Restart {
-            until: now + ADOPT_TIME,
-            awaited: plan.ports(index).collect(),
-            deferred_for: plan.ports(index).filter(|_| is_graceful).collect(),
-        });
-
-        let neighbors = plan.ports(index).map(|port| {
-            let (interface, usable) = (port.interface(), plan.links[port.link].has_carrier);
-            kernel.set_carrier(interface, usable);
-            router.handle_underlay(UnderlayChange::Link { interface, usable });
-            let mut neighbor = Neighbor::new(plan, port, now);
-            neighbor.session.set_restarted(restart.is_some());
-            neighbor
-        });
+        };
+        let neighbors = (0..).zip(plan.ports(index));
         let mut node = Self {
-            neighbors: neighbors.collect(),
-            router,
+            index,
+            speaker: Speaker::new(config, tuning(rng)),
+            is_idle: false,
             kernel,
+            in_flight: VecDeque::new(),
+            kernel_refuses_until: None,
+            neighbors: neighbors
+                .map(|(id, port)| Neighbor::new(id, plan, port, now))
+                .collect(),
             underlay: Vec::new(),
             next_underlay: Some(igp.routes(plan, index)),
-            restart,
         };
-        node.learn_underlay();
-        node.reload(index, plan);
+        node.reload(plan, now);
+        let graceful = node
+            .neighbors
+            .iter()
+            .filter(|_| own.restart_mode == RestartMode::Full);
+        let (leftovers, graceful) = (node.kernel.leftovers(), graceful.map(|it| it.id).collect());
+        node.give(
+            Input::Adopt {
+                leftovers,
+                time: ADOPT_TIME,
+                graceful,
+            },
+            now,
+        );
+        for port in plan.ports(index) {
+            node.set_carrier(port, plan.links[port.link].has_carrier, now);
+        }
+        node.learn_underlay(now);
         node
     }
 
-    pub fn reload(&mut self, index: usize, plan: &Plan) {
-        let (own, router) = (&plan.routers[index], &mut self.router);
-        router.set_networks(own.networks.iter().copied());
-        router.set_install(InstallConfig {
-            fast_reroute: own.options.fast_reroute,
-            ..InstallConfig::default()
-        });
-        for neighbor in &self.neighbors {
-            if let Some(id) = neighbor.id {
-                router.set_routing(id, plan.routing(neighbor.port));
-            }
-        }
+    pub fn give(&mut self, input: Input, now: Instant) {
+        self.is_idle = false;
+        self.speaker.handle(input, now);
+        self.carry_out(now);
+    }
+
+    pub fn reload(&mut self, plan: &Plan, now: Instant) {
+        let own = &plan.routers[self.index];
+        let routing = |it: &Neighbor| {
+            (
+                it.id,
+                RoutingConfig {
+                    prefix_limit: it.prefix_limit(),
+                    ..plan.routing(it.port)
+                },
+            )
+        };
+        let settings = Settings {
+            networks: own.networks.iter().copied().collect(),
+            install: InstallConfig {
+                fast_reroute: own.options.fast_reroute,
+                ..InstallConfig::default()
+            },
+            neighbors: self.neighbors.iter().map(routing).collect(),
+            ..Settings::default()
+        };
+        self.give(Input::Configure(settings), now);
+    }
+
+    pub fn set_carrier(&mut self, port: Port, usable: bool, now: Instant) {
+        let interface = port.interface();
+        self.kernel.set_carrier(interface, usable);
+        self.give(underlay(UnderlayChange::Link { interface, usable }), now);
     }
 
     /// Does `action` to one neighbor, and then what its state machine asks.
-    pub fn with_neighbor(&mut self, port: Port, plan: &Plan, action: impl FnOnce(&mut Neighbor)) {
-        let neighbor = self.neighbors.iter_mut().find(|n| n.port == port).unwrap();
-        action(neighbor);
-        neighbor.act(&mut self.router, plan);
+    pub fn with_neighbor(
+        &mut self,
+        port: Port,
+        plan: &Plan,
+        now: Instant,
+        action: impl FnOnce(&mut Neighbor),
+    ) {
+        let index = self.neighbors.iter().position(|n| n.port == port).unwrap();
+        (self.neighbors[index].session).set_restarted(self.speaker.is_restarting());
+        action(&mut self.neighbors[index]);
+        self.follow_neighbor(index, plan, now);
     }
 
-    /// Gives each stage its chance. Returns whether any had something to do.
+    fn follow_neighbor(&mut self, index: usize, plan: &Plan, now: Instant) -> bool {
+        let has_acted = self.neighbors[index].act(plan);
+        while let Some(input) = self.neighbors[index].poll() {
+            self.give(input, now);
+        }
+        has_acted
+    }
+
+    /// Gives each part its chance. Returns whether any had something to do.
     pub fn work(&mut self, plan: &Plan, igp: &Igp, now: Instant, rng: &mut Rng) -> bool {
-        let mut is_busy = false;
-        for neighbor in &mut self.neighbors {
-            let carries = igp.carries(plan, neighbor.port);
-            is_busy |= neighbor.work(&mut self.router, carries, now, rng);
-            is_busy |= neighbor.act(&mut self.router, plan);
+        let mut is_busy = self.next_underlay.is_some() || !self.in_flight.is_empty();
+        for index in 0..self.neighbors.len() {
+            let neighbor = &mut self.neighbors[index];
+            is_busy |= neighbor.work(igp.carries(plan, neighbor.port), now, rng);
+            if neighbor.lift_limit(now) {
+                self.reload(plan, now);
+            }
+            is_busy |= self.follow_neighbor(index, plan, now);
         }
-        is_busy |= self.review_restart(now);
-        let mut turn = |has_work: bool| {
-            is_busy |= has_work;
-            (has_work && rng.bool()).then(|| slice(rng))
-        };
-        if turn(self.next_underlay.is_some()).is_some() {
-            self.learn_underlay();
+        if self.next_underlay.is_some() && rng.bool() {
+            self.learn_underlay(now);
         }
-        let router = &mut self.router;
-        if let Some(limit) = turn(router.can_decide()) {
-            router.decide(limit);
-        }
-        if let Some(limit) = turn(self.kernel.has_work(router, now)) {
-            self.kernel.work(router, now, limit);
-        }
-        if let Some(limit) = turn(router.can_swap_rank()) {
-            router.swap_rank(limit);
-        }
-        if let Some(limit) = turn(router.can_tidy()) {
-            router.tidy(limit);
+        self.is_idle &= self.speaker.deadline().is_none_or(|due| due > now);
+        is_busy |= !self.is_idle;
+        for _ in 0..usize::from(rng.bool()) * slice(rng) {
+            if rng.bool()
+                && let Some(batch) = self.in_flight.pop_front()
+            {
+                self.kernel.is_refusing =
+                    self.kernel_refuses_until.is_some_and(|until| until > now);
+                let outcome = self.kernel.write(batch);
+                self.give(Input::Written(outcome), now);
+            }
+            if !self.is_idle {
+                self.is_idle = self.speaker.work(now) == Progress::Idle;
+                self.carry_out(now);
+            }
         }
         is_busy
     }
 
+    fn carry_out(&mut self, now: Instant) {
+        while let Some(output) = self.speaker.poll() {
+            match output {
+                Output::Send {
+                    neighbor, bytes, ..
+                } => {
+                    if !self.neighbors[neighbor.0 as usize].send(&bytes, now) {
+                        self.speaker.handle(Input::Writable(neighbor, false), now);
+                    }
+                }
+                Output::Write(batch) => self.in_flight.push_back(batch),
+                Output::Room(neighbor) => self.neighbors[neighbor.0 as usize].batches_waiting -= 1,
+                Output::OverLimit(neighbor, _) => {
+                    self.neighbors[neighbor.0 as usize].throw_out(now)
+                }
+                Output::RestartOver(_) | Output::Report(_) => {}
+            }
+        }
+        for neighbor in self.neighbors.iter().filter(|it| it.limit.is_some()) {
+            let counts = (self.speaker.session(neighbor.id))
+                .map(|id| self.speaker.view().session_counts(id));
+            let held = counts.unwrap_or_default().received_paths;
+            assert!(
+                held <= neighbor.prefix_limit() as usize,
+                "{:?} is past its limit",
+                neighbor.port
+            );
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        !self.is_idle
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
-        let sessions = self.neighbors.iter().map(|n| n.deadline(&self.router));
-        let restart = self.restart.as_ref().map(|restart| restart.until);
-        let own = [restart, self.router.install_deadline()];
-        sessions.chain(own).flatten().min()
+        let sessions = self.neighbors.iter().map(Neighbor::deadline);
+        sessions.chain([self.speaker.deadline()]).flatten().min()
     }
 
     /// What an idle router still waits for, other than KEEPALIVEs.
     pub fn awaits(&self, plan: &Plan, igp: &Igp) -> Option<&'static str> {
-        let of_neighbor =
-            |neighbor: &Neighbor| match (neighbor.id, igp.carries(plan, neighbor.port)) {
-                _ if neighbor.stalled_until.is_some() => Some("the end of a stall"),
-                (None, false) => None,
-                (Some(_), false) => Some("the end of a session"),
-                (Some(id), true) if neighbor.end_of_rib == Families::ALL => {
-                    self.router.transmit_deadline(id).map(|_| "an MRAI timer")
-                }
-                (_, true) => Some("a session and its End-of-RIB"),
-            };
-        let restart = self.restart.as_ref().map(|_| "the end of its restart");
-        let retry = self.router.install_deadline().map(|_| "the kernel");
-        (restart.or(retry)).or_else(|| self.neighbors.iter().find_map(of_neighbor))
+        let of_neighbor = |it: &Neighbor| it.awaits(igp.carries(plan, it.port));
+        let timer = self.speaker.deadline().map(|_| "a timer of the speaker");
+        timer.or_else(|| self.neighbors.iter().find_map(of_neighbor))
     }
 
-    fn learn_underlay(&mut self) {
+    fn learn_underlay(&mut self, now: Instant) {
         let new = self.next_underlay.take().unwrap();
         let old = std::mem::replace(&mut self.underlay, new.clone());
         let removed = old.iter().filter(|route| !new.contains(route)).copied();
         let added = new.iter().filter(|route| !old.contains(route)).copied();
         (removed.map(UnderlayChange::Removed))
             .chain(added.map(UnderlayChange::Added))
-            .for_each(|change| self.router.handle_underlay(change));
+            .for_each(|change| self.give(underlay(change), now));
     }
+}
 
-    /// Returns whether the restart has just ended.
-    fn review_restart(&mut self, now: Instant) -> bool {
-        let Some(restart) = &mut self.restart else {
-            return false;
-        };
-        for neighbor in &self.neighbors {
-            let offer = neighbor.established.map(|up| up.1.graceful_restart);
-            let is_excused = offer.is_some_and(|offer| offer.is_none_or(|o| o.has_restarted));
-            let is_complete = neighbor.end_of_rib == Families::ALL;
-            if is_complete {
-                restart.awaited.remove(&neighbor.port);
-            }
-            if is_complete || is_excused {
-                restart.deferred_for.remove(&neighbor.port);
-            }
-        }
-        let is_over = restart.awaited.is_empty() || restart.until <= now;
-        (self.router).defer_decisions(!is_over && !restart.deferred_for.is_empty());
-        if is_over {
-            self.restart = None;
-            self.router.drop_adopted();
-            (self.neighbors.iter_mut()).for_each(|n| n.session.set_restarted(false));
-        }
-        is_over
+fn underlay(change: UnderlayChange) -> Input {
+    Input::Kernel(KernelEvent::Underlay(change))
+}
+
+fn slice(rng: &mut Rng) -> usize {
+    1 << rng.usize(0..8)
+}
+
+/// Now and then pbgpd's own numbers; mostly ones so small that every stage is cut short.
+fn tuning(rng: &mut Rng) -> Tuning {
+    if rng.u8(..4) == 0 {
+        return Tuning::LIVE;
+    }
+    Tuning {
+        long_slice: Duration::from_millis(rng.u64(1..80)),
+        short_slice: Duration::from_millis(rng.u64(1..20)),
+        decisions: slice(rng),
+        decisions_beside_input: slice(rng),
+        decisions_in_burst: slice(rng),
+        decisions_in_flood: slice(rng),
+        longest_burst: rng.u32(1..10),
+        first_decisions: slice(rng),
+        look_ahead_batches: slice(rng),
+        look_ahead_updates: slice(rng),
+        kernel_batch: slice(rng),
+        kernel_batches_in_flight: rng.usize(1..5),
+        turn: slice(rng),
+        longest_turn: slice(rng),
+        crowd: rng.usize(1..4),
+        bulk_write: slice(rng),
+        neighbors_per_search: slice(rng),
+        rank_slice: slice(rng),
+        tidy_slice: slice(rng),
+        rounds_per_tidy: rng.u32(1..32),
     }
 }

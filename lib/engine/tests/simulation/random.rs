@@ -51,7 +51,8 @@ fn storm(network: &mut Network, rng: &mut Rng) -> Outcome {
 
 #[test]
 fn every_storm_ends_in_a_sound_state_that_no_rank_changes() {
-    for_each_seed(0..60, |seed| {
+    let thrown_out = Cell::new(0);
+    for_each_seed(0..300, |seed| {
         let (_, unranked) = live(seed, Ranking::None);
         for ranking in [Ranking::Shared, Ranking::Random] {
             let (mut network, ranked) = live(seed, ranking);
@@ -61,8 +62,15 @@ fn every_storm_ends_in_a_sound_state_that_no_rank_changes() {
                 "{ranking:?} changes the outcome"
             );
             withdraw_all(&mut network);
+            let neighbors = network.running().flat_map(|(_, node)| &node.neighbors);
+            neighbors.for_each(|it| thrown_out.update(|sum| sum + it.times_thrown_out));
         }
     });
+    println!("{} neighbors passed a limit", thrown_out.get());
+    assert!(
+        thrown_out.get() > 0 || is_replay(),
+        "no storm reached a prefix limit"
+    );
 }
 
 fn withdraw_all(network: &mut Network) {

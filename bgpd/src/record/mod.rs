@@ -1,0 +1,72 @@
+//! What the routing thread and the sessions record for others to read. None of it makes them wait.
+
+mod costs;
+mod decision_log;
+mod events;
+mod tap;
+
+use std::collections::HashMap;
+use std::time::{Instant, SystemTime};
+
+use pbgp_engine::{NoticeKind, Report, View};
+
+pub use costs::{CostBatch, CostTap};
+pub use decision_log::DecisionLog;
+pub use tap::{
+    Changes, Echo, Entry, Event, Happening, Hub, Interest, PAGE_LEN, Queue, Session, Tap,
+};
+
+use crate::throttle::{Throttle, warn_throttled};
+use crate::traffic::Traffic;
+use events::Events;
+
+/// Takes each of the speaker's reports to where it is kept.
+pub struct Recorder {
+    pub events: Events,
+    pub costs: Option<CostTap>,
+    pub changes: Option<Hub>,
+    decision_log: Option<DecisionLog>,
+    notices: HashMap<NoticeKind, Throttle>,
+}
+
+impl Recorder {
+    pub fn new(traffic: Traffic, decision_log: Option<DecisionLog>) -> Self {
+        Self {
+            events: Events::new(traffic),
+            costs: None,
+            changes: None,
+            decision_log,
+            notices: HashMap::new(),
+        }
+    }
+
+    pub fn record(&mut self, report: Report, view: View) {
+        match report {
+            Report::Notice(notice) => {
+                let throttle = self.notices.entry(notice.kind).or_default();
+                warn_throttled!(throttle, neighbor = %notice.neighbor, prefix = %notice.prefix, "{}", notice.kind);
+            }
+            Report::Moves(moves) => self.events.observe(moves, view),
+            Report::Decisions(decisions) if let Some(log) = &mut self.decision_log => {
+                log.record(decisions)
+            }
+            Report::Costs(since, costs) if let Some(tap) = &self.costs => {
+                tap.record(SystemTime::now() - since.elapsed(), costs)
+            }
+            Report::Changes(rib, sender, keys) if let Some(hub) = &self.changes => {
+                hub.report(rib, sender, &keys)
+            }
+            Report::Decisions(_) | Report::Costs(..) | Report::Changes(..) | Report::Marker(_) => {}
+        }
+    }
+
+    /// Does what has waited for the router to be idle, and returns when it next needs a round.
+    pub fn rest(&mut self) -> Option<Instant> {
+        self.decision_log.iter_mut().for_each(DecisionLog::release);
+        self.events.deadline()
+    }
+
+    pub fn finish(self) {
+        self.decision_log.into_iter().for_each(DecisionLog::finish);
+    }
+}

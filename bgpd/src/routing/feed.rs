@@ -1,0 +1,140 @@
+//! A session's way to the routing thread.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use pbgp_engine::{Action, Agreement, Excess, Feed, Input, NeighborId, News, Peering};
+use tokio::sync::{Semaphore, watch};
+
+use super::{Line, Routing, RoutingHandle};
+use crate::outbox::Outbox;
+use crate::record::Echo;
+
+/// Batches, each of one read, that a session may have waiting before TCP pushes back.
+const BATCHES_PER_SESSION: usize = 4;
+
+pub struct SessionFeed {
+    pub routing: RoutingHandle,
+    neighbor: NeighborId,
+    feed: Feed,
+    places: Arc<Semaphore>,
+    /// A new one for each life of the neighbor's routes.
+    over_limit: watch::Sender<Option<Excess>>,
+    /// These go with what waits in `feed`.
+    outboxes: VecDeque<Arc<Outbox>>,
+    echoes: Vec<Echo>,
+}
+
+impl SessionFeed {
+    pub fn new(neighbor: NeighborId, routing: RoutingHandle) -> Self {
+        Self {
+            routing,
+            neighbor,
+            feed: Feed::new(neighbor),
+            places: Arc::new(Semaphore::new(BATCHES_PER_SESSION)),
+            over_limit: watch::Sender::default(),
+            outboxes: VecDeque::new(),
+            echoes: Vec::new(),
+        }
+    }
+
+    /// See [`Feed::follow`].
+    pub fn follow(&mut self, action: Action) -> Option<Action> {
+        let action = self.feed.follow(action)?;
+        // Traffic is being lost, so this goes before the rest of a session's end.
+        if !self.feed.is_open() {
+            self.flush();
+        }
+        Some(action)
+    }
+
+    pub fn establish(&mut self, peering: Peering, agreement: &Agreement, outbox: Arc<Outbox>) {
+        self.feed.establish(peering, agreement);
+        self.outboxes.push_back(outbox);
+    }
+
+    /// Has `echo` published once the speaker has all that came before it.
+    pub fn echo(&mut self, echo: Echo) {
+        if self.feed.is_open() {
+            self.feed.push(News::Marker);
+            self.echoes.push(echo);
+        }
+    }
+
+    /// Whether the neighbor's routes are in use. In a graceful restart they outlast the session.
+    pub fn is_open(&self) -> bool {
+        self.feed.is_open()
+    }
+
+    /// Whether something waits for [room](Self::room). The socket is not read meanwhile.
+    pub fn is_waiting(&self) -> bool {
+        self.feed.is_waiting()
+    }
+
+    pub async fn room(&self) {
+        _ = self.places.acquire().await;
+    }
+
+    /// Waits until the speaker has thrown the neighbor out for passing a limit.
+    pub fn over_limit(&self) -> impl Future<Output = Option<Excess>> + use<> {
+        let mut over_limit = self.over_limit.subscribe();
+        async move { *over_limit.wait_for(Option::is_some).await.ok()? }
+    }
+
+    /// The neighbor's socket has room again.
+    pub fn report_writable(&self) {
+        let input = Input::Writable(self.neighbor, true);
+        self.mail(|routing| routing.handle(input));
+    }
+
+    /// Hands over all that there is room for.
+    pub fn flush(&mut self) {
+        let id = self.neighbor;
+        while let place = Arc::clone(&self.places).try_acquire_owned().ok()
+            && let Some(input) = self.feed.poll(place.is_some())
+        {
+            match input {
+                Input::Established { .. } if let Some(outbox) = self.outboxes.pop_front() => {
+                    let over_limit = self.over_limit.clone();
+                    self.mail(move |routing| {
+                        let (places, echoes) = (routing.lines.remove(&id))
+                            .map(|old| (old.places, old.echoes))
+                            .unwrap_or_default();
+                        routing.lines.insert(
+                            id,
+                            Line {
+                                outbox,
+                                over_limit,
+                                places,
+                                echoes,
+                            },
+                        );
+                        routing.handle(input);
+                    });
+                }
+                Input::News(..) => {
+                    let echoes = std::mem::take(&mut self.echoes);
+                    self.mail(move |routing| {
+                        if let Some(line) = routing.lines.get_mut(&id) {
+                            line.places.extend(place);
+                            line.echoes.extend(echoes);
+                            routing.handle(input);
+                        }
+                    });
+                }
+                closed => {
+                    self.mail(move |routing| {
+                        routing.handle(closed);
+                        routing.lines.remove(&id);
+                    });
+                    (self.over_limit, self.echoes) = Default::default();
+                }
+            }
+        }
+    }
+
+    fn mail(&self, letter: impl FnOnce(&mut Routing) + Send + 'static) {
+        _ = self.routing.mail.send(Box::new(letter));
+        self.routing.thread.unpark();
+    }
+}

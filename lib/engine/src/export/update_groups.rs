@@ -1,0 +1,311 @@
+//! Exported routes, worked out once for each attribute set and update group.
+
+use ipnet::IpNet;
+use pbgp_policy::{Rules, SentOrigins, Verdict};
+use pbgp_wire::{EncodedAttributes, PathAttributes};
+
+use super::long_copies::LongCopies;
+use super::rules::{Outgoing, SentNextHop, UpdateGroupKey};
+use crate::rib::{AttributeSet, AttributesId, Entry, Path, Rib, SourceId};
+use crate::store::{Bitset, Id, IdMap, Interner};
+
+/// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
+pub(crate) type ExportId = Id<Export>;
+pub(crate) type UpdateGroupId = Id<UpdateGroup>;
+
+/// An [`Outgoing`] route as it is stored. Its attributes are its tail.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct Export {
+    /// `None` stands for this router.
+    next_hop: Option<Id<SentNextHop>>,
+}
+
+/// How far a group's policy gets with an attribute set before it needs a prefix.
+#[derive(Clone, Copy)]
+struct Screening {
+    matching: Rules,
+    origins: SentOrigins,
+    /// The rules behind the last result.
+    applied: Rules,
+}
+
+/// The neighbors that are sent alike.
+pub(crate) struct UpdateGroup {
+    key: UpdateGroupKey,
+    /// Its policy passes every route unchanged.
+    accepts_all: bool,
+    members: usize,
+    /// What each set last became.
+    results: IdMap<AttributeSet, ExportId>,
+    /// The sets that never go to this update group.
+    barred: Bitset,
+    /// Only under a policy that looks at routes.
+    screenings: IdMap<AttributeSet, Screening>,
+}
+
+#[derive(Default)]
+pub(crate) struct UpdateGroups {
+    pub exports: Interner<Export>,
+    /// They are few, and an address would triple an export.
+    next_hops: Interner<SentNextHop>,
+    pub long_copies: LongCopies,
+    groups: Vec<UpdateGroup>,
+    /// A group has lost its last member, and may still hold results.
+    has_garbage: bool,
+}
+
+impl UpdateGroup {
+    fn clear(&mut self, exports: &mut Interner<Export>) {
+        (self.screenings, self.barred) = Default::default();
+        std::mem::take(&mut self.results)
+            .into_values()
+            .flatten()
+            .for_each(|id| exports.release(id));
+    }
+}
+
+impl UpdateGroups {
+    pub(super) fn join(&mut self, key: UpdateGroupKey) -> UpdateGroupId {
+        let known = self.groups.iter().position(|group| group.key == key);
+        let index = known.unwrap_or_else(|| {
+            let group = UpdateGroup {
+                accepts_all: key.policy.constant() == Some(true),
+                key,
+                members: 0,
+                results: IdMap::default(),
+                barred: Bitset::default(),
+                screenings: IdMap::default(),
+            };
+            let Some(index) = self.groups.iter().position(|group| group.members == 0) else {
+                self.groups.push(group);
+                return self.groups.len() - 1;
+            };
+            std::mem::replace(&mut self.groups[index], group).clear(&mut self.exports);
+            index
+        });
+        // Nobody has followed the RPKI for a group without members.
+        if self.groups[index].members == 0 {
+            self.groups[index].clear(&mut self.exports);
+        }
+        self.groups[index].members += 1;
+        UpdateGroupId::new(index)
+    }
+
+    pub fn leave(&mut self, group: UpdateGroupId) {
+        self.groups[group.index()].members -= 1;
+        self.has_garbage |= self.groups[group.index()].members == 0;
+    }
+
+    /// Whether the group's policy passes every route unchanged.
+    pub fn accepts_all(&self, group: UpdateGroupId) -> bool {
+        self.groups[group.index()].accepts_all
+    }
+
+    /// A `path` of `entry` as the group gets it, if it does.
+    #[inline(always)]
+    pub fn get(
+        &mut self,
+        id: UpdateGroupId,
+        path: Path,
+        entry: &Entry,
+        rib: &Rib,
+    ) -> Option<ExportId> {
+        let group = &self.groups[id.index()];
+        match group.results.get(path.attributes) {
+            Some(result) if group.accepts_all => Some(result),
+            _ => self.work_out(id, path, &rib.table().prefix_of(entry), rib),
+        }
+    }
+
+    #[inline(never)]
+    fn work_out(
+        &mut self,
+        group: UpdateGroupId,
+        path: Path,
+        prefix: &IpNet,
+        rib: &Rib,
+    ) -> Option<ExportId> {
+        let UpdateGroup {
+            key,
+            accepts_all,
+            results,
+            barred,
+            screenings,
+            ..
+        } = &mut self.groups[group.index()];
+        let (id, policy) = (path.attributes, &key.policy);
+        if barred.contains(id.index()) {
+            return None;
+        }
+        let known = results.get(id);
+        let mut admit = || {
+            let admitted = key.admit(path, rib);
+            if admitted.is_none() {
+                barred.insert(id.index());
+            }
+            admitted
+        };
+        let (mut decoded, mut rules) = (None, Rules::default());
+        if !*accepts_all {
+            let screening = match screenings.get(id) {
+                Some(screening) => screening,
+                None => {
+                    let facts = rib.facts(id, decoded.insert(admit()?));
+                    Screening {
+                        matching: policy.screen(&facts, rib.rpki()),
+                        origins: facts.sent_origins(),
+                        applied: rules,
+                    }
+                }
+            };
+            let verdict =
+                policy.judge_export(screening.matching, prefix, screening.origins, rib.rpki());
+            rules = match verdict {
+                Verdict::Accept(rules) => rules,
+                Verdict::Reject { .. } => screening.applied,
+            };
+            screenings.set(
+                id,
+                Some(Screening {
+                    applied: rules,
+                    ..screening
+                }),
+            );
+            if let Verdict::Reject { .. } = verdict {
+                return None;
+            } else if known.is_some() && rules == screening.applied {
+                return known;
+            }
+        }
+        let attributes = decoded.or_else(admit)?;
+        let route = key.export(
+            attributes,
+            rib.attributes()[id]
+                .next_hop
+                .map(|id| rib.next_hops().scoped(id)),
+            &rib.sources()[path.source],
+            rules,
+            rib.config(),
+        );
+        let export = self.intern(&route, Some(path.source));
+        let replaced = self.groups[group.index()].results.set(id, Some(export));
+        self.exports.exchange(replaced, None);
+        Some(export)
+    }
+
+    /// The caller is its user.
+    #[inline]
+    fn intern(&mut self, route: &Outgoing, from: Option<SourceId>) -> ExportId {
+        // Counted for this call, which a new export takes over.
+        let next_hop =
+            (route.next_hop != SentNextHop::Own).then(|| self.next_hops.intern(route.next_hop));
+        let mut new_len = None;
+        let export = self.exports.intern_with_tail(
+            Export { next_hop },
+            |out| route.attributes.write(route.asn_width, out),
+            |len| new_len = Some(len),
+        );
+        match new_len {
+            Some(len) => from
+                .into_iter()
+                .for_each(|source| self.long_copies.charge(export, len, source)),
+            None => self.next_hops.exchange(next_hop, None),
+        }
+        export
+    }
+
+    #[inline]
+    pub fn attributes(&self, id: ExportId) -> EncodedAttributes<&[u8]> {
+        EncodedAttributes::borrowed(self.exports.tail(id))
+    }
+
+    #[inline]
+    pub fn next_hop(&self, id: ExportId) -> SentNextHop {
+        self.exports[id]
+            .next_hop
+            .map_or(SentNextHop::Own, |id| self.next_hops[id])
+    }
+
+    /// A route of our own that no policy has touched. The caller is its user.
+    pub fn originate(&mut self, group: UpdateGroupId, rib: &Rib) -> ExportId {
+        let (local, router) = (&rib.sources()[rib.local()], rib.config());
+        let key = &self.groups[group.index()].key;
+        let (attributes, rules) = (PathAttributes::default(), Rules::default());
+        self.intern(&key.export(attributes, None, local, rules, router), None)
+    }
+
+    /// Forgets an attribute set, because an ASPA changed or before its id is reused.
+    pub fn forget(&mut self, attributes: AttributesId) {
+        for group in &mut self.groups {
+            group.screenings.set(attributes, None);
+            group.barred.remove(attributes.index());
+            self.exports
+                .exchange(group.results.set(attributes, None), None);
+        }
+    }
+
+    pub fn forget_all(&mut self) {
+        self.groups
+            .iter_mut()
+            .for_each(|group| group.clear(&mut self.exports));
+    }
+
+    pub fn has_garbage(&self) -> bool {
+        self.has_garbage || self.exports.has_garbage()
+    }
+
+    /// Releases all that the groups without members hold.
+    pub fn clear_empty_groups(&mut self) {
+        if std::mem::take(&mut self.has_garbage) {
+            let empty = self.groups.iter_mut().filter(|group| group.members == 0);
+            empty.for_each(|group| group.clear(&mut self.exports));
+        }
+    }
+
+    /// Frees up to `limit` unused exports.
+    pub fn collect(&mut self, limit: usize) {
+        for freed in std::iter::from_fn(|| self.exports.collect()).take(limit) {
+            self.next_hops.exchange(freed.value.next_hop, None);
+            self.long_copies.refund(freed.id, freed.tail_len);
+        }
+        while self.next_hops.collect().is_some() {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pbgp_wire::AsnWidth;
+
+    use super::*;
+
+    #[test]
+    fn exports_differ_by_their_attributes_and_share_a_next_hop_until_the_last_goes() {
+        let (mut groups, next_hop) = (
+            UpdateGroups::default(),
+            SentNextHop::Other([192, 0, 2, 1].into()),
+        );
+        let [first, second, again] = [1, 2, 1].map(|med| {
+            let attributes = PathAttributes {
+                med: Some(med),
+                ..PathAttributes::default()
+            };
+            groups.intern(
+                &Outgoing {
+                    attributes,
+                    asn_width: AsnWidth::Four,
+                    next_hop,
+                },
+                None,
+            )
+        });
+        assert!(first == again && first != second);
+        for (id, med) in [(first, 1), (second, 2), (again, 1)] {
+            assert_eq!(groups.next_hops.len(), 1);
+            assert_eq!(groups.next_hop(id), next_hop);
+            assert_eq!(groups.attributes(id).decode().med, Some(med));
+            groups.exports.release(id);
+            groups.collect(usize::MAX);
+        }
+        assert_eq!((groups.exports.len(), groups.next_hops.len()), (0, 0));
+    }
+}

@@ -1,0 +1,163 @@
+//! What a kernel route can forward to. Each is stored once and counted, so that a prefix needs four
+//! bytes for what it wants and four for what it has.
+
+use std::ops::Index;
+
+use super::ObjectId;
+use super::groups::{Exit, Groups, Plan};
+use crate::nexthop::{Gateway, Gateways, GatewaysId, NextHops};
+use crate::store::{Id, IdMap, Interner};
+
+pub(super) type ForwardingId = Id<Forwarding>;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Forwarding {
+    /// Those that share the traffic.
+    pub gateways: GatewaysId,
+    /// The nexthop group whose active members they are, if the route points at one.
+    pub group: Option<ObjectId>,
+}
+
+/// Whoever is given an id here has been counted as its user.
+#[derive(Default)]
+pub(super) struct Forwardings {
+    all: Interner<Forwarding>,
+    /// Those with no group, so that the common case needs no hashing.
+    plain: IdMap<Gateways, ForwardingId>,
+    pub groups: Groups,
+}
+
+impl Forwardings {
+    /// Straight to the gateways of all `exits`.
+    #[inline]
+    pub fn plain(&mut self, exits: &[Exit], next_hops: &mut NextHops) -> Option<ForwardingId> {
+        match exits {
+            [] => None,
+            [only] if let Some(known) = self.plain.get(only.gateway) => Some(self.retain(known)),
+            _ => Some(self.intern(gateways_of(exits, next_hops), None, next_hops, |_| {})),
+        }
+    }
+
+    /// Through the group that carries out `plan`, if there can be one.
+    #[inline]
+    pub fn group(&mut self, plan: Plan, next_hops: &mut NextHops) -> Option<ForwardingId> {
+        if let Some(known) = self.groups.find(&plan) {
+            return Some(self.retain(known));
+        }
+        let id = self.groups.reserve()?;
+        let active = gateways_of(&plan.exits[..plan.active], next_hops);
+        let forwarding = self.intern(active, Some(id), next_hops, |_| {});
+        self.groups.add(id, plan, forwarding, |exit| {
+            next_hops.retain(exit.next_hop);
+            next_hops.retain_gateways(exit.gateway);
+            next_hops.gateways(exit.gateway)[0]
+        });
+        Some(forwarding)
+    }
+
+    /// That of a route which an earlier run left.
+    pub fn adopt(
+        &mut self,
+        each: Vec<Gateway>,
+        group: Option<ObjectId>,
+        next_hops: &mut NextHops,
+    ) -> ForwardingId {
+        self.intern(each, group, next_hops, |groups| {
+            group.inspect(|_| groups.count_leftover_handle());
+        })
+    }
+
+    fn intern(
+        &mut self,
+        each: Vec<Gateway>,
+        group: Option<ObjectId>,
+        next_hops: &mut NextHops,
+        on_new: impl FnOnce(&mut Groups),
+    ) -> ForwardingId {
+        let gateways = next_hops.intern_gateways(each);
+        let id = self.all.intern_with(Forwarding { gateways, group }, || {
+            next_hops.retain_gateways(gateways);
+            on_new(&mut self.groups);
+        });
+        next_hops.release_gateways(gateways);
+        if group.is_none() {
+            self.plain.set(gateways, Some(id));
+        }
+        id
+    }
+
+    #[inline]
+    pub fn retain(&mut self, id: ForwardingId) -> ForwardingId {
+        self.all.retain(id)
+    }
+
+    #[inline]
+    pub fn release(&mut self, id: Option<ForwardingId>) {
+        self.all.exchange(id, None);
+    }
+
+    /// Moves traffic off the exits that have failed.
+    pub fn fail_exits(&mut self, has_failed: impl Fn(&Exit) -> bool) {
+        // A prefix counts once for what it wants and once for what it has.
+        self.groups
+            .fail(has_failed, |id| self.all.users(id).div_ceil(2));
+    }
+
+    /// Whether the kernel sends traffic for `installed` just where `wanted` would have it go.
+    #[inline]
+    pub fn are_alike(
+        &self,
+        installed: ForwardingId,
+        wanted: ForwardingId,
+        next_hops: &NextHops,
+    ) -> bool {
+        let (installed, wanted) = (self[installed], self[wanted].gateways);
+        match installed.group {
+            Some(group) => *self.groups.serving(group) == **next_hops.gateways(wanted),
+            None => installed.gateways == wanted,
+        }
+    }
+
+    /// Whether its group has lost a member, so that its prefixes are about to be decided again.
+    #[inline]
+    pub fn is_retired(&self, id: ForwardingId) -> bool {
+        self[id]
+            .group
+            .is_some_and(|group| self.groups.is_retired(group))
+    }
+
+    pub fn has_garbage(&self) -> bool {
+        self.all.has_garbage()
+    }
+
+    /// Frees up to `limit` that have no user.
+    pub fn collect(&mut self, limit: usize, next_hops: &mut NextHops) {
+        for freed in std::iter::from_fn(|| self.all.collect()).take(limit) {
+            let Forwarding { gateways, group } = freed.value;
+            next_hops.release_gateways(gateways);
+            match group {
+                None => _ = self.plain.set(gateways, None),
+                Some(group) => self.groups.remove(group, |exit| {
+                    next_hops.release(exit.next_hop);
+                    next_hops.release_gateways(exit.gateway);
+                }),
+            }
+        }
+    }
+}
+
+impl Index<ForwardingId> for Forwardings {
+    type Output = Forwarding;
+
+    #[inline]
+    fn index(&self, id: ForwardingId) -> &Forwarding {
+        &self.all[id]
+    }
+}
+
+fn gateways_of(exits: &[Exit], next_hops: &NextHops) -> Vec<Gateway> {
+    exits
+        .iter()
+        .map(|exit| next_hops.gateways(exit.gateway)[0])
+        .collect()
+}

@@ -1,0 +1,286 @@
+//! The forwarding information base: what the kernel should hold for each prefix, and what it does.
+//!
+//! After each decision, [`Fib::follow`] works out the prefix's [forwarding](forwarding) from the
+//! RIB, and queues a [write](writes) if the kernel has another. Nothing else knows of nexthop objects.
+
+mod forwarding;
+mod groups;
+mod kernel;
+mod plan;
+mod retry;
+mod stopgap;
+mod writes;
+
+use std::time::Instant;
+
+pub use kernel::{
+    Batch, KernelEvent, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute, Refusal,
+    RouteAction, RouteWrite,
+};
+
+use crate::config::InstallConfig;
+use crate::history::History;
+use crate::nexthop::{Gateway, NextHopId, UnderlayChange};
+use crate::rank::RankedQueue;
+use crate::rib::{AttributesId, Rib, SourceId};
+use crate::store::{Bitset, IdMap, Prefix, PrefixId};
+use forwarding::{ForwardingId, Forwardings};
+use groups::Presence;
+use plan::Planner;
+use retry::Retry;
+use stopgap::Stopgaps;
+
+/// The prefixes that must be decided again, because the kernel has lost objects.
+#[must_use]
+#[derive(Default)]
+pub(crate) struct Orphans {
+    /// Those that use one of these.
+    pub next_hops: Vec<NextHopId>,
+    /// All, if stopgaps were in use: one of those holds the routes of any next hop. Queueing only
+    /// its own would take milliseconds, with traffic waiting.
+    pub may_be_any: bool,
+}
+
+pub(crate) struct FibCounts {
+    pub installed: usize,
+    pub to_install: usize,
+    pub failures: u64,
+    pub groups: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Fib {
+    planner: Planner,
+    forwardings: Forwardings,
+    stopgaps: Stopgaps,
+    retry: Retry,
+
+    /// What the last decision asks for.
+    wanted: IdMap<Prefix, ForwardingId>,
+    /// What the kernel has, or will have once the write in flight is done.
+    installed: IdMap<Prefix, ForwardingId>,
+    installed_count: usize,
+    in_flight: Bitset,
+    /// The kernel is known to have a route of ours.
+    forwarded: Bitset,
+    /// To write again although nothing changed: the kernel may not have their route.
+    lost: Bitset,
+    /// Their route could not be replaced, and leads where no path does any more.
+    to_clear: Bitset,
+    /// An earlier run left their route, and they have had no best path since.
+    adopted: Bitset,
+
+    /// Writes that move traffic.
+    queue: RankedQueue,
+    /// Writes that move none, but give a route a backup, take it off a spent group, or delete it
+    /// where no other can take over.
+    upkeep: RankedQueue,
+    /// To write again, plainly, after all else.
+    on_stopgaps: Bitset,
+    failed: RankedQueue,
+}
+
+impl Fib {
+    pub fn config(&self) -> &InstallConfig {
+        &self.planner.config
+    }
+
+    /// Returns whether that is a change, after which every prefix must be decided again.
+    pub fn configure(&mut self, config: InstallConfig) -> bool {
+        let is_changed = config != self.planner.config;
+        if is_changed {
+            self.planner = Planner {
+                config,
+                ..Planner::default()
+            };
+        }
+        is_changed
+    }
+
+    /// Forgets what the kernel's policy has made of one attribute set.
+    pub fn forget(&mut self, attributes: AttributesId) {
+        self.planner.screenings.set(attributes, None);
+    }
+
+    pub fn forget_all(&mut self) {
+        self.planner.screenings = IdMap::default();
+    }
+
+    /// Follows a decision on `id`.
+    #[inline]
+    pub fn follow(&mut self, id: PrefixId, rib: &mut Rib, history: &mut History) {
+        if !rib.config().install_routes {
+            return;
+        }
+        let entry = &rib.table()[id];
+        let is_urgent = entry.urgent;
+        if entry.best.is_some() {
+            self.adopted.remove(id.index());
+        }
+        let active = self.planner.active_exits(entry, rib);
+        let plan = self.planner.plan(entry, &active, rib);
+        let (forwardings, next_hops) = (&mut self.forwardings, rib.next_hops_mut());
+        let group = plan.and_then(|plan| forwardings.group(plan, next_hops));
+        let wanted = group.or_else(|| forwardings.plain(&active, next_hops));
+        forwardings.release(self.wanted.set(id, wanted));
+        if self.target(id, rib) != self.installed.get(id) || self.lost.contains(id.index()) {
+            self.queue_write(id, is_urgent, rib, history);
+        }
+    }
+
+    /// What the kernel should hold for `id`. Another program's route is never overwritten.
+    #[inline]
+    fn target(&self, id: PrefixId, rib: &Rib) -> Option<ForwardingId> {
+        let is_taken = || rib.next_hops().underlay().is_taken(&rib.table().prefix(id));
+        self.wanted.get(id).filter(|_| !is_taken())
+    }
+
+    /// Whether `id` should have a route in the kernel and has none yet. Until it has, it is
+    /// announced to no one new, or their traffic would come and be dropped.
+    #[inline]
+    pub fn is_awaited(&self, id: PrefixId, rib: &Rib) -> bool {
+        !self.forwarded.contains(id.index()) && self.target(id, rib).is_some()
+    }
+
+    /// Whether the id of this prefix is still in use here.
+    pub fn holds(&self, id: PrefixId) -> bool {
+        self.installed.get(id).is_some() || self.in_flight.contains(id.index())
+    }
+
+    /// Takes over what an earlier run left. A route stays until a decision replaces it, or until
+    /// [`Self::drop_adopted`]. An object stays until no route needs it.
+    pub fn adopt(&mut self, Leftovers { routes, objects }: Leftovers, rib: &mut Rib) {
+        for OwnRoute {
+            prefix,
+            gateways,
+            group,
+        } in routes
+        {
+            let id = rib.id_of(prefix);
+            if self.installed.get(id).is_none() {
+                let forwarding = self.forwardings.adopt(gateways, group, rib.next_hops_mut());
+                self.set_installed(id, Some(forwarding));
+                self.forwarded.insert(id.index());
+                self.adopted.insert(id.index());
+            }
+        }
+        self.forwardings.groups.adopt(objects);
+    }
+
+    pub fn has_adopted(&self) -> bool {
+        !self.adopted.is_empty()
+    }
+
+    /// Removes from the kernel the adopted routes that no neighbor has announced.
+    pub fn drop_adopted(&mut self, rib: &Rib) {
+        self.adopted = Bitset::default();
+        self.review_all(rib);
+    }
+
+    /// Looks again at whether each route is as it should be.
+    pub fn review_all(&mut self, rib: &Rib) {
+        self.queue.push_all(rib.table().ids(), rib.order());
+    }
+
+    /// Moves traffic off the exits of a session that has ended.
+    pub fn fail_session(&mut self, session: SourceId) {
+        self.forwardings
+            .fail_exits(|exit| exit.session == Some(session));
+    }
+
+    /// Likewise for the next hops whose ids are in `lost`.
+    pub fn fail_next_hops(&mut self, lost: &Bitset) {
+        self.forwardings
+            .fail_exits(|exit| lost.contains(exit.next_hop.index()));
+    }
+
+    /// Notes what of ours has gone with `event`. It will all be put back.
+    pub fn handle_event(&mut self, event: &KernelEvent, rib: &Rib) -> Orphans {
+        let on = |link| move |_, way: Option<Gateway>| way.is_some_and(|way| way.interface == link);
+        match *event {
+            KernelEvent::Underlay(UnderlayChange::Link {
+                interface,
+                usable: false,
+            }) => self.lose(Presence::Gone, on(interface)),
+            KernelEvent::Underlay(UnderlayChange::Flushed(interface)) => {
+                self.lose(Presence::Unknown, on(interface))
+            }
+            KernelEvent::ObjectLost(id) => self.lose(Presence::Unknown, |other, _| other == id),
+            KernelEvent::RouteLost(prefix)
+                if rib.config().install_routes
+                    && let Some(id) = rib.table().find(&prefix) =>
+            {
+                self.lost.insert(id.index());
+                self.queue.push(id, rib.order());
+                Orphans::default()
+            }
+            KernelEvent::Underlay(_) | KernelEvent::RouteLost(_) => Orphans::default(),
+        }
+    }
+
+    /// The kernel would not make the object `id`, perhaps because that number `is_taken`. Its
+    /// prefixes get plain gateways, and no object is made until the next retry.
+    pub fn handle_refusal(&mut self, id: ObjectId, is_taken: bool, now: Instant) -> Orphans {
+        self.forwardings.groups.is_suspended = true;
+        self.retry.plan(now);
+        let presence = if is_taken {
+            Presence::Foreign
+        } else {
+            Presence::Unknown
+        };
+        self.lose(presence, |other, _| other == id)
+    }
+
+    fn lose(
+        &mut self,
+        presence: Presence,
+        is_lost: impl Fn(ObjectId, Option<Gateway>) -> bool,
+    ) -> Orphans {
+        let next_hops = self.forwardings.groups.lose(presence, is_lost);
+        Orphans {
+            may_be_any: !next_hops.is_empty() && !std::mem::take(&mut self.on_stopgaps).is_empty(),
+            next_hops,
+        }
+    }
+
+    pub fn has_garbage(&self) -> bool {
+        self.forwardings.has_garbage()
+    }
+
+    /// Frees up to `limit` things. Returns whether the prefixes that found no room for a group
+    /// should now be decided again.
+    pub fn tidy(&mut self, limit: usize, rib: &mut Rib) -> bool {
+        self.forwardings.collect(limit, rib.next_hops_mut());
+        !self.has_garbage() && self.forwardings.groups.take_regained_room()
+    }
+
+    /// Where the kernel sends the traffic of `id`.
+    pub fn gateways(&self, id: PrefixId, rib: &Rib) -> Vec<Gateway> {
+        let gateways = |id| {
+            rib.next_hops()
+                .gateways(self.forwardings[id].gateways)
+                .to_vec()
+        };
+        self.installed.get(id).map(gateways).unwrap_or_default()
+    }
+
+    /// Where fast reroute sends it if that fails, in turn.
+    pub fn backups(&self, id: PrefixId) -> Vec<Gateway> {
+        let group = self
+            .installed
+            .get(id)
+            .and_then(|id| self.forwardings[id].group);
+        group
+            .map(|group| self.forwardings.groups.standby(group))
+            .unwrap_or_default()
+    }
+
+    pub fn counts(&self) -> FibCounts {
+        FibCounts {
+            installed: self.installed_count,
+            to_install: self.backlog() + self.failed.len() + self.in_flight.len(),
+            failures: self.retry.failures,
+            groups: self.forwardings.groups.len(),
+        }
+    }
+}

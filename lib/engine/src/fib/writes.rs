@@ -1,0 +1,277 @@
+//! Bringing the kernel's table in line with what is wanted.
+//!
+//! A prefix has at most one write in flight, and is looked at again when that is done. So a late
+//! answer from the kernel can never be credited to a newer route.
+//!
+//! Where a method takes `is_deciding`, upkeep waits for the decisions. That leaves both processors
+//! to telling the neighbors.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::forwarding::ForwardingId;
+use super::{Fib, ObjectWrite, RouteAction, RouteWrite};
+use crate::history::History;
+use crate::rib::Rib;
+use crate::store::PrefixId;
+
+/// Each deletion of an object holds the kernel up for about 0.1 ms.
+const DELETIONS_AT_ONCE: usize = 4;
+
+impl Fib {
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.queue.is_empty() && self.upkeep.is_empty() && self.in_flight.is_empty()
+    }
+
+    pub(super) fn backlog(&self) -> usize {
+        self.queue.len() + self.upkeep.len() + self.on_stopgaps.len()
+    }
+
+    #[inline]
+    pub fn has_writes(&self, now: Instant, is_deciding: bool) -> bool {
+        let groups = &self.forwardings.groups;
+        !self.queue.is_empty()
+            || (!is_deciding && (!self.upkeep.is_empty() || self.may_leave_stopgaps()))
+            || groups.has_pressing_writes()
+            || groups.has_garbage()
+            || self.deadline().is_some_and(|due| due <= now)
+    }
+
+    #[inline]
+    fn may_leave_stopgaps(&self) -> bool {
+        !self.on_stopgaps.is_empty() && self.stopgaps.rush_ends().is_none()
+    }
+
+    /// When failed writes will be tried again, or postponed ones fall due.
+    #[inline]
+    pub fn deadline(&self) -> Option<Instant> {
+        self.retry
+            .due
+            .into_iter()
+            .chain(self.stopgaps.rush_ends())
+            .min()
+    }
+
+    /// Returns whether objects may be made again, so that every prefix should be decided again.
+    pub fn run_timers(&mut self, now: Instant, rib: &Rib) -> bool {
+        let is_due = self.retry.due.take_if(|due| *due <= now).is_some();
+        if is_due {
+            self.queue.append(&mut self.failed, rib.order());
+        }
+        let waiting = if self.config().fast_reroute {
+            self.queue.len()
+        } else {
+            0
+        };
+        self.stopgaps.review(waiting, now, &mut self.forwardings);
+        is_due && std::mem::take(&mut self.forwardings.groups.is_suspended)
+    }
+
+    /// Up to `limit` writes to nexthop objects.
+    pub fn poll_objects(&mut self, limit: usize) -> Vec<ObjectWrite> {
+        let groups = &mut self.forwardings.groups;
+        if groups.has_pressing_writes() || !self.queue.is_empty() {
+            return std::iter::from_fn(|| groups.next_pressing_write())
+                .take(limit)
+                .collect();
+        }
+        let garbage = std::iter::from_fn(|| groups.next_garbage());
+        garbage.take(limit.min(DELETIONS_AT_ONCE)).collect()
+    }
+
+    /// The writes that the heaviest `limit` waiting prefixes need.
+    pub fn poll_routes(
+        &mut self,
+        limit: usize,
+        is_deciding: bool,
+        rib: &mut Rib,
+    ) -> Vec<RouteWrite> {
+        let mut writes = Vec::with_capacity(limit.min(self.backlog()));
+        for _ in 0..limit {
+            // Routes may point at the objects that these make.
+            if self.forwardings.groups.has_pressing_writes() {
+                break;
+            }
+            let Some(id) = self.next_to_write(is_deciding, rib) else {
+                break;
+            };
+            writes.extend(self.start_write(id, rib));
+        }
+        writes
+    }
+
+    #[inline]
+    fn next_to_write(&mut self, is_deciding: bool, rib: &Rib) -> Option<PrefixId> {
+        match self.queue.pop(rib.order()) {
+            None if !is_deciding && !self.upkeep.is_empty() => self.upkeep.pop(rib.order()),
+            None if !is_deciding && self.may_leave_stopgaps() => {
+                self.on_stopgaps.pop_first().map(PrefixId::new)
+            }
+            next => next,
+        }
+    }
+
+    #[inline]
+    pub(super) fn queue_write(
+        &mut self,
+        id: PrefixId,
+        is_urgent: bool,
+        rib: &Rib,
+        history: &mut History,
+    ) {
+        if !is_urgent && is_futile_deletion(id, rib) {
+            return self.upkeep.push(id, rib.order());
+        }
+        let both = self.installed.get(id).zip(self.target(id, rib));
+        let Some((installed, wanted)) = both.filter(|_| !self.would_move_traffic(id, both, rib))
+        else {
+            return self.queue.push_with(id, is_urgent, rib.order());
+        };
+        if self.stopgaps.stands_in(installed, self.forwardings[wanted]) {
+            self.on_stopgaps.insert(id.index());
+            return;
+        }
+        self.upkeep.push(id, rib.order());
+        let gateways = |id| rib.next_hops().gateways(self.forwardings[id].gateways);
+        if gateways(installed) != gateways(wanted) {
+            history.note_move(id, true, true);
+        }
+    }
+
+    /// `change` is from what is installed to what is wanted, if there are both.
+    #[inline]
+    fn would_move_traffic(
+        &self,
+        id: PrefixId,
+        change: Option<(ForwardingId, ForwardingId)>,
+        rib: &Rib,
+    ) -> bool {
+        self.lost.contains(id.index())
+            || !change
+                .is_some_and(|(old, new)| self.forwardings.are_alike(old, new, rib.next_hops()))
+    }
+
+    #[inline]
+    fn start_write(&mut self, id: PrefixId, rib: &mut Rib) -> Option<RouteWrite> {
+        if self.in_flight.contains(id.index())
+            || self.adopted.contains(id.index())
+            || rib.is_outdated(&rib.table()[id])
+            || (self.wanted.get(id)).is_some_and(|wanted| self.forwardings.is_retired(wanted))
+        {
+            return None;
+        }
+        let (installed, target) = (self.installed.get(id), self.target(id, rib));
+        let moves_traffic = self.would_move_traffic(id, installed.zip(target), rib);
+        let (must_clear, is_lost) = (
+            self.to_clear.remove(id.index()),
+            self.lost.remove(id.index()),
+        );
+        let wanted = target.filter(|_| !must_clear);
+        if wanted == installed && !(is_lost && wanted.is_some()) {
+            return None;
+        }
+        let may_hurry = moves_traffic && installed.is_some() && self.config().fast_reroute;
+        let forwardings = &mut self.forwardings;
+        let wanted = wanted.map(|wanted| match may_hurry {
+            true => self.stopgaps.quickest_way(id, wanted, forwardings, rib),
+            false => wanted,
+        });
+        let forwarding = wanted
+            .map(|wanted| forwardings.retain(wanted))
+            .map(|wanted| forwardings[wanted]);
+        let action = match forwarding.map(|to| Arc::clone(rib.next_hops().gateways(to.gateways))) {
+            None => {
+                self.forwarded.remove(id.index());
+                RouteAction::Delete
+            }
+            Some(gateways) if installed.is_none() => RouteAction::Add(gateways),
+            Some(gateways) => RouteAction::Replace(gateways),
+        };
+        self.in_flight.insert(id.index());
+        Some(RouteWrite {
+            prefix: rib.table().prefix(id),
+            action,
+            group: forwarding.and_then(|to| to.group),
+            moves_traffic,
+            id,
+            previous: self.set_installed(id, wanted),
+        })
+    }
+
+    /// The kernel has done `write`, or has refused it. Returns whether the prefix has just come to
+    /// be forwarded.
+    #[inline]
+    pub fn finish_write(
+        &mut self,
+        write: RouteWrite,
+        succeeded: bool,
+        now: Instant,
+        rib: &Rib,
+        history: &mut History,
+    ) -> bool {
+        let (id, attempted) = (write.id, self.installed.get(write.id));
+        self.in_flight.remove(id.index());
+        if succeeded {
+            self.forwardings.release(write.previous);
+            if write.moves_traffic {
+                history.note_move(id, attempted.is_some(), false);
+            }
+        } else {
+            self.undo(&write, now, rib);
+        }
+        if self.target(id, rib) != attempted || (succeeded && self.lost.contains(id.index())) {
+            self.queue_write(id, false, rib, history);
+        }
+        self.installed.get(id).is_some() && self.forwarded.insert(id.index())
+    }
+
+    #[cold]
+    fn undo(&mut self, &RouteWrite { id, previous, .. }: &RouteWrite, now: Instant, rib: &Rib) {
+        let attempted = self.set_installed(id, previous);
+        self.failed.push(id, rib.order());
+        self.lost.insert(id.index());
+        self.retry.plan(now);
+        // A write that failed with its group is soon followed by one with plain gateways.
+        if attempted.is_some_and(|attempted| !self.forwardings.is_retired(attempted))
+            && previous.is_some_and(|previous| !self.is_offered(id, previous, rib))
+        {
+            self.to_clear.insert(id.index());
+            self.queue.push(id, rib.order());
+        }
+        self.forwardings.release(attempted);
+    }
+
+    /// Whether a usable path to `id` goes through one of the gateways of `forwarding`.
+    fn is_offered(&self, id: PrefixId, forwarding: ForwardingId, rib: &Rib) -> bool {
+        let gateways = |id| rib.next_hops().gateways(id);
+        let ours = gateways(self.forwardings[forwarding].gateways);
+        let offered =
+            (rib.table()[id].paths.iter()).filter_map(|path| rib.candidate(path)?.resolution);
+        (offered.flat_map(|found| gateways(found.gateway).iter()))
+            .any(|gateway| ours.contains(gateway))
+    }
+
+    #[inline]
+    pub(super) fn set_installed(
+        &mut self,
+        id: PrefixId,
+        new: Option<ForwardingId>,
+    ) -> Option<ForwardingId> {
+        let old = self.installed.set(id, new);
+        self.installed_count += usize::from(new.is_some());
+        self.installed_count -= usize::from(old.is_some());
+        old
+    }
+}
+
+/// Whether the prefix has lost its route, and no shorter one, ours or another's, could take its
+/// traffic. Its deletion then saves nothing, and a new path often comes in time to make it needless.
+#[inline]
+fn is_futile_deletion(id: PrefixId, rib: &Rib) -> bool {
+    let (table, prefix) = (rib.table(), rib.table().prefix(id));
+    let has_path = |id: PrefixId| rib.usable_paths(&table[id]).next().is_some();
+    table[id].best.is_none()
+        && !rib.next_hops().underlay().covers(&prefix)
+        && !table.covers(&prefix).any(has_path)
+}

@@ -1,0 +1,240 @@
+//! The ranked queue, which stands between every two stages of the router.
+//!
+//! A queue holds which prefixes need a look, never messages. Pushing twice is pushing once, so its
+//! size is bounded by the table's, and whoever pops acts on the state of that moment. It follows
+//! that a needless push is harmless, which the rank swap and the urgent list both rely on.
+//!
+//! Prefixes leave in this order: the urgent ones, the ranked ones by position, and the unranked
+//! ones as they arrived. The last lets a router with no rank pass on its neighbor's order.
+//!
+//! Every call is given the rank in force. A queue keeps the rank that it was filled under until its
+//! next pop, and then moves over by itself, so nobody needs a list of the queues to swap a rank.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Order;
+use crate::store::{Bitset, PrefixId};
+
+/// Urgent pushes honoured until the queue is next empty, so that a flood cannot jump it.
+const URGENT_LIMIT: usize = 256;
+/// After this many prefixes have overtaken waiting ones, one that waits is served.
+const OVERTAKES_PER_TURN: u32 = 15;
+
+/// A set of prefixes in rank order.
+#[derive(Default)]
+pub(crate) struct RankedQueue {
+    /// What `ranked` refers to. An empty queue has none, so that it keeps no old rank alive.
+    order: Option<Arc<Order>>,
+    urgent: VecDeque<PrefixId>,
+    urgent_pushes: usize,
+    /// By position.
+    ranked: Bitset,
+    unranked: Unranked,
+    /// Where the pass over the positions stands. What is pushed behind it overtakes the rest.
+    cursor: usize,
+    overtakes: u32,
+    unranked_turn: bool,
+}
+
+impl RankedQueue {
+    /// How many pops it takes at most to empty the queue.
+    pub fn len(&self) -> usize {
+        self.urgent.len() + self.ranked.len() + self.unranked.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn push(&mut self, prefix: PrefixId, order: &Arc<Order>) {
+        let order = self.order.get_or_insert_with(|| Arc::clone(order));
+        match order.position(prefix) {
+            Some(position) => _ = self.ranked.insert(position),
+            None => self.unranked.push(prefix),
+        }
+    }
+
+    /// Pushes `prefix`, and if it is `urgent`, puts it ahead of the rank as well.
+    #[inline]
+    pub fn push_with(&mut self, prefix: PrefixId, urgent: bool, order: &Arc<Order>) {
+        if urgent && self.urgent_pushes < URGENT_LIMIT {
+            self.urgent_pushes += 1;
+            self.urgent.push_back(prefix);
+        }
+        self.push(prefix, order);
+    }
+
+    /// Pushes every prefix of a table with `ids` ids. A million take microseconds.
+    pub fn push_all(&mut self, ids: usize, order: &Arc<Order>) {
+        let order = self.order.get_or_insert_with(|| Arc::clone(order));
+        self.ranked = Bitset::full(order.len());
+        // The cursor stays, so that a session that keeps flapping overtakes and does not starve.
+        // A rank newer than `ids` may have added some.
+        self.unranked.sweep(ids.max(order.ids()), order.len());
+    }
+
+    #[inline]
+    pub fn pop(&mut self, order: &Arc<Order>) -> Option<PrefixId> {
+        if !Arc::ptr_eq(self.order.as_ref()?, order) {
+            self.reorder(order);
+        }
+        let prefix = self.urgent.pop_front().or_else(|| self.pop_in_order(order));
+        self.rest_if_empty();
+        prefix
+    }
+
+    #[inline]
+    fn rest_if_empty(&mut self) {
+        if self.is_empty() {
+            (self.order, self.urgent_pushes, self.cursor, self.overtakes) = (None, 0, 0, 0);
+        }
+    }
+
+    #[inline]
+    fn pop_in_order(&mut self, order: &Order) -> Option<PrefixId> {
+        let Some(mut position) = self.ranked.first() else {
+            return self.unranked.pop(order);
+        };
+        if position < self.cursor {
+            if self.overtakes < OVERTAKES_PER_TURN {
+                self.overtakes += 1;
+                return self.take(position);
+            }
+            // The tail's guaranteed share, for the ranked and the unranked by turns.
+            self.overtakes = 0;
+            self.unranked_turn = !self.unranked_turn;
+            if self.unranked_turn
+                && let Some(prefix) = self.unranked.pop(order)
+            {
+                return Some(prefix);
+            }
+            position = self.ranked.next_from(self.cursor).unwrap_or(position);
+        }
+        self.cursor = position + 1;
+        self.take(position)
+    }
+
+    /// Removes the prefix at `position` out of turn, if it is waiting. It must follow a pop.
+    #[inline]
+    pub fn take(&mut self, position: usize) -> Option<PrefixId> {
+        let order = self.order.as_ref()?;
+        let prefix = self
+            .ranked
+            .remove(position)
+            .then(|| order.prefix_at(position));
+        self.rest_if_empty();
+        prefix
+    }
+
+    #[cold]
+    fn reorder(&mut self, order: &Arc<Order>) {
+        let mut old = std::mem::take(self);
+        self.append(&mut old, order);
+    }
+
+    /// Moves all that waits in `other` here, in its order.
+    pub fn append(&mut self, other: &mut Self, order: &Arc<Order>) {
+        let mut other = std::mem::take(other);
+        for prefix in other.urgent {
+            self.push_with(prefix, true, order);
+        }
+        if let Some(ids) = other.unranked.sweep_size() {
+            // That takes in the ranked ones.
+            self.push_all(ids, order);
+        } else if let Some(old) = other.order {
+            while let Some(position) = other.ranked.pop_first() {
+                self.push(old.prefix_at(position), order);
+            }
+        }
+        for prefix in other.unranked.arrivals {
+            self.push(prefix, order);
+        }
+    }
+}
+
+/// The prefixes that have no position.
+#[derive(Default)]
+struct Unranked {
+    arrivals: VecDeque<PrefixId>,
+    /// The ids in `arrivals`.
+    arrived: Bitset,
+    sweep: Sweep,
+    sweep_turn: bool,
+}
+
+/// One lap of all ids, which is the order in which prefixes first came. A new lap starts where the
+/// last stood, so that repeated failures cannot starve the high ids.
+#[derive(Default)]
+struct Sweep {
+    ids: usize,
+    next: usize,
+    /// The unranked ids that the lap has yet to visit.
+    remaining: usize,
+}
+
+impl Unranked {
+    #[inline]
+    fn len(&self) -> usize {
+        self.arrivals.len() + self.sweep.remaining
+    }
+
+    #[inline]
+    fn push(&mut self, prefix: PrefixId) {
+        if self.arrived.insert(prefix.index()) {
+            self.arrivals.push_back(prefix);
+        }
+    }
+
+    fn sweep(&mut self, ids: usize, ranked: usize) {
+        let next = if self.sweep.remaining > 0 {
+            self.sweep.next
+        } else {
+            0
+        };
+        let ids = ids.max(self.sweep.ids);
+        let remaining = ids - ranked;
+        self.sweep = Sweep {
+            ids,
+            next,
+            remaining,
+        };
+    }
+
+    fn sweep_size(&self) -> Option<usize> {
+        (self.sweep.remaining > 0).then_some(self.sweep.ids)
+    }
+
+    #[inline]
+    fn pop(&mut self, order: &Order) -> Option<PrefixId> {
+        self.sweep_turn = !self.sweep_turn;
+        if self.sweep.remaining > 0 && (self.sweep_turn || self.arrivals.is_empty()) {
+            return Some(self.sweep.advance(order));
+        }
+        let prefix = self.arrivals.pop_front()?;
+        self.arrived.remove(prefix.index());
+        Some(prefix)
+    }
+}
+
+impl Sweep {
+    #[inline]
+    fn advance(&mut self, order: &Order) -> PrefixId {
+        self.remaining -= 1;
+        loop {
+            if self.next >= self.ids {
+                self.next = 0;
+            }
+            let prefix = PrefixId::new(self.next);
+            self.next += 1;
+            if order.position(prefix).is_none() {
+                return prefix;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,99 @@
+//! All that a speaker can be told.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, SystemTime};
+
+use ipnet::IpNet;
+use pbgp_policy::RpkiChange;
+use pbgp_wire::{Families, Family, Update};
+
+use crate::config::{InstallConfig, Peering, RoutingConfig};
+use crate::fib::{KernelEvent, Leftovers, Outcome};
+use crate::nexthop::NextHopConfig;
+use crate::rank::TrafficCurve;
+use crate::rib::Watched;
+
+/// The caller's number for a configured neighbor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NeighborId(pub u32);
+
+/// All that a reload can change.
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    /// Those that this router originates.
+    pub networks: Vec<IpNet>,
+    /// How next hops are resolved.
+    pub next_hops: NextHopConfig,
+    /// Which routes go to the kernel, and how.
+    pub install: InstallConfig,
+    /// A neighbor that is not here is being removed: its routes stop counting at once.
+    pub neighbors: BTreeMap<NeighborId, RoutingConfig>,
+}
+
+/// What a neighbor's session has to say, in order.
+#[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
+pub enum News {
+    /// Routes, or End-of-RIB.
+    Update(Update),
+    /// The neighbor wants the routes of this family again.
+    Refresh(Family),
+    /// It is about to send all its routes of this family again.
+    MarkStale(Family),
+    /// Remove those that it has not sent again.
+    DropStale(Family),
+    /// The connection is gone, but its routes of these families stay (RFC 4724).
+    Restarting(Families),
+    /// Comes back as [`Report::Marker`](super::Report::Marker) once all before it is applied.
+    Marker,
+}
+
+/// See [`Speaker::handle`](super::Speaker::handle).
+#[derive(Debug)]
+pub enum Input {
+    /// A session came up, for the first time or after [`News::Restarting`].
+    Established {
+        /// Whose it is.
+        neighbor: NeighborId,
+        /// Its facts.
+        peering: Box<Peering>,
+        /// If we have restarted, the neighbor still forwards by our old routes, and will send its
+        /// own without waiting for ours.
+        helps_restart: bool,
+    },
+    /// One batch, such as one read of the socket. [`Output::Room`](super::Output::Room) asks for more.
+    News(NeighborId, Vec<News>),
+    /// Whether the neighbor's socket has room. A new session's has.
+    Writable(NeighborId, bool),
+    /// The neighbor's routes go at once, and what it had yet to say no longer matters.
+    Closed(NeighborId),
+
+    /// Something happened in the kernel.
+    Kernel(KernelEvent),
+    /// The kernel is done with the oldest [`Output::Write`](super::Output::Write).
+    Written(Outcome),
+    /// What an earlier run left in the kernel. It comes after the settings, and before any session.
+    Adopt {
+        /// Forwarding goes on by these until every neighbor has sent End-of-RIB.
+        leftovers: Leftovers,
+        /// Or for so long at most.
+        time: Duration,
+        /// Decisions wait for these neighbors (RFC 4724 section 4.1).
+        graceful: BTreeSet<NeighborId>,
+    },
+
+    /// New settings. No route meets half of them, and only what differs as a result is sent.
+    Configure(Settings),
+    /// A new rank, the heaviest prefix first. They need not be in the table.
+    Rank(Vec<IpNet>, TrafficCurve),
+    /// Changes to the validated RPKI data.
+    Rpki(Vec<RpkiChange>),
+    /// Whether all decisions are to wait for RPKI data.
+    AwaitRpki(bool),
+    /// The tables whose changes are to be reported.
+    WatchTables(Watched),
+    /// Whether to report the IGP costs of next hops, beginning with the present ones.
+    WatchCosts(bool),
+    /// The time of day, which routes are stamped with as they arrive.
+    WallClock(SystemTime),
+}

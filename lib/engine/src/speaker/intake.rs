@@ -1,0 +1,157 @@
+//! Opening and closing sessions, and taking in what they have delivered, each in its turn.
+
+use pbgp_wire::Families;
+
+use super::backlog::{Backlog, Item};
+use super::pace::Intake;
+use super::senders::Outlet;
+use super::{Excess, NeighborId, News, Output, Report, SessionId, Speaker};
+use crate::config::Peering;
+
+/// A neighbor whose routes the RIB has.
+pub(super) struct Neighbor {
+    pub session: SessionId,
+    pub backlog: Backlog,
+    pub outlet: Outlet,
+    /// The families whose End-of-RIB has yet to come.
+    unfinished: Families,
+}
+
+impl Speaker {
+    pub(super) fn establish(&mut self, id: NeighborId, peering: Box<Peering>, helps_restart: bool) {
+        if let Some(neighbor) = self.neighbors.get_mut(&id) {
+            neighbor.outlet.reconnect();
+            return self.deliver(id, |backlog| backlog.push_resumed(peering, helps_restart));
+        }
+        let neighbor = Neighbor {
+            session: self.stages.handle_established(*peering, self.routing(id)),
+            backlog: Backlog::default(),
+            outlet: Outlet::default(),
+            unfinished: peering.families,
+        };
+        self.neighbors.insert(id, neighbor);
+        self.restart.note_session(id, helps_restart);
+    }
+
+    pub(super) fn deliver(&mut self, id: NeighborId, push: impl FnOnce(&mut Backlog)) {
+        if let Some(neighbor) = self.neighbors.get_mut(&id) {
+            if neighbor.backlog.is_empty() {
+                self.talking.push_back(id);
+            }
+            push(&mut neighbor.backlog);
+        }
+    }
+
+    pub(super) fn close(&mut self, id: NeighborId) {
+        let Some(closed) = self.neighbors.remove(&id) else {
+            return;
+        };
+        self.talking.retain(|&other| other != id);
+        self.stages.handle_closed(closed.session);
+        // Heavy prefixes are coming, which every neighbor should have before any has more.
+        if self.stages.is_failing_over() {
+            self.neighbors
+                .values_mut()
+                .for_each(|each| each.outlet.shorten_turn());
+        }
+    }
+
+    /// Opens one batch or applies one UPDATE. Returns false if there is none to be taken now.
+    pub(super) fn take_input(&mut self) -> bool {
+        for _ in 0..self.talking.len() {
+            let id = self.talking[0];
+            let neighbor = self.neighbors.get_mut(&id);
+            let Some(neighbor) = neighbor.filter(|it| self.stages.wants_input(it.session)) else {
+                self.talking.rotate_left(1);
+                continue;
+            };
+            let (backlog, has_rank) = (&mut neighbor.backlog, self.stages.has_rank());
+            let preview = |update: &_| self.stages.preview_update(neighbor.session, update);
+            let item = if backlog.open_batch(has_rank, &self.tuning, preview) {
+                self.outputs.push_back(Output::Room(id));
+                None
+            } else {
+                backlog.pop()
+            };
+            if backlog.is_empty() {
+                self.talking.pop_front();
+            } else if backlog.is_between_batches() {
+                self.talking.rotate_left(1);
+            }
+            item.into_iter().for_each(|item| self.apply(id, item));
+            return true;
+        }
+        false
+    }
+
+    /// Ends a slice of input whose time is up. The next begins with another neighbor.
+    pub(super) fn interrupt_input(&mut self) -> Intake {
+        let is_light = |id| self.neighbors[id].backlog.holds_nothing_heavy();
+        if self.talking.is_empty() {
+            return Intake::All;
+        }
+        self.talking.rotate_left(1);
+        match self.talking.iter().all(is_light) {
+            true => Intake::AllThatIsHeavy,
+            false => Intake::Behind,
+        }
+    }
+
+    #[inline]
+    fn apply(&mut self, id: NeighborId, item: Item) {
+        let Some(neighbor) = self.neighbors.get_mut(&id) else {
+            return;
+        };
+        let (stages, session) = (&mut self.stages, neighbor.session);
+        match item {
+            Item::News(News::Update(update)) if let Some(family) = update.end_of_rib => {
+                neighbor.unfinished.remove(family);
+                if neighbor.unfinished == Families::NONE {
+                    self.restart.note_table(id);
+                }
+            }
+            Item::News(News::Update(update)) => stages.handle_update(session, &update),
+            Item::News(News::Refresh(family)) => stages.handle_refresh(session, family),
+            Item::News(News::MarkStale(family)) => stages.mark_stale(session, family),
+            Item::News(News::DropStale(family)) => stages.drop_stale(session, family),
+            Item::News(News::Restarting(families)) => stages.handle_restarting(session, families),
+            Item::News(News::Marker) => {
+                self.outputs.push_back(Output::Report(Report::Marker(id)));
+                self.outputs
+                    .extend(stages.poll_changes(session).map(Output::Report));
+            }
+            Item::Resumed(peering, helps_restart) => {
+                neighbor.unfinished = peering.families;
+                neighbor.outlet.resume();
+                stages.handle_resumed(session, *peering);
+                self.restart.note_session(id, helps_restart);
+            }
+        }
+        // After each UPDATE, so that the excess is neither installed nor passed on.
+        self.enforce_prefix_limit(id, session);
+        self.enforce_memory_limits();
+    }
+
+    #[inline]
+    pub(super) fn enforce_prefix_limit(&mut self, id: NeighborId, session: SessionId) {
+        if self.stages.is_over_prefix_limit(session) {
+            self.throw_out(id, Excess::Prefixes);
+        }
+    }
+
+    #[inline]
+    pub(super) fn enforce_memory_limits(&mut self) {
+        while let Some(session) = self.stages.poll_over_memory() {
+            if let Some((&id, _)) = self.neighbors.iter().find(|(_, it)| it.session == session) {
+                self.throw_out(id, Excess::Memory);
+            }
+        }
+    }
+
+    #[cold]
+    fn throw_out(&mut self, id: NeighborId, excess: Excess) {
+        self.close(id);
+        self.round.is_busy = true;
+        self.outputs.push_back(Output::OverLimit(id, excess));
+    }
+}

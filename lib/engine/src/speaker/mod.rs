@@ -1,0 +1,182 @@
+//! One BGP speaker: the [stages](stages) that hold its routes, and the [schedule](schedule) that
+//! says which of them works next.
+
+mod backlog;
+mod feed;
+mod input;
+mod intake;
+mod output;
+mod pace;
+mod report;
+mod restart;
+mod schedule;
+mod senders;
+mod stages;
+mod tuning;
+mod view;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Instant;
+
+use pbgp_policy::Policy;
+
+pub use feed::Feed;
+pub use input::{Input, NeighborId, News, Settings};
+pub use output::{Excess, Output};
+pub use report::{Decision, Moves, Report};
+pub use schedule::Progress;
+pub use stages::{SessionId, Stages};
+pub use tuning::Tuning;
+pub use view::{
+    Advertisement, Dependence, PathView, ReceivedPath, RouteView, Sender, SessionCounts, Status,
+    View,
+};
+
+use crate::config::{RouterConfig, RoutingConfig};
+use crate::fib::KernelEvent;
+use crate::nexthop::UnderlayChange;
+use intake::Neighbor;
+use pace::Pace;
+use restart::Restart;
+use schedule::Round;
+use senders::Senders;
+
+/// A router's routes, and the order in which it works on them.
+///
+/// Give it each [`Input`] as it comes, and call [`Self::work`] until that is idle. After each call
+/// of either, carry out all that [`Self::poll`] gives.
+pub struct Speaker {
+    stages: Stages,
+    tuning: Tuning,
+    routings: BTreeMap<NeighborId, RoutingConfig>,
+    neighbors: BTreeMap<NeighborId, Neighbor>,
+    /// Those that have a backlog. It is the first one's turn.
+    talking: VecDeque<NeighborId>,
+    senders: Senders,
+    batches_in_flight: usize,
+    restart: Restart,
+    awaits_rpki: bool,
+    round: Round,
+    pace: Pace,
+    outputs: VecDeque<Output>,
+}
+
+impl Speaker {
+    /// With no routes, no neighbors and no rank.
+    pub fn new(config: RouterConfig, tuning: Tuning) -> Self {
+        Self {
+            stages: Stages::new(config),
+            tuning,
+            routings: BTreeMap::new(),
+            neighbors: BTreeMap::new(),
+            talking: VecDeque::new(),
+            senders: Senders::default(),
+            batches_in_flight: 0,
+            restart: Restart::default(),
+            awaits_rpki: false,
+            round: Round::REST,
+            pace: Pace::default(),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    /// Takes `input`. What is much work is only queued.
+    pub fn handle(&mut self, input: Input, now: Instant) {
+        self.round.has_news = true;
+        match input {
+            Input::Established {
+                neighbor,
+                peering,
+                helps_restart,
+            } => self.establish(neighbor, peering, helps_restart),
+            Input::News(neighbor, batch) => self.deliver(neighbor, |backlog| backlog.push(batch)),
+            Input::Writable(neighbor, has_room) => {
+                if let Some(neighbor) = self.neighbors.get_mut(&neighbor) {
+                    neighbor.outlet.is_full = !has_room;
+                }
+            }
+            Input::Closed(neighbor) => self.close(neighbor),
+            Input::Kernel(event) => {
+                if let KernelEvent::Underlay(UnderlayChange::Link {
+                    interface,
+                    usable: false,
+                }) = event
+                {
+                    self.restart.note_dead_link(interface);
+                }
+                self.stages.handle_kernel(event);
+            }
+            Input::Written(outcome) => {
+                self.batches_in_flight = self.batches_in_flight.saturating_sub(1);
+                self.stages.handle_outcome(outcome, now);
+            }
+            Input::Adopt {
+                leftovers,
+                time,
+                graceful,
+            } => {
+                let awaited = self.routings.keys().copied().collect();
+                self.restart = Restart::new(&leftovers, now + time, awaited, graceful);
+                self.stages.adopt(leftovers);
+            }
+            Input::Configure(settings) => self.configure(settings),
+            Input::Rank(prefixes, traffic) => self.stages.set_rank(prefixes, traffic),
+            Input::Rpki(changes) => {
+                (changes.into_iter()).for_each(|it| self.stages.handle_rpki(it))
+            }
+            Input::AwaitRpki(is_awaited) => self.awaits_rpki = is_awaited,
+            Input::WatchTables(tables) => self.stages.watch_tables(tables),
+            Input::WatchCosts(is_watching) => {
+                self.stages.watch_costs(is_watching);
+                self.report_costs(now);
+            }
+            Input::WallClock(time) => self.stages.set_wall_clock(time),
+        }
+    }
+
+    /// The next thing for the caller to do.
+    #[inline]
+    pub fn poll(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// What it holds.
+    pub fn view(&self) -> View<'_> {
+        self.stages.view()
+    }
+
+    /// The name that a [`View`] has for the neighbor's routes, if there are any.
+    pub fn session(&self, neighbor: NeighborId) -> Option<SessionId> {
+        Some(self.neighbors.get(&neighbor)?.session)
+    }
+
+    /// Whether routes that an earlier run left are still in use.
+    pub fn is_restarting(&self) -> bool {
+        self.restart.deadline().is_some()
+    }
+
+    fn configure(&mut self, settings: Settings) {
+        self.routings = settings.neighbors;
+        let sessions = self.neighbors.iter().map(|(&id, it)| (id, it.session));
+        for (id, session) in sessions.collect::<Vec<_>>() {
+            self.stages.set_routing(session, self.routing(id));
+            self.enforce_prefix_limit(id, session);
+        }
+        self.enforce_memory_limits();
+        self.stages.set_networks(settings.networks);
+        self.stages.set_next_hops(settings.next_hops);
+        self.stages.set_install(settings.install);
+    }
+
+    fn routing(&self, neighbor: NeighborId) -> RoutingConfig {
+        self.routings.get(&neighbor).cloned().unwrap_or_else(|| {
+            let reject_all = Arc::new(Policy::reject_all());
+            RoutingConfig {
+                import: Arc::clone(&reject_all),
+                export: reject_all,
+                ..RoutingConfig::default()
+            }
+        })
+    }
+}

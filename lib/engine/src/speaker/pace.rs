@@ -1,0 +1,74 @@
+//! How one round is shared among the stages.
+//!
+//! With a rank, input comes first, because a heavy prefix can go first only once its news is in.
+//! Without one, output does: what came first goes first, and reading ahead only delays it.
+
+use std::time::Duration;
+
+use super::Tuning;
+
+/// How a slice of input ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Intake {
+    Nothing,
+    All,
+    /// More is waiting, but only for light prefixes.
+    AllThatIsHeavy,
+    /// More is waiting.
+    Behind,
+}
+
+/// What the router is doing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Unranked,
+    Ranked,
+    /// With a rank, and prefixes whose session is lost. Their traffic cannot wait for a flood to end.
+    FailingOver,
+}
+
+impl Mode {
+    pub fn input_slice(self, tuning: &Tuning) -> Duration {
+        match self {
+            Self::Unranked => tuning.short_slice,
+            Self::Ranked | Self::FailingOver => tuning.long_slice,
+        }
+    }
+
+    /// `is_only_output`: neither input nor the kernel waits, as after a fast reroute.
+    pub fn output_slice(self, is_only_output: bool, tuning: &Tuning) -> Duration {
+        match is_only_output || self == Self::Unranked {
+            true => tuning.long_slice,
+            false => tuning.short_slice,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Pace {
+    /// For how many rounds in a row there has been work.
+    pub busy_rounds: u32,
+    /// For how many input has been left waiting.
+    rounds_behind: u32,
+}
+
+impl Pace {
+    /// How many prefixes to decide in a round whose input ended with `intake`.
+    pub fn decisions(&mut self, mode: Mode, intake: Intake, tuning: &Tuning) -> usize {
+        self.rounds_behind = match intake {
+            Intake::Behind => self.rounds_behind.saturating_add(1),
+            _ => 0,
+        };
+        let allowed = match (mode, intake) {
+            (Mode::Unranked, _) | (_, Intake::Nothing | Intake::All) => tuning.decisions,
+            (_, Intake::AllThatIsHeavy) => tuning.decisions_beside_input,
+            (_, Intake::Behind) if self.rounds_behind <= tuning.longest_burst => {
+                tuning.decisions_in_burst
+            }
+            (Mode::Ranked, Intake::Behind) => tuning.decisions_in_flood,
+            (Mode::FailingOver, Intake::Behind) => tuning.decisions,
+        };
+        let run_up = 2usize.saturating_pow(self.busy_rounds);
+        allowed.min(tuning.first_decisions.saturating_mul(run_up))
+    }
+}

@@ -1,0 +1,242 @@
+//! The round: a slice of input, one of decisions, the kernel's writes, and a slice for the sockets.
+//! Memory is freed when there is nothing else to do.
+//!
+//! A round is taken in steps, so that the caller can bring the time and new input between any two.
+
+use std::time::Instant;
+
+use super::pace::{Intake, Mode};
+use super::{Moves, Output, Report, Speaker};
+use crate::fib::Batch;
+use crate::rib::Watched;
+
+/// What [`Speaker::work`] has left to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// The rest of a round.
+    Working,
+    /// Another round. This is the moment for anything else that the caller has to do.
+    RoundOver,
+    /// Nothing, until there is input or the [deadline](Speaker::deadline) has come.
+    Idle,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Rest,
+    Input { until: Instant },
+    Install { batches_left: usize },
+    Send { until: Instant },
+}
+
+pub(super) struct Round {
+    phase: Phase,
+    began: Option<Instant>,
+    intake: Intake,
+    /// It has found work.
+    pub is_busy: bool,
+    /// Input has come since it began, which its earlier phases have not seen.
+    pub has_news: bool,
+}
+
+impl Round {
+    pub const REST: Self = Self {
+        phase: Phase::Rest,
+        began: None,
+        intake: Intake::Nothing,
+        is_busy: false,
+        has_news: false,
+    };
+}
+
+impl Speaker {
+    /// Takes one step, of a millisecond at most. [`Self::poll`] should be drained after it.
+    pub fn work(&mut self, now: Instant) -> Progress {
+        match self.round.phase {
+            Phase::Rest => {
+                let until = now + self.mode().input_slice(&self.tuning);
+                self.round = Round {
+                    phase: Phase::Input { until },
+                    began: Some(now),
+                    ..Round::REST
+                };
+                self.step_input(now);
+            }
+            Phase::Input { until } if now < until => self.step_input(now),
+            Phase::Input { .. } => {
+                self.round.intake = self.interrupt_input();
+                self.decide(now);
+            }
+            Phase::Install { batches_left } => self.step_install(batches_left, now),
+            Phase::Send { until } => {
+                if now >= until || !self.step_send(now) {
+                    return self.finish_round();
+                }
+            }
+        }
+        Progress::Working
+    }
+
+    /// When there will be work again without any input.
+    pub fn deadline(&self) -> Option<Instant> {
+        // Room comes as input, so a timer matters only where there is room.
+        let with_room = self.neighbors.values().filter(|it| it.outlet.has_room());
+        (with_room.filter_map(|it| self.stages.transmit_deadline(it.session)))
+            .chain(
+                self.stages
+                    .install_deadline()
+                    .filter(|_| self.kernel_has_room()),
+            )
+            .chain(self.restart.deadline())
+            .min()
+    }
+
+    fn mode(&self) -> Mode {
+        if !self.stages.has_rank() {
+            Mode::Unranked
+        } else if self.stages.is_failing_over() {
+            Mode::FailingOver
+        } else {
+            Mode::Ranked
+        }
+    }
+
+    fn kernel_has_room(&self) -> bool {
+        self.batches_in_flight < self.tuning.kernel_batches_in_flight
+    }
+
+    fn step_input(&mut self, now: Instant) {
+        if self.take_input() {
+            (self.round.intake, self.round.is_busy) = (Intake::All, true);
+        } else {
+            self.decide(now);
+        }
+    }
+
+    fn decide(&mut self, now: Instant) {
+        if let Some(late) = self.restart.finish(now) {
+            self.stages.drop_adopted();
+            self.outputs.push_back(Output::RestartOver(late));
+        }
+        (self.stages).defer_decisions(self.awaits_rpki || self.restart.defers_decisions());
+
+        let limit = self
+            .pace
+            .decisions(self.mode(), self.round.intake, &self.tuning);
+        if self.stages.can_decide() {
+            self.round.is_busy = true;
+            self.stages.decide(limit);
+            self.report_costs(now);
+        }
+        let decisions = std::mem::take(&mut self.stages.journal.decisions);
+        self.report((!decisions.is_empty()).then_some(Report::Decisions(decisions)));
+        // Bounded, because a sweep may find nothing to write for a long way.
+        let batches_left = self.tuning.decisions.div_ceil(self.tuning.kernel_batch);
+        self.round.phase = Phase::Install { batches_left };
+    }
+
+    fn step_install(&mut self, batches_left: usize, now: Instant) {
+        let has_writes = self.stages.can_install(now);
+        let can_write = has_writes && self.kernel_has_room();
+        if can_write && batches_left > 0 {
+            self.round.phase = Phase::Install {
+                batches_left: batches_left - 1,
+            };
+            let batch = Batch {
+                objects: self.stages.poll_objects(self.tuning.kernel_batch),
+                routes: self.stages.poll_routes(now, self.tuning.kernel_batch),
+            };
+            if !batch.objects.is_empty() || !batch.routes.is_empty() {
+                self.batches_in_flight += 1;
+                self.outputs.push_back(Output::Write(batch));
+            }
+            return;
+        }
+        self.round.is_busy |= can_write || self.stages.can_decide();
+        self.report_moves(now);
+        let is_only_output = self.round.intake == Intake::Nothing && !has_writes;
+        let until = now + self.mode().output_slice(is_only_output, &self.tuning);
+        self.round.phase = Phase::Send { until };
+        self.senders.begin_round();
+        self.step_send(now);
+    }
+
+    /// Returns whether a neighbor had a turn.
+    fn step_send(&mut self, now: Instant) -> bool {
+        let turn =
+            self.senders
+                .serve_next(&mut self.neighbors, &mut self.stages, &self.tuning, now);
+        let Some(turn) = turn else { return false };
+        self.round.is_busy = true;
+        if !matches!(&turn, Output::Send { bytes, .. } if bytes.is_empty()) {
+            self.outputs.push_back(turn);
+        }
+        true
+    }
+
+    fn finish_round(&mut self) -> Progress {
+        self.round.phase = Phase::Rest;
+        self.round.is_busy |= self.stages.can_swap_rank();
+        self.stages.swap_rank(self.tuning.rank_slice);
+        // Copies made for export count too.
+        self.enforce_memory_limits();
+        self.report_routes();
+
+        let Round {
+            is_busy, has_news, ..
+        } = self.round;
+        let busy_rounds = &mut self.pace.busy_rounds;
+        *busy_rounds = if is_busy {
+            busy_rounds.wrapping_add(1)
+        } else {
+            0
+        };
+        if busy_rounds.is_multiple_of(self.tuning.rounds_per_tidy) && self.stages.can_tidy() {
+            self.stages.tidy(self.tuning.tidy_slice);
+        } else if !is_busy && !has_news {
+            return Progress::Idle;
+        }
+        Progress::RoundOver
+    }
+
+    fn report(&mut self, reports: impl IntoIterator<Item = Report>) {
+        self.outputs.extend(reports.into_iter().map(Output::Report));
+    }
+
+    pub(super) fn report_costs(&mut self, now: Instant) {
+        let costs = self.stages.poll_costs();
+        self.report((!costs.is_empty()).then_some(Report::Costs(now, costs)));
+    }
+
+    fn report_moves(&mut self, now: Instant) {
+        let (is_settled, history) = (self.stages.is_settled(), &mut self.stages.journal.history);
+        let moves = history.is_kept.then(|| Moves {
+            began: self.round.began.unwrap_or(now),
+            causes: std::mem::take(&mut history.causes),
+            moves: std::mem::take(&mut history.moves),
+            is_settled,
+        });
+        self.report(moves.map(Report::Moves));
+    }
+
+    fn report_routes(&mut self) {
+        let notices = self.stages.poll_notices().into_iter().map(Report::Notice);
+        let best = self.stages.poll_best_changes();
+        self.report(notices.chain(best));
+        if self.stages.journal.watched == Watched::default() {
+            return;
+        }
+        // A neighbor's changes must not overtake the marker of the UPDATEs that made them.
+        for neighbor in self
+            .neighbors
+            .values()
+            .filter(|it| it.backlog.is_between_batches())
+        {
+            self.outputs.extend(
+                self.stages
+                    .poll_changes(neighbor.session)
+                    .map(Output::Report),
+            );
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Choosing best paths, in rank order, and handing each to the FIB and to export.
+
+use super::Stages;
+use crate::export::Change;
+use crate::history::Cause;
+use crate::nexthop::NextHopId;
+use crate::rank::HEAVY_PREFIXES;
+use crate::store::{Bitset, PrefixId};
+
+impl Stages {
+    /// Whether [`Self::decide`] has anything to do.
+    #[inline]
+    pub fn can_decide(&self) -> bool {
+        !self.is_deferring
+            && (self.agenda.has_decisions()
+                || self.agenda.is_tracking(&self.rib)
+                || self.rpki_review.has_work()
+                || self.is_adoption_over)
+    }
+
+    /// Whether prefixes have yet to be decided after the loss of a session.
+    pub fn is_failing_over(&self) -> bool {
+        self.rib.sources().has_dead_paths()
+    }
+
+    /// Holds all decisions, and with them End-of-RIB.
+    pub(in crate::speaker) fn defer_decisions(&mut self, is_deferring: bool) {
+        self.is_deferring = is_deferring;
+    }
+
+    /// Decides the heaviest `limit` prefixes that wait.
+    pub fn decide(&mut self, limit: usize) {
+        if self.is_deferring {
+            return;
+        }
+        let forget = |set| {
+            self.fib.forget(set);
+            self.export.groups_mut().forget(set);
+        };
+        if self.rpki_review.has_work()
+            && self
+                .rpki_review
+                .search(limit, &mut self.rib, &mut self.agenda, forget)
+        {
+            self.journal.history.note_cause(Cause::Rpki);
+        }
+        if self.agenda.is_tracking(&self.rib) {
+            self.track_next_hops(limit);
+        }
+        self.decide_heaviest(limit);
+        self.export.pass_on(&self.rib);
+    }
+
+    fn decide_heaviest(&mut self, limit: usize) {
+        for _ in 0..limit {
+            let Some(id) = self.agenda.pop(&self.rib) else {
+                if !self.agenda.is_tracking(&self.rib) && std::mem::take(&mut self.is_adoption_over)
+                {
+                    self.fib.drop_adopted(&self.rib);
+                }
+                return;
+            };
+            // Next hops are resolved once after a run of the routes that they may go through.
+            let next_hops = self.rib.next_hops();
+            let may_resolve = next_hops.may_resolve_through(&self.rib.table().prefix(id));
+            let ends_run = next_hops.is_in_doubt() && !may_resolve;
+            if ends_run {
+                self.track_next_hops(limit);
+            }
+            self.decide_one(id);
+            if may_resolve {
+                self.rib.next_hops_mut().doubt();
+            } else if ends_run {
+                return;
+            }
+        }
+    }
+
+    #[inline]
+    fn decide_one(&mut self, id: PrefixId) {
+        let was_awaited = self.fib.is_awaited(id, &self.rib);
+        let decided = self.rib.decide(id, &mut self.journal.notices);
+        self.fib
+            .follow(id, &mut self.rib, &mut self.journal.history);
+
+        // The neighbors' turn comes once the route is installed, and is urgent then.
+        let is_ready = !self.fib.is_awaited(id, &self.rib);
+        let is_urgent = if is_ready {
+            self.rib.take_urgency(id)
+        } else {
+            self.rib.table()[id].urgent
+        };
+        let is_news =
+            decided.is_changed || decided.is_rejudged || is_urgent || (was_awaited && is_ready);
+        let entry = &self.rib.table()[id];
+        self.export
+            .note(Change::new(id, entry, is_ready, is_urgent), is_news);
+
+        self.journal.decided += 1;
+        if entry.paths.is_empty() {
+            self.to_reclaim.insert(id.index());
+        }
+        if !decided.is_changed {
+            return;
+        }
+        self.journal.note_new_best(id, &self.rib);
+        if let Some(position) = self.rib.order().position(id) {
+            self.export.note_new_best(position);
+            if position < HEAVY_PREFIXES && entry.best.is_none() {
+                self.agenda.hasten_cover(id, &mut self.rib);
+            }
+        }
+    }
+
+    /// Resolves next hops if need be, and looks among the heaviest `limit` prefixes for their users.
+    #[inline(never)]
+    fn track_next_hops(&mut self, limit: usize) {
+        if self.rib.next_hops().is_in_doubt() {
+            let (changes, mut lost) = (self.rib.resolve_next_hops(), Bitset::default());
+            for change in changes.iter().filter(|change| change.is_lost) {
+                lost.insert(change.id.index());
+            }
+            self.fib.fail_next_hops(&lost);
+            self.check_users_of(&Vec::from_iter(changes.iter().map(|change| change.id)));
+        }
+        self.agenda.check(limit, &mut self.rib);
+    }
+
+    pub(super) fn check_users_of(&mut self, next_hops: &[NextHopId]) {
+        if !next_hops.is_empty() {
+            self.journal.history.note_cause(Cause::NextHops);
+            self.agenda.check_users_of(next_hops, &self.rib);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Sessions coming, going, restarting and changing their settings.
+
+use pbgp_wire::{Families, Family};
+
+use super::{SessionId, Stages};
+use crate::config::{Peering, RoutingConfig};
+use crate::history::Cause;
+use crate::rib::SourceId;
+
+impl Stages {
+    /// A session came up. The whole table is queued for it, the heaviest prefix first.
+    pub fn handle_established(&mut self, peering: Peering, routing: RoutingConfig) -> SessionId {
+        let id = self.rib.open_source(peering, routing);
+        self.rib.journal(id).watch(self.journal.watched);
+        self.export.groups_mut().long_copies.clear(id);
+        self.note_cause(Cause::SessionUp, id);
+        self.start_sending(id);
+        SessionId(id)
+    }
+
+    /// A session ended, or will not come back from its restart. This takes the same few
+    /// microseconds whatever the size of the table.
+    pub fn handle_closed(&mut self, SessionId(id): SessionId) {
+        self.stop_sending(id);
+        self.fib.fail_session(id);
+        if self.rib.close_source(id) {
+            self.note_cause(Cause::SessionDown, id);
+            self.agenda.push_all(&mut self.rib);
+        }
+    }
+
+    /// A session ended, but the neighbor is expected back (RFC 4724). Its routes of `families`
+    /// stay in use, marked stale. Those still stale from an earlier restart go.
+    #[cold]
+    pub fn handle_restarting(&mut self, session: SessionId, families: Families) {
+        self.stop_sending(session.0);
+        for family in Families::ALL.iter() {
+            if self.rib.sources()[session.0].restarted.contains(family) {
+                self.drop_stale(session, family);
+            }
+            self.rib.mark_stale(session.0, family, true);
+            if !families.contains(family) {
+                self.drop_stale(session, family);
+            }
+        }
+    }
+
+    /// A restarting neighbor is back. Its routes are stale until it announces them again.
+    #[cold]
+    pub fn handle_resumed(&mut self, session: SessionId, peering: Peering) {
+        let source = &self.rib.sources()[session.0];
+        if !source.is_alive() {
+            return;
+        }
+        self.configure(session.0, peering, source.routing.clone());
+        self.stop_sending(session.0);
+        for family in Families::ALL
+            .iter()
+            .filter(|&family| !peering.families.contains(family))
+        {
+            self.drop_stale(session, family);
+        }
+        self.start_sending(session.0);
+    }
+
+    /// Marks the session's routes of `family` stale. Announcing one again takes the mark away.
+    #[cold]
+    pub fn mark_stale(&mut self, SessionId(id): SessionId, family: Family) {
+        self.rib.mark_stale(id, family, false);
+    }
+
+    /// Withdraws the session's stale routes of `family`, in rank order.
+    #[cold]
+    pub fn drop_stale(&mut self, SessionId(id): SessionId, family: Family) {
+        if self.rib.doom_stale(id, family) {
+            self.note_cause(Cause::StaleRoutes, id);
+            self.agenda.push_all(&mut self.rib);
+        }
+    }
+
+    /// The neighbor asked for the routes of `family` again.
+    #[cold]
+    pub fn handle_refresh(&mut self, SessionId(id): SessionId, family: Family) {
+        self.export.refresh(id, family, &self.rib);
+    }
+
+    /// Changes how a session's routes are treated. Only what differs as a result is sent.
+    #[cold]
+    pub fn set_routing(&mut self, SessionId(id): SessionId, routing: RoutingConfig) {
+        let source = &self.rib.sources()[id];
+        if source.routing != routing && source.is_alive() {
+            self.configure(id, source.peering, routing);
+            if self.export.rib_out(id).is_some() {
+                self.start_sending(id);
+            }
+        }
+    }
+
+    fn configure(&mut self, id: SourceId, peering: Peering, routing: RoutingConfig) {
+        let old = &self.rib.sources()[id].routing;
+        // That also decides who else gets the session's routes.
+        let changes_reflection = old.reflector_client != routing.reflector_client;
+        if old.default_originate && !routing.default_originate {
+            self.reclaim_all();
+        }
+        if self.rib.configure_source(id, peering, routing) {
+            self.journal.history.note_cause(Cause::Policy);
+            self.fib.forget_all();
+            self.export.groups_mut().forget_all();
+            self.agenda.rejudge_all(&mut self.rib);
+        }
+        if changes_reflection {
+            self.export.groups_mut().forget_all();
+            self.export.push_all(&self.rib);
+        }
+    }
+
+    #[inline]
+    pub(in crate::speaker) fn is_over_prefix_limit(&self, SessionId(id): SessionId) -> bool {
+        let source = &self.rib.sources()[id];
+        source.paths > source.routing.prefix_limit as usize
+    }
+
+    /// A session whose routes have passed its limit of memory. The caller must close it.
+    #[inline]
+    pub fn poll_over_memory(&mut self) -> Option<SessionId> {
+        loop {
+            let copied = || {
+                self.export
+                    .groups_mut()
+                    .long_copies
+                    .grown
+                    .pop_first()
+                    .map(SourceId::new)
+            };
+            let id = self.rib.poll_grown().or_else(copied)?;
+            let source = &self.rib.sources()[id];
+            if source.is_alive()
+                && (source.is_over_memory || self.view().memory(id) > source.routing.memory_limit)
+            {
+                return Some(SessionId(id));
+            }
+        }
+    }
+
+    fn start_sending(&mut self, id: SourceId) {
+        if self.rib.sources()[id].routing.default_originate {
+            self.rib.add_default_entries();
+        }
+        self.export.configure(id, &self.rib);
+    }
+
+    fn stop_sending(&mut self, id: SourceId) {
+        if self.export.close(id) {
+            self.reclaim_all();
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! The speaker's schedule, with the numbers that pbgpd ships, on a clock that each step moves on.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use ipnet::IpNet;
+use pbgp_engine::{
+    Excess, Gateway, Input, KernelEvent, NeighborId, News, Output, Peering, Progress, RouterConfig,
+    RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
+};
+use pbgp_wire::{
+    Asn, AsnWidth, Codec, Families, Family, Message, write_announcements, write_end_of_rib,
+    write_withdrawals,
+};
+
+use crate::fake_kernel::{Kernel, Target};
+use crate::rig::{LOCAL_AS, ROUTER_ID, host, igp_route, interface, numbered, path};
+
+const NEIGHBORS: [NeighborId; 3] = [NeighborId(0), NeighborId(1), NeighborId(2)];
+const PRIMARY: NeighborId = NEIGHBORS[0];
+const BACKUP: NeighborId = NEIGHBORS[1];
+const CUSTOMER: NeighborId = NEIGHBORS[2];
+const STEP: Duration = Duration::from_micros(100);
+
+struct Site {
+    speaker: Speaker,
+    kernel: Kernel,
+    now: Instant,
+    written: Vec<IpNet>,
+    /// All but the kernel's writes.
+    outputs: Vec<Output>,
+}
+
+impl Site {
+    fn new(prefix_limit: u32) -> Self {
+        let config = RouterConfig {
+            install_routes: true,
+            ..RouterConfig::new(Asn(LOCAL_AS), ROUTER_ID)
+        };
+        let mut site = Self {
+            speaker: Speaker::new(config, Tuning::LIVE),
+            kernel: Kernel::default(),
+            now: Instant::now(),
+            written: Vec::new(),
+            outputs: Vec::new(),
+        };
+        site.configure(prefix_limit);
+        for link in 0..NEIGHBORS.len() {
+            let network = IpNet::new(host(Family::Ipv4, link, 0), 24).unwrap();
+            let connected = UnderlayRoute {
+                gateway: None,
+                ..igp_route(network, link, 0)
+            };
+            site.give(Input::Kernel(KernelEvent::Underlay(UnderlayChange::Added(
+                connected,
+            ))));
+        }
+        site
+    }
+
+    fn configure(&mut self, prefix_limit: u32) {
+        let routing = RoutingConfig {
+            prefix_limit,
+            ..RoutingConfig::default()
+        };
+        let neighbors = NEIGHBORS.map(|neighbor| (neighbor, routing.clone())).into();
+        self.give(Input::Configure(Settings {
+            neighbors,
+            ..Settings::default()
+        }));
+    }
+
+    fn give(&mut self, input: Input) {
+        self.speaker.handle(input, self.now);
+    }
+
+    fn open(&mut self, neighbor: NeighborId) {
+        let link = neighbor.0 as usize;
+        let peering = Box::new(Peering {
+            families: Family::Ipv4.into(),
+            own_ipv4: Some(host(Family::Ipv4, link, 1).into()),
+            ..Peering::plain(
+                host(Family::Ipv4, link, 2),
+                Asn(65000 + neighbor.0),
+                [1, 1, 1, link as u8].into(),
+            )
+        });
+        self.give(Input::Established {
+            neighbor,
+            peering,
+            helps_restart: true,
+        });
+    }
+
+    /// As one batch.
+    fn receive(&mut self, from: NeighborId, write: impl FnOnce(&mut Vec<u8>)) {
+        let mut bytes = Vec::new();
+        write(&mut bytes);
+        let (mut stream, mut batch) = (BytesMut::from(&bytes[..]), Vec::new());
+        let codec = Codec {
+            asn_width: AsnWidth::Four,
+            ..Codec::default()
+        };
+        while let Some(Message::Update(update)) = codec.decode(&mut stream).unwrap() {
+            batch.push(News::Update(update));
+        }
+        self.give(Input::News(from, batch));
+    }
+
+    /// The later the neighbor, the longer its path.
+    fn announce(&mut self, from: NeighborId, prefixes: &[IpNet]) {
+        let link = from.0 as usize;
+        let attributes = path(&vec![65000 + from.0; link + 1]).encode(AsnWidth::Four);
+        let next_hop = host(Family::Ipv4, link, 2).into();
+        self.receive(from, |out| {
+            _ = write_announcements(out, &attributes, next_hop, prefixes)
+        });
+    }
+
+    fn work(&mut self) {
+        loop {
+            self.now += STEP;
+            let progress = self.speaker.work(self.now);
+            while let Some(output) = self.speaker.poll() {
+                let Output::Write(batch) = output else {
+                    self.outputs.push(output);
+                    continue;
+                };
+                self.written
+                    .extend(batch.routes.iter().map(|write| write.prefix));
+                (self.speaker).handle(Input::Written(self.kernel.write(batch)), self.now);
+            }
+            if progress == Progress::Idle {
+                return;
+            }
+        }
+    }
+
+    fn bytes_sent_to(&self, to: NeighborId) -> usize {
+        let len = |output: &Output| match output {
+            Output::Send {
+                neighbor, bytes, ..
+            } if *neighbor == to => bytes.len(),
+            _ => 0,
+        };
+        self.outputs.iter().map(len).sum()
+    }
+}
+
+fn table(len: usize) -> Vec<IpNet> {
+    (0..len).map(numbered).collect()
+}
+
+#[test]
+fn the_heavy_withdrawal_at_the_end_of_a_burst_overtakes_it() {
+    let (mut site, table) = (Site::new(u32::MAX), table(20_000));
+    site.give(Input::Rank(vec![table[19_999]], Default::default()));
+    for neighbor in [PRIMARY, BACKUP] {
+        site.open(neighbor);
+        site.announce(neighbor, &table);
+    }
+    site.work();
+    site.written.clear();
+
+    // Applying these takes a thousand steps, and reading ahead through them twenty.
+    for batch in table.chunks(1000) {
+        site.receive(PRIMARY, |out| {
+            batch
+                .chunks(20)
+                .for_each(|part| _ = write_withdrawals(out, part))
+        });
+    }
+    site.work();
+    // The filter that picks it out lets a few others through.
+    assert!(site.written[..10].contains(&table[19_999]));
+    assert_eq!(site.written.len(), 20_000);
+}
+
+#[test]
+fn a_close_overtakes_what_the_neighbor_had_yet_to_say() {
+    let mut site = Site::new(u32::MAX);
+    site.open(PRIMARY);
+    site.announce(PRIMARY, &table(10));
+    site.give(Input::Closed(PRIMARY));
+    site.work();
+    assert_eq!(
+        (
+            site.speaker.view().status().decisions,
+            site.speaker.session(PRIMARY)
+        ),
+        (0, None)
+    );
+}
+
+#[test]
+fn the_update_that_passes_a_prefix_limit_reaches_neither_the_kernel_nor_a_neighbor() {
+    for (announced, limit_after_reload, is_thrown_out) in
+        [(10, 10, false), (11, 10, true), (10, 9, true)]
+    {
+        let mut site = Site::new(10);
+        site.open(PRIMARY);
+        site.announce(PRIMARY, &table(announced));
+        site.work();
+        assert_eq!(site.written.len(), if announced > 10 { 0 } else { 10 });
+        site.configure(limit_after_reload);
+        site.work();
+        let is_excess =
+            |output: &Output| matches!(output, Output::OverLimit(PRIMARY, Excess::Prefixes));
+        assert_eq!(site.outputs.iter().any(is_excess), is_thrown_out);
+        assert_eq!(site.kernel.routes.is_empty(), is_thrown_out);
+    }
+}
+
+#[test]
+fn nothing_is_built_for_a_full_socket() {
+    let mut site = Site::new(u32::MAX);
+    [PRIMARY, CUSTOMER]
+        .into_iter()
+        .for_each(|neighbor| site.open(neighbor));
+    site.give(Input::Writable(CUSTOMER, false));
+    site.announce(PRIMARY, &table(100));
+    site.work();
+    assert_eq!(site.bytes_sent_to(CUSTOMER), 0);
+    site.give(Input::Writable(CUSTOMER, true));
+    site.work();
+    assert!(site.bytes_sent_to(CUSTOMER) > 400);
+}
+
+#[test]
+fn a_new_connection_gets_nothing_that_was_owed_to_the_old_one() {
+    let sent_after = |backlog: usize| {
+        let mut site = Site::new(u32::MAX);
+        [PRIMARY, CUSTOMER]
+            .into_iter()
+            .for_each(|neighbor| site.open(neighbor));
+        site.give(Input::Writable(CUSTOMER, false));
+        site.announce(PRIMARY, &table(100));
+        site.work();
+        site.give(Input::News(
+            CUSTOMER,
+            (0..backlog).map(|_| News::Marker).collect(),
+        ));
+        site.give(Input::News(CUSTOMER, vec![News::Restarting(Families::ALL)]));
+        site.open(CUSTOMER);
+        site.work();
+        site.bytes_sent_to(CUSTOMER)
+    };
+    assert!(sent_after(0) > 400);
+    assert_eq!(sent_after(100), sent_after(0));
+}
+
+#[test]
+fn after_a_restart_decisions_wait_for_end_of_rib_and_adopted_routes_for_the_time() {
+    let (mut site, table, time) = (Site::new(u32::MAX), table(3), Duration::from_secs(120));
+    let gateway = Gateway {
+        address: host(Family::Ipv4, 1, 2),
+        interface: interface(1),
+        is_onlink: false,
+    };
+    (site.kernel.routes).extend(
+        table
+            .iter()
+            .map(|&prefix| (prefix, Target::Gateway(gateway))),
+    );
+    let (leftovers, graceful) = (site.kernel.leftovers(), BTreeSet::from([PRIMARY]));
+    let end = site.now + time;
+    site.give(Input::Adopt {
+        leftovers,
+        time,
+        graceful,
+    });
+    site.open(PRIMARY);
+    site.announce(PRIMARY, &table[..1]);
+    site.work();
+    assert_eq!(site.written, []);
+
+    site.receive(PRIMARY, |out| write_end_of_rib(out, Family::Ipv4));
+    site.work();
+    assert_eq!(
+        (&site.written[..], site.speaker.deadline()),
+        (&table[..1], Some(end))
+    );
+
+    site.now = end;
+    site.work();
+    assert_eq!(
+        (site.kernel.routes.len(), site.speaker.is_restarting()),
+        (1, false)
+    );
+    let is_end = |output: &Output| matches!(output, Output::RestartOver(late) if *late == [BACKUP, CUSTOMER]);
+    assert!(site.outputs.iter().any(is_end));
+}

@@ -1,0 +1,95 @@
+//! pbgpd's speaker, on a clock that stands still and a kernel that takes every route.
+
+use std::collections::HashSet;
+use std::time::Instant;
+
+use ipnet::IpNet;
+use pbgp_engine::{
+    Decision, Input, NeighborId, News, Outcome, Output, Peering, Progress, Report, RouteView,
+    RouterConfig, SessionId, Speaker, Tuning,
+};
+use pbgp_wire::Update;
+
+pub struct Engine {
+    speaker: Speaker,
+    now: Instant,
+    /// It has had input since it last ran.
+    pub has_work: bool,
+}
+
+/// What an engine has done in one run.
+#[derive(Default)]
+pub struct Work {
+    pub decisions: Vec<Decision>,
+    /// The prefixes whose kernel route has changed.
+    pub written: HashSet<IpNet>,
+    pub sent: Vec<(NeighborId, Vec<u8>)>,
+}
+
+impl Engine {
+    pub fn new(config: RouterConfig) -> Self {
+        let config = RouterConfig {
+            record_decisions: true,
+            record_moves: false,
+            ..config
+        };
+        Self {
+            speaker: Speaker::new(config, Tuning::OFFLINE),
+            now: Instant::now(),
+            has_work: false,
+        }
+    }
+
+    pub fn handle(&mut self, input: Input) {
+        self.has_work = true;
+        self.speaker.handle(input, self.now);
+    }
+
+    pub fn open(&mut self, neighbor: NeighborId, peering: Peering) -> Option<SessionId> {
+        self.handle(Input::Established {
+            neighbor,
+            peering: peering.into(),
+            helps_restart: false,
+        });
+        self.speaker.session(neighbor)
+    }
+
+    pub fn receive(&mut self, neighbor: NeighborId, updates: impl IntoIterator<Item = Update>) {
+        self.handle(Input::News(
+            neighbor,
+            updates.into_iter().map(News::Update).collect(),
+        ));
+    }
+
+    pub fn route(&self, prefix: IpNet) -> Option<RouteView> {
+        self.speaker.view().route(&prefix)
+    }
+
+    /// Does all that its input calls for.
+    pub fn run(&mut self) -> Work {
+        let mut work = Work::default();
+        while self.has_work {
+            self.has_work = self.speaker.work(self.now) != Progress::Idle;
+            while let Some(output) = self.speaker.poll() {
+                match output {
+                    Output::Send {
+                        neighbor, bytes, ..
+                    } => work.sent.push((neighbor, bytes)),
+                    Output::Write(batch) => {
+                        (work.written).extend(batch.routes.iter().map(|write| write.prefix));
+                        self.handle(Input::Written(Outcome {
+                            batch,
+                            refused_objects: Vec::new(),
+                            refused_routes: Vec::new(),
+                        }));
+                    }
+                    Output::Report(Report::Decisions(decisions)) => {
+                        work.decisions.extend(decisions)
+                    }
+                    _ => {}
+                }
+            }
+        }
+        work
+    }
+}
