@@ -181,7 +181,19 @@ impl Daemon {
         }
     }
 
-    /// Returns a warning if the listeners could not follow.
+    fn reconfigure_neighbors(&mut self) {
+        let configs: HashMap<_, _> = (self.config.neighbors.iter())
+            .map(|it| (&it.key, it))
+            .collect();
+        for neighbor in &mut self.neighbors {
+            if let Some(&config) = configs.get(&neighbor.config.key) {
+                neighbor.reconfigure(config.clone());
+            }
+        }
+    }
+
+    /// Starts the new neighbors and stops those that are gone. Returns a warning if the listeners
+    /// could not follow.
     fn update_neighbors(&mut self, ids: &HashMap<NeighborKey, NeighborId>) -> Option<String> {
         let failure = self.listeners.set_neighbors(&self.config.neighbors).err();
         let warning = failure.map(|error| format!("not every neighbor can connect to us: {error}"));
@@ -198,10 +210,7 @@ impl Daemon {
                 continue;
             };
             self.neighbors.push(match running.remove(&config.key) {
-                Some(mut neighbor) => {
-                    neighbor.reconfigure(config);
-                    neighbor
-                }
+                Some(neighbor) => neighbor,
                 None => Neighbor::start(
                     config,
                     SessionFeed::new(id, self.routing.clone()),

@@ -10,7 +10,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
-use pbgp_ranking::{MAX_TEXT_BYTES, Rank};
+use pbgp_files::MAX_TEXT_BYTES;
+use pbgp_ranking::Rank;
 use tokio::sync::watch;
 
 use crate::config::open_regular;

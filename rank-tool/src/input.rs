@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
-use pbgp_ranking::input::Input;
+use pbgp_files::Input;
 use pbgp_ranking::{CutOff, Metric, Rank, ReadError, Table};
 
 use crate::output::{grouped, warn};

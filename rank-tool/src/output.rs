@@ -62,7 +62,7 @@ pub fn warn(message: impl Display) {
 
 /// Replaces the file at `path` atomically.
 pub fn save(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
-    pbgp_ranking::replace_file(path, |out| out.write_all(content.as_ref()))
+    pbgp_files::replace_file(path, |out| out.write_all(content.as_ref()))
         .with_context(|| path.display().to_string())
 }
 

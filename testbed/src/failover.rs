@@ -176,7 +176,11 @@ impl<'a> Loaded<'a> {
     fn start_captures(&self) -> Result<Vec<Vec<SessionCapture>>> {
         let (experiment, wiring) = (self.network.plan.experiment, &self.network.wiring);
         let start = |capture: &pbgp_experiment::Capture| {
-            let [from, to] = wiring.session_ends(experiment, [capture.from, capture.to]);
+            let mut neighbors = experiment.neighbors(capture.from).into_iter();
+            let neighbor =
+                neighbors.find(|it| it.party == pbgp_experiment::Party::Router(capture.to));
+            let neighbor = neighbor.context("no BGP session runs where it is to be captured")?;
+            let [from, to] = [neighbor.local, neighbor.remote].map(crate::network::Addresses::from);
             let families = self.network.routes.families().into_iter();
             families
                 .map(|family| {

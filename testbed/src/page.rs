@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use pbgp_ranking::replace_file;
+use pbgp_files::replace_file;
 
 use crate::results::Grid;
 

@@ -77,7 +77,8 @@ impl Study {
         let file = rank_file(&self.routes, &load, plan.arm, &rank)?;
         let network = Network::start(plan, &self.routes, &file, &self.programs)?;
         let mut loaded = Loaded::load(network, probes, self.time_limit)?;
-        let paths_held = loaded.network.paths_held();
+        let paths_held = loaded.network.total("neighbors", "received_paths");
+        let nexthop_groups = loaded.network.total("status", "nexthop_groups");
         let bytes_before = loaded.network.bytes_to_customers();
         let observations = loaded.fail(&load.shares, |_| {})?;
         let routers = plan.experiment.routers.iter().zip(&loaded.network.routers);
@@ -93,6 +94,7 @@ impl Study {
             load_seconds: loaded.load_time.as_secs_f64(),
             peak_memory_bytes: memory.collect(),
             paths_held,
+            nexthop_groups,
             failover_bytes: loaded.network.bytes_to_customers() - bytes_before,
             observations,
         })

@@ -3,8 +3,8 @@
 use std::io::Read;
 
 use anyhow::{Context, Result, bail, ensure};
-use pbgp_ranking::input::Input;
-use pbgp_ranking::{FileKind, MAX_TEXT_BYTES, decode_text};
+use pbgp_files::Input;
+use pbgp_files::{FileKind, MAX_TEXT_BYTES, decode_text};
 
 /// The whole text of `input`, which should be `wanted`.
 pub fn read(mut input: Input, wanted: &str) -> Result<String> {

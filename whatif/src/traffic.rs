@@ -7,7 +7,7 @@ use ahash::HashMap;
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use pbgp_engine::{Share, TrafficCurve};
-use pbgp_ranking::input::Input;
+use pbgp_files::Input;
 use pbgp_ranking::{Metric, Rank, model};
 
 use crate::network::{Network, Offered};

@@ -37,7 +37,7 @@ impl Dump {
         if is_piped {
             return Ok(copy(out)?);
         }
-        pbgp_ranking::replace_file(&file, |to| copy(to))
+        pbgp_files::replace_file(&file, |to| copy(to))
             .with_context(|| format!("cannot write {}", file.display()))?;
         if json {
             let report = serde_json::json!({ "file": file.to_string_lossy(), "bytes": bytes });

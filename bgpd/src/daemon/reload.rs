@@ -219,6 +219,8 @@ impl Daemon {
         self.rank.reload(self.config.rank_file.clone());
         self.rpki.reconfigure(self.config.rpki.clone());
         self.monitoring.reconfigure(&self.config.monitoring);
+        // Sessions first, with no wait between: one that a new limit ends must know that limit.
+        self.reconfigure_neighbors();
         let install = feasible_install(&self.config, self.can_reroute);
         let ids = self.routing.configure(&self.config, install).await;
         let mut warnings = self.config.warnings.clone();

@@ -5,7 +5,7 @@ use std::path::Path;
 use pbgp_config::Config;
 
 pub fn read(input: &[u8]) -> bool {
-    let text = pbgp_ranking::decode_text(input);
+    let text = pbgp_files::decode_text(input);
     // No input may make us open a file. What sets keep in theirs is the business of `policy`.
     if text.contains("file") || text.contains("\\u") || text.contains("\\x") {
         return false;

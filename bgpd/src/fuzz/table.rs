@@ -3,7 +3,7 @@
 use std::io::Cursor;
 use std::time::UNIX_EPOCH;
 
-use pbgp_ranking::input::Input;
+use pbgp_files::Input;
 use pbgp_ranking::mrt::{Contents, Feed};
 use pbgp_ranking::{CutOff, Table};
 use pbgp_wire::mrt::{DumpedRoute, Peer, SessionLog, TableDump};

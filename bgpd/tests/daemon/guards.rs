@@ -74,10 +74,9 @@ fn a_limit_applies_to_a_running_session_which_then_starts_again() {
     site.wait_for_kernel(CUSTOMER, &prefixes(4));
     site.configure(&(site.standard_config() + "max-prefixes = 3\nmax-prefixes-restart = 1"));
     reload(&daemon);
-    assert_eq!(
-        customer.wait_for_close().unwrap().unwrap().code,
-        ErrorCode::MAXIMUM_PREFIXES
-    );
+    let cease = customer.wait_for_close().unwrap().unwrap();
+    assert_eq!(cease.code, ErrorCode::MAXIMUM_PREFIXES);
+    wait_for_log(&daemon, "it announced more than 3, and stays down for 1 s");
     let customer = site.connect(CUSTOMER);
     site.announce(CUSTOMER, &customer, &prefixes(3));
     site.wait_for_kernel(CUSTOMER, &prefixes(3));

@@ -223,7 +223,7 @@ fn a_reload_turns_it_off_and_on() {
 }
 
 #[test]
-fn a_refused_object_leaves_plain_routes_until_the_retry() {
+fn a_refused_object_is_left_alone_and_groups_come_with_the_retry() {
     let site = Site::new();
     site.ip(&format!("nexthop add id {FIRST_ID} blackhole"));
     let (daemon, _neighbors) = protected(&site);

@@ -43,7 +43,9 @@ fn the_customer_and_the_kernel_end_with_exactly_what_the_file_holds() {
     assert_eq!(expected.len(), 577_699);
     // And RFC 9774 these.
     expected.retain(|_, route| !route.path.contains('{'));
-    assert_eq!(expected.len(), 577_521);
+    assert_eq!(expected.len(), 577_522);
+    // The feed's one martian.
+    assert!(expected.remove(&"0.0.0.0/32".parse().unwrap()).is_some());
 
     let (host, outside) = (Namespace::new().unwrap(), Namespace::new().unwrap());
     let gateways = [1, 2].map(|number| link(number, &host, &outside).unwrap());

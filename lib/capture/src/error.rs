@@ -2,7 +2,7 @@
 
 use std::io;
 
-use pbgp_ranking::FileKind;
+use pbgp_files::FileKind;
 
 /// A [`Fault`] and the name of the capture that has it.
 #[derive(Debug, thiserror::Error)]

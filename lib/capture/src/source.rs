@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pbgp_ranking::input::Input;
-pub use pbgp_ranking::input::Progress;
+use pbgp_files::Input;
+pub use pbgp_files::Progress;
 
 use crate::{Error, Fault, Reader};
 
@@ -25,7 +25,7 @@ impl Source {
     pub fn open(&self) -> Result<(Reader, Progress), Error> {
         let input = Input::open(&self.path).map_err(|error| Error {
             name: error.file,
-            fault: Fault::Open(std::io::Error::other(error.fault)),
+            fault: Fault::Open(error.cause),
         })?;
         let progress = input.progress();
         Ok((Reader::new(input.name().to_owned(), input)?, progress))

@@ -28,7 +28,7 @@ pub fn read_text(source: impl Read, limit: u64) -> io::Result<String> {
     if source.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
         return Err(too_large(limit));
     }
-    Ok(pbgp_ranking::decode_text(&bytes))
+    Ok(pbgp_files::decode_text(&bytes))
 }
 
 fn too_large(limit: u64) -> io::Error {

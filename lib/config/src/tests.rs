@@ -350,3 +350,32 @@ fn a_share_that_can_have_no_effect_draws_a_warning() {
     assert!(warnings(keys).contains("without a [rank]"));
     assert_eq!(warnings(&format!("{keys}[rank]\nfile = \"rank\"")), "");
 }
+
+#[test]
+fn the_first_released_version_still_means_the_same() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../released/5a50279/daemon");
+    let config = Config::load(&folder.join("pbgpd.toml")).unwrap();
+    assert_eq!(
+        (config.networks.len(), config.install.max_paths.get()),
+        (2, 2)
+    );
+    let [transit, client] = &config.neighbors[..] else {
+        panic!("not two neighbors")
+    };
+    assert_eq!(
+        (transit.routing.import.name(), transit.session.hold_time),
+        ("from-transit", 30)
+    );
+    assert_eq!(
+        (transit.routing.prefix_limit, transit.limit_restart),
+        (1000, Some(Duration::from_secs(60)))
+    );
+    assert_eq!(
+        (
+            client.routing.reflector_client,
+            client.transport.hops,
+            client.routing.mrai
+        ),
+        (true, 4, Duration::from_secs(5))
+    );
+}

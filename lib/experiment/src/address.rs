@@ -2,8 +2,12 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use ipnet::Ipv4Net;
+
 use crate::Experiment;
 
+/// Every IPv4 address of an experiment is in the range set aside for benchmarks (RFC 2544).
+pub const LAB_ADDRESSES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
 /// No link has this number.
 const LOOPBACKS: u8 = 255;
 

@@ -205,5 +205,5 @@ fn read_text(path: &Path) -> io::Result<String> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(io::Error::other("an experiment file has at most 1 MiB"));
     }
-    Ok(pbgp_ranking::decode_text(&bytes))
+    Ok(pbgp_files::decode_text(&bytes))
 }

@@ -11,17 +11,19 @@ mod failure;
 mod file;
 mod igp;
 mod layout;
+mod neighbors;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-pub use address::Host;
+pub use address::{Host, LAB_ADDRESSES};
 pub use arm::{AddPath, Arm, ArmError, Daemon, Mrai, RankKind};
 pub use check::{NAME_RULE, is_name};
 pub use error::Error;
 pub use failure::{Failure, FailureKind};
 pub use igp::IgpRoute;
 pub use layout::{ConfiguredRouter, Description, Layout, Peering};
+pub use neighbors::{Neighbor, Party};
 use serde::{Deserialize, Serialize};
 
 /// The newest version of the file that this release reads.

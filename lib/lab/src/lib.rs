@@ -22,9 +22,7 @@ pub use daemon::{
 pub use damage::try_parser;
 pub use error::{Error, Result};
 pub use neighbor::{Neighbor, ReceivedRoute, ReceivedRoutes, Script, read_message};
-pub use network::{
-    Capture, Controls, Interface, KernelRoute, LAB_ADDRESSES, Namespace, RouteLookup, link,
-};
+pub use network::{Capture, Controls, Interface, KernelRoute, Namespace, RouteLookup, link};
 pub use process::{Process, Signal, Usage, clean_up, clean_up_on_signal, scratch_directory};
 pub use syscall::wake_promptly;
 pub use test_data::test_data;

@@ -32,7 +32,7 @@ impl Change {
         &self,
         attributes: &mut PathAttributes,
         next_hop: &mut Option<NewNextHop>,
-        prepend_asn: Asn,
+        prepended: Option<Asn>,
     ) {
         match self {
             Self::LocalPref(value) => attributes.local_pref = Some(*value),
@@ -40,7 +40,8 @@ impl Change {
             Self::NextHop(new) => *next_hop = Some(*new),
             Self::RemovePrivateAs => attributes.as_path = without_private(&attributes.as_path),
             Self::Prepend(times) => {
-                (0..*times).for_each(|_| attributes.as_path.prepend(prepend_asn));
+                let asns = (0..*times).filter_map(|_| prepended);
+                asns.for_each(|asn| attributes.as_path.prepend(asn));
             }
             Self::RemoveCommunity(pattern) => pattern.remove_from(attributes),
             Self::AddCommunity(community) => community.add_to(attributes),

@@ -227,8 +227,15 @@ impl Policy {
         prepend_asn: Asn,
     ) -> Option<NewNextHop> {
         let mut next_hop = None;
+        let repeats_first = attributes.as_path.first_asn() == Some(prepend_asn);
         for change in self.select(rules).flat_map(|(_, rule)| &rule.changes) {
-            change.apply(attributes, &mut next_hop, prepend_asn);
+            // An AS that an earlier change has removed must not come back.
+            let prepended = if repeats_first {
+                attributes.as_path.first_asn()
+            } else {
+                Some(prepend_asn)
+            };
+            change.apply(attributes, &mut next_hop, prepended);
         }
         next_hop
     }

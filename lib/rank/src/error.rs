@@ -2,7 +2,9 @@
 
 use std::{fmt, io};
 
-use crate::{FileKind, MAX_LINE_BYTES, MAX_PREFIXES, MAX_TEXT_BYTES, PrefixError};
+use pbgp_files::{FileKind, LineError, OpenError};
+
+use crate::{MAX_PREFIXES, PrefixError};
 
 /// A file that could not be read. Its message is complete: file, place and cause.
 #[derive(Debug, thiserror::Error)]
@@ -69,12 +71,8 @@ pub enum Fault {
     Count { column: &'static str, text: String },
     #[error("{column}: {text} is ambiguous; write the whole number without separators")]
     AmbiguousCount { column: &'static str, text: String },
-    #[error("holds a NUL byte, so the file is damaged or is not text")]
-    Nul,
-    #[error("longer than the limit of {MAX_LINE_BYTES} bytes a line")]
-    LineTooLong,
-    #[error("more text than the limit of {} MiB", MAX_TEXT_BYTES >> 20)]
-    TooLarge,
+    #[error("{0}")]
+    Line(LineError),
     #[error("more prefixes than the limit of {MAX_PREFIXES}")]
     TooManyPrefixes,
     #[error("MRT record at byte {offset}: {cause}")]
@@ -87,6 +85,21 @@ impl From<io::Error> for Fault {
             io::ErrorKind::UnexpectedEof => Self::CutOff(error.to_string()),
             _ => Self::Io(error),
         }
+    }
+}
+
+impl From<LineError> for Fault {
+    fn from(error: LineError) -> Self {
+        match error {
+            LineError::Io(error) => error.into(),
+            other => Self::Line(other),
+        }
+    }
+}
+
+impl From<OpenError> for ReadError {
+    fn from(OpenError { file, cause }: OpenError) -> Self {
+        Self::new(&file, cause)
     }
 }
 

@@ -7,16 +7,12 @@
 //! | [`Table`] | longest match to a dense index | `tables`, to read one from a file |
 //! | [`model`] | the loss model of Brenes et al. | |
 //! | [`flap`] | how long a BGP session lasts on a congested link | |
-//! | `input` | files that may be compressed | `input` |
 //! | `mrt` | routes and UPDATEs from MRT files | `tables` |
 //! | `synthetic` | generated tables and traffic | `synthetic` |
 
-mod atomic;
 mod error;
 pub mod flap;
-#[cfg(feature = "input")]
-pub mod input;
-mod kind;
+
 pub mod model;
 #[cfg(feature = "tables")]
 pub mod mrt;
@@ -26,13 +22,10 @@ pub mod synthetic;
 mod table;
 mod text;
 
-pub use atomic::replace_file;
 pub use error::{Fault, ReadError, Warning};
-pub use kind::FileKind;
+
 pub use rank::{Entry, FORMAT_VERSION, Header, Metric, Rank, Sampling, load_pins};
 #[cfg(feature = "tables")]
 pub use table::CutOff;
 pub use table::Table;
-pub use text::{
-    MAX_LINE_BYTES, MAX_PREFIXES, MAX_TEXT_BYTES, PrefixError, decode_text, parse_prefix,
-};
+pub use text::{MAX_PREFIXES, PrefixError, parse_prefix};

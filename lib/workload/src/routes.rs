@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use pbgp_experiment::LAB_ADDRESSES;
 use pbgp_experiment::{Experiment, TableSource};
-use pbgp_lab::LAB_ADDRESSES;
-use pbgp_ranking::input::Input;
+use pbgp_files::FileKind;
+use pbgp_files::Input;
 use pbgp_ranking::synthetic::{Rng, generate_table, rng};
-use pbgp_ranking::{CutOff, FileKind, Table, mrt};
+use pbgp_ranking::{CutOff, Table, mrt};
 use pbgp_wire::{AsPath, Asn, Community, Family, PathAttributes};
 use rand::RngExt;
 

@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use pbgp_experiment::{Arm, RankKind};
-use pbgp_ranking::input::Input;
+use pbgp_files::FileKind;
+use pbgp_files::Input;
 use pbgp_ranking::synthetic::rng;
-use pbgp_ranking::{FileKind, Rank, model};
+use pbgp_ranking::{Rank, model};
 use rand::seq::SliceRandom;
 
 use super::rank::History;

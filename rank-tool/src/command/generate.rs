@@ -10,8 +10,9 @@ use anyhow::{Context, Result, ensure};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use indicatif::{ProgressBar, ProgressFinish};
+use pbgp_files::replace_file;
+use pbgp_ranking::Table;
 use pbgp_ranking::synthetic::{MAX_GENERATED_PREFIXES, generate_table};
-use pbgp_ranking::{Table, replace_file};
 use serde::Serialize;
 
 use crate::generator::{Generator, SECONDS_A_DAY, Shape};

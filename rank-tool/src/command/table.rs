@@ -6,9 +6,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use pbgp_ranking::input::Input;
+use pbgp_files::FileKind;
+use pbgp_files::Input;
 use pbgp_ranking::mrt::Contents;
-use pbgp_ranking::{FileKind, ReadError, Table};
+use pbgp_ranking::{ReadError, Table};
 use serde::Serialize;
 
 use crate::input::{cut_off, table_error};

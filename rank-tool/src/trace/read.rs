@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pbgp_capture::{Fault, NoIp, Source, find_captures};
-use pbgp_ranking::FileKind;
+use pbgp_files::FileKind;
 use serde::Serialize;
 
 use super::{Destination, Destinations};

@@ -15,7 +15,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use pbgp_capture::{Fault, Source, find_captures};
-use pbgp_ranking::{Header, ReadError, Table, replace_file};
+use pbgp_files::replace_file;
+use pbgp_ranking::{Header, ReadError, Table};
 
 pub use arguments::Arguments;
 use counter::{Counter, Outcome, Span};

@@ -147,7 +147,7 @@ impl Config {
                 "larger than the limit of 1 MiB"
             );
             Self::parse(
-                &pbgp_ranking::decode_text(&bytes),
+                &pbgp_files::decode_text(&bytes),
                 path.parent().unwrap_or(path),
             )
         };

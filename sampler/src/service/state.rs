@@ -127,3 +127,27 @@ pub fn remove_drafts(folder: &Path, name: &str) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_released_version_opens_whole() {
+        let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("../released/5a50279/sampler");
+        let config = super::super::config::Config::load(&released.join("sampler.toml")).unwrap();
+        let copy = tempfile::tempdir().unwrap();
+        for file in fs::read_dir(config.state_folder())
+            .unwrap()
+            .map(Result::unwrap)
+        {
+            fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+        }
+        let slots = State::open(copy.path()).unwrap().load().unwrap();
+        let bytes = slots
+            .values()
+            .flat_map(Rank::entries)
+            .map(|entry| entry.bytes);
+        assert_eq!(Vec::from_iter(bytes), [40_000, 7000, 600].map(Some));
+    }
+}

@@ -127,7 +127,13 @@ fn the_kernel_samples_and_the_weights_make_up_for_it() -> Result<()> {
             .skip(1)
             .map(|rest| rest.split(' ').next().unwrap());
         let samples: u64 = samples.map(|count| count.parse::<u64>().unwrap()).sum();
-        assert!(sampling.starts_with("rate") || samples < 7000, "{samples}");
+        // How many a rate takes depends on the sender's speed, but never all.
+        let most = if sampling.starts_with("rate") {
+            120_000
+        } else {
+            7000
+        };
+        assert!((1..most).contains(&samples), "{sampling}: {samples}");
 
         std::fs::remove_file(folder.path("rank.tsv")).ok();
         let _service = folder.serve(&path.router, &config("interfaces = ['link2']"));

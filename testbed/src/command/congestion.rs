@@ -8,8 +8,9 @@ use std::{fmt, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ValueEnum, value_parser};
+use pbgp_files::decode_text;
 use pbgp_lab::Daemon;
-use pbgp_ranking::{decode_text, flap};
+use pbgp_ranking::flap;
 use pbgp_wire::Family;
 use serde::Serialize;
 

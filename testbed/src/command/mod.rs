@@ -166,6 +166,6 @@ fn json(document: &impl serde::Serialize) -> Result<String> {
 fn save(file: Option<&Path>, document: &impl serde::Serialize) -> Result<()> {
     let Some(file) = file else { return Ok(()) };
     let text = json(document)?;
-    pbgp_ranking::replace_file(file, |out| out.write_all(text.as_bytes()))
+    pbgp_files::replace_file(file, |out| out.write_all(text.as_bytes()))
         .with_context(|| format!("cannot write {}", file.display()))
 }

@@ -14,11 +14,11 @@ use std::{env, thread};
 use anyhow::{Context, Result};
 use flood::Flood;
 use pbgp_lab::{
-    Interface, NeighborConfig, Program, RouteLookup, Router, RouterConfig, link, tool, wait_until,
+    Interface, NeighborConfig, Program, RouteLookup, Router, RouterConfig, tool, wait_until,
 };
 use pbgp_wire::Family;
 
-use crate::network::{Addresses, host};
+use crate::network::{Addresses, Link, host};
 
 /// The commands that docs/install.md recommends.
 pub const CONTROL_CLASS: &str = include_str!("control-class.sh");
@@ -61,8 +61,11 @@ pub struct Outcome {
 impl Bench<'_> {
     /// `recipe` is a shell script that shapes the first router's side of the link.
     pub fn prepare(&self, recipe: &str) -> Result<Trial> {
-        let (source, inlet) = link(1, &host()?, &host()?)?;
-        let (near, far) = link(2, &inlet.namespace, &host()?)?;
+        let Link {
+            near: source,
+            far: inlet,
+        } = Link::new(1, &host()?)?;
+        let Link { near, far } = Link::new(2, &inlet.namespace)?;
         let address = |end: &Interface| Addresses::from(end).of(self.family);
         source
             .namespace

@@ -10,10 +10,11 @@
 
 use anyhow::{Context, Result, ensure};
 use pbgp_control::{Client, Request, Status};
-use pbgp_lab::{Bfd, Daemon, Namespace, NeighborConfig, RouterConfig};
+use pbgp_lab::{Bfd, Daemon, NeighborConfig, RouterConfig};
 use serde::Serialize;
 
-use super::hosts::{Link, Peer, ROUTER_ASN, Source, eventually, passive, wait_for_sessions};
+use super::hosts::{Peer, ROUTER_ASN, Source, passive, wait_for_sessions};
+use crate::network::{Link, eventually, host};
 use crate::programs::Programs;
 use crate::workload::Routes;
 
@@ -33,7 +34,7 @@ pub struct Outcome {
 
 /// Loads and fails the primary's table `cycles` times: by a reset, carrier loss and withdrawals in turn.
 pub fn run(programs: &Programs, routes: &Routes, bfd: Bfd, cycles: usize) -> Result<Outcome> {
-    let (host, bird) = (Namespace::new()?, programs.get(Daemon::Bird)?);
+    let (host, bird) = (host()?, programs.get(Daemon::Bird)?);
     let primary = Source::new(Link::new(1, &host)?, routes);
     let backup = Peer::start(2, &host, bird, bfd, Some(routes))?;
     let customer = Peer::start(3, &host, bird, bfd, None)?;

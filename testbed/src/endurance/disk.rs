@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use pbgp_lab::{Namespace, Process};
 
-use super::hosts::eventually;
+use crate::network::eventually;
 
 const SCRIPT: &str = r#"mount -t tmpfs -o size=16m tmpfs "$0" && exec "$@" 2>>"$0/log""#;
 

@@ -8,24 +8,15 @@ use ipnet::IpNet;
 use pbgp_control::{BfdState, Client, NeighborState, Request, Route};
 use pbgp_lab::{
     Bfd, Daemon, Interface, Namespace, Neighbor, NeighborConfig, Program, Router, RouterConfig,
-    Script, link, wait_for,
+    Script,
 };
 
+use crate::network::{Link, eventually};
 use crate::workload::{Feed, Routes};
 
 pub const ROUTER_ASN: u32 = 64500;
 pub const FEED_ASN: u32 = 64511;
 const PBGPD_PROTOCOL: u8 = 179;
-
-/// Calls `check` until it succeeds, and otherwise fails with its last complaint.
-pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Result<T>) -> Result<T> {
-    let mut complaint = None;
-    let found = wait_for(what, || check().map_err(|it| complaint = Some(it)).ok());
-    found.map_err(|timeout| match complaint {
-        Some(complaint) => complaint.context(timeout),
-        None => timeout.into(),
-    })
-}
 
 /// A neighbor of both families that waits to be connected to.
 pub fn passive(address: &Interface, asn: u32) -> NeighborConfig {
@@ -36,36 +27,7 @@ pub fn passive(address: &Interface, asn: u32) -> NeighborConfig {
     }
 }
 
-/// A link from a router to a host of its own.
-pub struct Link {
-    pub near: Interface,
-    pub far: Interface,
-}
-
 impl Link {
-    pub fn new(number: u8, router: &Namespace) -> Result<Self> {
-        let (near, far) = link(number, router, &Namespace::new()?)?;
-        Ok(Self { near, far })
-    }
-
-    pub fn lose_packets(&self) -> Result<()> {
-        self.near.drop_incoming()?;
-        Ok(self.far.drop_incoming()?)
-    }
-
-    pub fn deliver_packets(&self) -> Result<()> {
-        self.near.accept_incoming()?;
-        Ok(self.far.accept_incoming()?)
-    }
-
-    /// The far end's address in the family of `prefix`.
-    pub fn gateway(&self, prefix: &IpNet) -> IpAddr {
-        match prefix {
-            IpNet::V4(_) => self.far.ipv4.into(),
-            IpNet::V6(_) => self.far.ipv6.into(),
-        }
-    }
-
     /// Waits until pbgpd's routes at the near end are exactly `prefixes`, all over this link.
     pub fn wait_to_carry(&self, prefixes: &[IpNet]) -> Result<()> {
         let far = &self.far;
@@ -107,7 +69,7 @@ impl Source {
             reads: false,
             ..Script::new(FEED_ASN, far.ipv4)
         };
-        let session = script.connect(&far.namespace, far.ipv4, (near.ipv4, 179))?;
+        let (session, _) = self.link.dial(&script, far.ipv4.into(), near.ipv4.into())?;
         self.announce(&session)?;
         Ok(session)
     }

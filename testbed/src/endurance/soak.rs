@@ -27,9 +27,9 @@ use tempfile::TempDir;
 
 use super::disk::Disk;
 use super::hosts::{
-    FEED_ASN, Peer, ROUTER_ASN, check_sessions, eventually, wait_for_kernel_to_equal_rib,
-    wait_for_sessions,
+    FEED_ASN, Peer, ROUTER_ASN, check_sessions, wait_for_kernel_to_equal_rib, wait_for_sessions,
 };
+use crate::network::{eventually, host};
 use crate::programs::Programs;
 use crate::workload::Routes;
 
@@ -79,7 +79,7 @@ pub struct Soak<'a> {
 
 impl<'a> Soak<'a> {
     pub fn start(programs: &Programs, routes: &'a Routes, seed: u64) -> Result<Self> {
-        let (host, directory) = (Namespace::new()?, scratch_directory()?);
+        let (host, directory) = (host()?, scratch_directory()?);
         let (pbgpd, bird) = (programs.get(Daemon::Pbgpd)?, programs.get(Daemon::Bird)?);
         let primary = Peer::start(1, &host, bird, BFD, Some(routes))?;
         let backup = Peer::start(2, &host, pbgpd, BFD, Some(routes))?;

@@ -111,14 +111,9 @@ fn doomed_next_hops(network: &Network<'_>) -> Vec<IpAddr> {
         .iter()
         .filter(|provider| provider.router == border);
     if providers.count() == 1 && !experiment.has_ebgp_session(border) {
-        for session in experiment
-            .sessions
-            .iter()
-            .filter(|session| session.ends.contains(&border))
-        {
-            let ends = wiring.session_ends(experiment, session.ends);
-            doomed.push(ends[usize::from(session.ends[1] == border)]);
-        }
+        let neighbors = experiment.neighbors(border).into_iter();
+        let inner = neighbors.filter(|it| matches!(it.party, pbgp_experiment::Party::Router(_)));
+        doomed.extend(inner.map(|it| Addresses::from(it.local)));
     }
     doomed.into_iter().flat_map(Addresses::all).collect()
 }

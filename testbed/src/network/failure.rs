@@ -18,7 +18,7 @@ impl Network<'_> {
         let failure = self.plan.experiment.failure;
         let sessions = self.providers[failure.provider].iter();
         let link = || {
-            let ends = self.wiring.providers[failure.provider].ends.as_ref();
+            let ends = self.wiring.providers[failure.provider].link.as_ref();
             ends.context("no link can fail on loopback")
         };
         match failure.kind {
@@ -31,14 +31,14 @@ impl Network<'_> {
                 send_all(sessions.map(|(session, feed)| (session, &feed.withdrawals[..])))?;
             }
             FailureKind::Link => {
-                let end = &link()?.own;
+                let end = &link()?.far;
                 let mut controls = end.namespace.controls()?;
                 starting(Instant::now());
                 controls.set_down(end)?;
             }
             FailureKind::Silent => {
                 let ends = link()?;
-                go_silent([&ends.router, &ends.own])?;
+                go_silent([&ends.near, &ends.far])?;
                 starting(Instant::now());
             }
             FailureKind::IgpCost { .. } => self.change_cost(starting)?,

@@ -2,6 +2,7 @@
 
 mod activity;
 mod failure;
+mod link;
 mod plan;
 mod wiring;
 
@@ -11,13 +12,14 @@ use std::thread;
 
 pub use activity::Activity;
 use anyhow::{Context, Result, anyhow};
+pub use link::{Link, eventually, host};
 use pbgp_lab::{BfdResponder, Daemon, Neighbor, Router, Script, scratch_directory, wait_until};
 use pbgp_ranking::Rank;
 use pbgp_wire::Family;
 pub use plan::Plan;
 use tempfile::TempDir;
 use wiring::Attachment;
-pub use wiring::{Addresses, Isolation, Wiring, host};
+pub use wiring::{Addresses, Isolation, Wiring};
 
 use crate::programs::Programs;
 use crate::workload::{Feed, Routes, policy};
@@ -137,15 +139,16 @@ impl<'a> Network<'a> {
             .sum()
     }
 
-    /// How many paths the routers hold together, if all of them are pbgpd and tell.
-    pub fn paths_held(&self) -> Option<u64> {
+    /// The sum of a `field` in what all routers show of `subject`, if all of them are pbgpd and tell.
+    pub fn total(&self, subject: &str, field: &str) -> Option<u64> {
         let held = |router: &Router| -> Option<u64> {
-            let shown = router.control("show neighbors --json").ok()?;
-            let neighbors: Vec<serde_json::Value> = serde_json::from_str(&shown).ok()?;
-            neighbors
-                .iter()
-                .map(|neighbor| neighbor["received_paths"].as_u64())
-                .sum()
+            let shown = router.control(&format!("show {subject} --json")).ok()?;
+            match serde_json::from_str(&shown).ok()? {
+                serde_json::Value::Array(items) => {
+                    items.iter().map(|item| item[field].as_u64()).sum()
+                }
+                item => item[field].as_u64(),
+            }
         };
         let is_all_pbgpd = self.plan.daemons().all(|daemon| daemon == Daemon::Pbgpd);
         is_all_pbgpd.then(|| self.routers.iter().map(held).sum())?
@@ -169,22 +172,7 @@ impl<'a> Network<'a> {
             .enumerate()
             .filter(|_| self.plan.isolation == Isolation::Namespaces)
         {
-            let neighbors = experiment
-                .sessions
-                .iter()
-                .filter(|session| session.ends.contains(&index))
-                .count()
-                + experiment
-                    .providers
-                    .iter()
-                    .filter(|provider| provider.router == index)
-                    .count()
-                + experiment
-                    .customers
-                    .iter()
-                    .filter(|customer| customer.router == index)
-                    .count();
-            let expected = neighbors * self.routes.families().len();
+            let expected = experiment.neighbors(index).len() * self.routes.families().len();
             let what = format!("the BGP sessions of {}", experiment.routers[index].name);
             wait_until(&what, || activity::bgp_connections(router) >= expected)?;
         }
@@ -195,14 +183,14 @@ impl<'a> Network<'a> {
 /// The scripted provider that fails speaks no BFD itself.
 fn start_bfd(plan: Plan<'_>, wiring: &Wiring, families: &[Family]) -> Result<Option<BfdResponder>> {
     let link = &wiring.providers[plan.experiment.failure.provider];
-    let (Some(timers), Some(ends)) = (plan.bfd(), &link.ends) else {
+    let (Some(timers), Some(ends)) = (plan.bfd(), &link.link) else {
         return Ok(None);
     };
     let peers: Vec<_> = families
         .iter()
         .map(|&family| link.router.of(family))
         .collect();
-    let responder = BfdResponder::start(&ends.own, &peers, timers);
+    let responder = BfdResponder::start(&ends.far, &peers, timers);
     responder
         .map(Some)
         .context("the provider's side of BFD is run by BIRD")

@@ -1,6 +1,6 @@
 //! What an arm makes of an experiment: each router's daemon and configuration.
 
-use pbgp_experiment::{AddPath, Arm, Experiment, Mrai, RankKind};
+use pbgp_experiment::{AddPath, Arm, Experiment, Mrai, Neighbor, Party, RankKind};
 use pbgp_lab::{AddPathSend, Bfd, Daemon, NeighborConfig, RouterConfig};
 use pbgp_wire::Family;
 
@@ -141,95 +141,59 @@ impl Plan<'_> {
             .has_policy(router)
             .then(|| policy::definition(&files.roas()));
         for &family in families {
-            config
-                .neighbors
-                .extend(self.outside_neighbors(router, wiring, family));
-            config
-                .neighbors
-                .extend(self.inside_neighbors(router, wiring, family));
+            let neighbors = self.experiment.neighbors(router).into_iter();
+            (config.neighbors)
+                .extend(neighbors.map(|it| self.neighbor(router, it, wiring, family)));
         }
         config
     }
 
-    fn outside_neighbors(
+    /// What the experiment says of the neighbor, and what the arm adds.
+    fn neighbor(
         &self,
         router: usize,
+        neighbor: Neighbor,
         wiring: &Wiring,
         family: Family,
-    ) -> Vec<NeighborConfig> {
-        let outsider = |address: Addresses, asn| NeighborConfig {
-            passive: true,
-            ..self.neighbor(router, NeighborConfig::new(address.of(family), asn))
-        };
-        let failing = &self.experiment.providers[self.experiment.failure.provider];
-        let providers = (self.experiment.providers.iter().zip(&wiring.providers))
-            .filter(|(provider, _)| provider.router == router)
-            .map(|(provider, link)| NeighborConfig {
-                export: false,
-                local_pref: provider.local_pref,
-                bfd: self.bfd().filter(|_| provider.name == failing.name),
-                ..outsider(link.own, provider.asn)
-            });
-        let customers = (self.experiment.customers.iter().zip(&wiring.customers))
-            .filter(|(customer, _)| customer.router == router)
-            .map(|(customer, link)| NeighborConfig {
-                import: false,
-                ..outsider(link.own, customer.asn)
-            });
-        providers.chain(customers).collect()
-    }
-
-    fn inside_neighbors(
-        &self,
-        router: usize,
-        wiring: &Wiring,
-        family: Family,
-    ) -> Vec<NeighborConfig> {
-        let experiment = self.experiment;
-        let is_border = experiment.is_border(router);
-        let sessions = experiment
-            .sessions
-            .iter()
-            .filter(|session| session.ends.contains(&router));
-        let neighbor = |session: &pbgp_experiment::Session| {
-            let other = session.ends[usize::from(session.ends[0] == router)];
-            let [own, theirs] = wiring.session_ends(experiment, [router, other]);
-            let internal = experiment.is_internal(session.ends);
-            let plain = NeighborConfig::new(theirs.of(family), experiment.routers[other].asn);
-            let sends_backups = self.sends_backups(router, other);
-            let by_share = sends_backups && self.arm.add_path == Some(AddPath::Top);
-            NeighborConfig {
-                add_path_receive: self.sends_backups(other, router),
-                add_path_send: if sends_backups {
-                    AddPathSend::Backup
-                } else {
-                    AddPathSend::None
-                },
-                add_path_share: by_share.then_some(Arm::TOP_SHARE),
-                best_external: self.arm.best_external
-                    && internal
-                    && is_border
-                    && self.runs_pbgpd(router),
-                local_address: Some(own.of(family)),
-                // Routers start in order, so the later one finds the earlier listening.
-                passive: router < other,
-                next_hop_self: internal && is_border,
-                direct: internal && experiment.direct_link(session.ends).is_some(),
-                reflector_client: session.reflects && session.ends[0] == router,
-                ..self.neighbor(router, plain)
-            }
-        };
-        sessions.map(neighbor).collect()
-    }
-
-    fn neighbor(&self, router: usize, plain: NeighborConfig) -> NeighborConfig {
-        let mrai = self.mrai_towards(router, plain.asn == self.experiment.routers[router].asn);
-        let exempts = self.arm.mrai_exempt && mrai > 0 && self.runs_pbgpd(router);
-        NeighborConfig {
+    ) -> NeighborConfig {
+        let (mrai, is_pbgpd) = (neighbor.mrai(self.mrai(router)), self.runs_pbgpd(router));
+        let exempts = self.arm.mrai_exempt && mrai > 0 && is_pbgpd;
+        let plain = NeighborConfig {
+            import: neighbor.import,
+            export: neighbor.export,
+            local_pref: neighbor.local_pref,
+            next_hop_self: neighbor.next_hop_self,
+            reflector_client: neighbor.reflector_client,
+            direct: neighbor.is_internal && neighbor.is_direct,
             hold_time: self.experiment.hold_time,
             mrai,
             mrai_exempt_share: exempts.then_some(Arm::TOP_SHARE),
-            dup: self.arm.dup && self.runs_pbgpd(router),
+            dup: self.arm.dup && is_pbgpd,
+            ..NeighborConfig::new(wiring.address_of(&neighbor).of(family), neighbor.asn)
+        };
+        let Party::Router(other) = neighbor.party else {
+            let fails = neighbor.party == Party::Provider(self.experiment.failure.provider);
+            return NeighborConfig {
+                passive: true,
+                bfd: self.bfd().filter(|_| fails),
+                ..plain
+            };
+        };
+        let sends_backups = self.sends_backups(router, other);
+        let by_share = sends_backups && self.arm.add_path == Some(AddPath::Top);
+        let has_exits = neighbor.is_internal && self.experiment.is_border(router);
+        NeighborConfig {
+            add_path_receive: self.sends_backups(other, router),
+            add_path_send: if sends_backups {
+                AddPathSend::Backup
+            } else {
+                AddPathSend::None
+            },
+            add_path_share: by_share.then_some(Arm::TOP_SHARE),
+            best_external: self.arm.best_external && has_exits && is_pbgpd,
+            local_address: Some(Addresses::from(neighbor.local).of(family)),
+            // Routers start in order, so the later one finds the earlier listening.
+            passive: router < other,
             ..plain
         }
     }

@@ -4,11 +4,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use pbgp_experiment::{Experiment, Host};
-use pbgp_lab::{Interface, Namespace, link};
+use pbgp_experiment::{Experiment, Host, Neighbor, Party};
+use pbgp_lab::{Interface, Namespace};
 use pbgp_wire::Family;
 
-const BGP_PORT: u16 = 179;
+use super::link::{BGP_PORT, Link, host};
 
 /// Where the routers run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,18 +44,23 @@ impl Addresses {
 
     /// The addresses of a router that belong to no link.
     pub fn of_router(router: usize) -> Self {
-        let Host { ipv4, ipv6 } = Host::loopback(router);
-        Self {
-            ipv4,
-            ipv6,
-            link_local: None,
-        }
+        Host::loopback(router).into()
     }
 
     fn on_loopback(host: u8) -> Self {
         Self {
             ipv4: Ipv4Addr::new(127, 0, 0, host),
             ipv6: Ipv6Addr::LOCALHOST,
+            link_local: None,
+        }
+    }
+}
+
+impl From<Host> for Addresses {
+    fn from(Host { ipv4, ipv6 }: Host) -> Self {
+        Self {
+            ipv4,
+            ipv6,
             link_local: None,
         }
     }
@@ -77,13 +82,7 @@ pub struct Attachment {
     pub own: Addresses,
     pub router: Addresses,
     /// On loopback there is no link.
-    pub ends: Option<Ends>,
-}
-
-/// The two ends of an [`Attachment`]'s link.
-pub struct Ends {
-    pub own: Interface,
-    pub router: Interface,
+    pub link: Option<Link>,
 }
 
 /// A kernel route to another router's loopback.
@@ -120,11 +119,12 @@ impl Wiring {
         self.listen.map_or(BGP_PORT, |address| address.port())
     }
 
-    /// The addresses between which two routers hold their BGP session.
-    pub fn session_ends(&self, experiment: &Experiment, ends: [usize; 2]) -> [Addresses; 2] {
-        match experiment.direct_link(ends) {
-            Some(link) => ends.map(|end| self.links[link][side(experiment, link, end)]),
-            None => ends.map(Addresses::of_router),
+    /// They are the experiment's own, but on loopback.
+    pub fn address_of(&self, neighbor: &Neighbor) -> Addresses {
+        match neighbor.party {
+            Party::Provider(index) => self.providers[index].own,
+            Party::Customer(index) => self.customers[index].own,
+            Party::Router(_) => neighbor.remote.into(),
         }
     }
 
@@ -155,24 +155,21 @@ impl Wiring {
         let mut number = 0;
         let mut join = |first: &Namespace, second: &Namespace| {
             number += 1;
-            link(number, first, second)
+            Link::between(number, first, second)
         };
         let mut links = Vec::new();
         for [first, second] in experiment.links.iter().map(|link| link.ends) {
-            let (first, second) = join(&routers[first], &routers[second])?;
-            links.push([(&first).into(), (&second).into()]);
+            let Link { near, far } = join(&routers[first], &routers[second])?;
+            links.push([(&near).into(), (&far).into()]);
         }
         let mut attach = |router: usize| -> Result<_> {
             let namespace = host()?;
-            let (inner, outer) = join(&routers[router], &namespace)?;
+            let link = join(&routers[router], &namespace)?;
             Ok(Attachment {
                 namespace,
-                own: (&outer).into(),
-                router: (&inner).into(),
-                ends: Some(Ends {
-                    own: outer,
-                    router: inner,
-                }),
+                own: (&link.far).into(),
+                router: (&link.near).into(),
+                link: Some(link),
             })
         };
         let providers = experiment
@@ -218,7 +215,7 @@ impl Wiring {
             namespace: Namespace::host(),
             own: Addresses::on_loopback(host),
             router: Addresses::on_loopback(1),
-            ends: None,
+            link: None,
         });
         Ok(Self {
             routers: vec![Namespace::host()],
@@ -232,15 +229,4 @@ impl Wiring {
 
 fn side(experiment: &Experiment, link: usize, router: usize) -> usize {
     usize::from(experiment.links[link].ends[1] == router)
-}
-
-/// A namespace for a router or one of its neighbors.
-pub fn host() -> Result<Namespace> {
-    let namespace = Namespace::new()?;
-    // A new namespace inherits the machine's reverse-path filter, and a failover's paths are not
-    // symmetric. Where /proc/sys is read-only, everything but probe packets still works.
-    for interfaces in ["all", "default"] {
-        let _ = namespace.set_sysctl(&format!("net/ipv4/conf/{interfaces}/rp_filter"), "0");
-    }
-    Ok(namespace)
 }

@@ -93,6 +93,9 @@ pub struct Run {
     /// By all routers together before the failure, where all of them are pbgpd.
     #[serde(default)]
     pub paths_held: Option<u64>,
+    /// Those of fast reroute, likewise.
+    #[serde(default)]
+    pub nexthop_groups: Option<u64>,
     /// What the customers were sent after the failure.
     #[serde(default)]
     pub failover_bytes: u64,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use pbgp_experiment::Arm;
-use pbgp_ranking::replace_file;
+use pbgp_files::replace_file;
 
 use super::{FORMAT_VERSION, Run};
 

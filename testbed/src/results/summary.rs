@@ -46,6 +46,7 @@ pub struct ArmSummary {
     pub model_ro: Option<Estimate>,
     pub load_seconds: Option<Estimate>,
     pub paths_held: Option<Estimate>,
+    pub nexthop_groups: Option<Estimate>,
     pub places: Vec<PlaceSummary>,
 }
 
@@ -151,6 +152,10 @@ impl ArmSummary {
             model_ro: Estimate::of(runs.iter().map(|run| run.model_ro)),
             load_seconds: Estimate::of(runs.iter().map(|run| run.load_seconds)),
             paths_held: Estimate::of(runs.iter().filter_map(|run| Some(run.paths_held? as f64))),
+            nexthop_groups: Estimate::of(
+                runs.iter()
+                    .filter_map(|run| Some(run.nexthop_groups? as f64)),
+            ),
             places: places
                 .map(|place| PlaceSummary::of(place, &runs, &baselines, rate))
                 .collect(),

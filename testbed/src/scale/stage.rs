@@ -11,8 +11,8 @@ use nix::time::ClockId;
 use nix::unistd::Pid;
 use pbgp_control::{Client, Request};
 use pbgp_lab::{
-    Interface, Namespace, Neighbor, NeighborConfig, PATIENCE, Program, Router, RouterConfig,
-    Script, link, scratch_directory, wait_for, wait_until,
+    Neighbor, NeighborConfig, PATIENCE, Program, Router, RouterConfig, Script, scratch_directory,
+    wait_until,
 };
 use pbgp_wire::{Family, Origin};
 use tempfile::TempDir;
@@ -20,6 +20,7 @@ use tempfile::TempDir;
 use super::audience::Audience;
 use super::cast::{Cast, PEER_NETWORK, Peer, ROUTER_ASN};
 use super::tally::Tally;
+use crate::network::{Link, host};
 
 const ROUTER_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
 const FAR_END: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 2);
@@ -54,7 +55,7 @@ pub struct Stage<'a> {
 impl<'a> Stage<'a> {
     /// Returns once a route has reached every listener, so that no start-up timer is measured.
     pub fn start(cast: &'a Cast, player: Player<'_>) -> Result<Self> {
-        let (near, far) = wire(cast)?;
+        let link = shared_link(cast)?;
         let files = scratch_directory()?;
         let mut config = configure(cast);
         config.kernel_routes = player.kernel_routes;
@@ -63,7 +64,7 @@ impl<'a> Stage<'a> {
             let file = config.rank_file.insert(rank_file(&files));
             cast.rank.save(file)?;
         }
-        let router = player.program.start(&near.namespace, &config)?;
+        let router = player.program.start(&link.near.namespace, &config)?;
 
         let mut stage = Self {
             cast,
@@ -73,7 +74,7 @@ impl<'a> Stage<'a> {
             files,
         };
         let mut attempts = 1;
-        while let Err(error) = stage.connect_all(&near, &far) {
+        while let Err(error) = stage.connect_all(&link) {
             // Not an `Over`, which would pass for a result.
             ensure!(attempts < ATTEMPTS, "the first route: {error:#}");
             attempts += 1;
@@ -86,7 +87,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Makes every BGP session anew, and sends a route through them.
-    fn connect_all(&mut self, near: &Interface, far: &Interface) -> Result<()> {
+    fn connect_all(&mut self, link: &Link) -> Result<()> {
         let cast = self.cast;
         self.sessions.drain(..).for_each(|session| session.close());
         self.wait_for_rest()?;
@@ -95,7 +96,7 @@ impl<'a> Stage<'a> {
         let ends = (cast.peers.iter())
             .flat_map(|peer| cast.families.iter().map(move |&family| (peer, family)));
         let ends: Vec<_> = ends.collect();
-        let connected = in_parallel(&ends, |&(peer, family)| connect(peer, family, near, far))?;
+        let connected = in_parallel(&ends, |&(peer, family)| connect(peer, family, link))?;
         let streams: Vec<_>;
         (self.sessions, streams) = connected.into_iter().unzip();
         let heard = (ends.iter().zip(streams)).filter(|((peer, _), _)| peer.listens);
@@ -196,9 +197,9 @@ fn rank_file(files: &TempDir) -> PathBuf {
     files.path().join("rank.tsv")
 }
 
-/// The router's end of the link, and the neighbors'.
-fn wire(cast: &Cast) -> Result<(Interface, Interface)> {
-    let (near, far) = link(1, &Namespace::new()?, &Namespace::new()?)?;
+/// With every neighbor's address at its far end.
+fn shared_link(cast: &Cast) -> Result<Link> {
+    let Link { near, far } = Link::new(1, &host()?)?;
     near.add_address(IpNet::new_assert(ROUTER_ADDRESS.into(), 16))?;
     far.add_address(IpNet::new_assert(FAR_END.into(), 16))?;
     far.namespace.hold_network(PEER_NETWORK)?;
@@ -207,7 +208,7 @@ fn wire(cast: &Cast) -> Result<(Interface, Interface)> {
             far.add_address(IpNet::new_assert(peer.address(Family::Ipv6), 64))?;
         }
     }
-    Ok((near, far))
+    Ok(Link { near, far })
 }
 
 fn configure(cast: &Cast) -> RouterConfig {
@@ -227,12 +228,7 @@ fn configure(cast: &Cast) -> RouterConfig {
 }
 
 /// An established BGP session, and its connection for whoever is to read it.
-fn connect(
-    peer: &Peer,
-    family: Family,
-    near: &Interface,
-    far: &Interface,
-) -> Result<(Neighbor, TcpStream)> {
+fn connect(peer: &Peer, family: Family, link: &Link) -> Result<(Neighbor, TcpStream)> {
     let script = Script {
         families: family.into(),
         hold_time: HOLD_TIME,
@@ -241,17 +237,9 @@ fn connect(
     };
     let router: IpAddr = match family {
         Family::Ipv4 => ROUTER_ADDRESS.into(),
-        Family::Ipv6 => near.ipv6.into(),
+        Family::Ipv6 => link.near.ipv6.into(),
     };
-    let attempt = || -> Result<_> {
-        let stream = (far.namespace).connect(peer.address(family), (router, 179).into())?;
-        Ok((script.establish(stream.try_clone()?)?, stream))
-    };
-    let mut refusal = None;
-    let connected = wait_for("a BGP session", || {
-        attempt().map_err(|error| refusal = Some(error)).ok()
-    });
-    connected.map_err(|timeout| refusal.unwrap_or(timeout.into()))
+    link.dial(&script, peer.address(family), router)
 }
 
 /// Maps `items` on some threads, keeping their order.

@@ -74,11 +74,28 @@ fn every_daemon_follows_a_change_of_igp_cost() {
 #[test]
 fn fast_reroute_recovers_where_it_has_a_backup_and_where_it_has_none() {
     thread::scope(|scope| {
-        for name in ["link", "reset", "withdraw", "hidden", "loop"] {
+        // A router has a group if it holds two paths: in `hidden` only one does, and in `loop` all three.
+        for (name, groups, may_loop) in [
+            ("link", 1.0, false),
+            ("reset", 1.0, false),
+            ("withdraw", 1.0, false),
+            ("hidden", 1.0, true),
+            ("loop", 3.0, true),
+        ] {
             scope.spawn(move || {
-                let arm = "1000+fast-reroute+no-mrai";
-                let summary = run_changed(name, &[], &format!("--prefixes 500 --arms {arm}"));
-                assert!(mean(&summary, arm, "R1", "outage_ms") > 0.0);
+                let arms = "1000+fast-reroute+no-mrai,1000+no-mrai";
+                // A run ends only once every prefix is delivered again.
+                let summary = run_changed(name, &[], &format!("--prefixes 500 --arms {arms}"));
+                let counted =
+                    [0, 1].map(|arm| number(&summary["arms"][arm]["nexthop_groups"]["mean"]));
+                assert_eq!(counted, [groups, 0.0], "{name}");
+                let looped = mean(
+                    &summary,
+                    "1000+fast-reroute+no-mrai",
+                    "R1",
+                    "looped_prefix_share",
+                );
+                assert!(may_loop || looped == 0.0, "{name}: {looped}");
             });
         }
     });

@@ -262,3 +262,35 @@ fn mistakes_are_named_before_anything_runs() {
     }
     assert!(!desk.path("results").exists());
 }
+
+#[test]
+fn the_first_released_experiment_runs_and_its_results_are_resumed() {
+    let released = |name| {
+        let folder =
+            std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../released/5a50279/testbed");
+        std::fs::read_to_string(folder.join(name)).unwrap()
+    };
+    let desk = Desk::new();
+    desk.write("experiment.toml", released("experiment.toml"));
+    let command =
+        "run experiment.toml --prefixes 200 --arms 1000 --no-baselines --runs 1 --out out";
+    desk.succeed(command);
+    let setup = std::fs::read_dir(desk.path("out/runs")).unwrap().next();
+    std::fs::write(
+        setup.unwrap().unwrap().path().join("1000.0.json"),
+        released("1000.0.json"),
+    )
+    .unwrap();
+
+    let old: serde_json::Value = serde_json::from_str(&released("results.json")).unwrap();
+    let new = desk.json(command);
+    for place in ["R1", "customer"] {
+        for figure in ["outage_ms", "total_loss_mb", "restored_99_ms"] {
+            let [old, new] = [&old, &new].map(|it| number(&at(it, "1000", place)[figure]["mean"]));
+            assert!(
+                (new / old - 1.0).abs() < 1e-9,
+                "{place}, {figure}: {new} for {old}"
+            );
+        }
+    }
+}

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
-use pbgp_ranking::FileKind;
-use pbgp_ranking::input::Input;
+use pbgp_files::FileKind;
+use pbgp_files::Input;
 
 use super::costs::Cost;
 use super::{Costs, Time};
@@ -176,4 +176,25 @@ fn microseconds(text: &str) -> Result<Time> {
 
 fn optional<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {
     (text != "-").then(|| text.parse()).transpose()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_released_decision_log_opens_whole() {
+        let path = concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/../released/5a50279/daemon/decisions.tsv"
+        );
+        let mut reader = Reader::default();
+        assert!(reader.read(Path::new(path)).unwrap());
+        let learned = (
+            1_798_185_700_063_358,
+            "10.0.1.0/24".parse().unwrap(),
+            Some([127, 0, 0, 2].into()),
+        );
+        assert_eq!((reader.decisions.len(), reader.decisions[2]), (6, learned));
+    }
 }

@@ -15,7 +15,7 @@ pub use costs::{CostChange, Costs};
 use ipnet::IpNet;
 pub use logs::Logs;
 use pbgp_config::Config;
-use pbgp_ranking::input::Input;
+use pbgp_files::Input;
 use pbgp_ranking::{CutOff, mrt};
 use replay::{Replay, Shift, Trigger};
 

@@ -172,7 +172,7 @@ impl Output {
             _ => {}
         }
         if let Some(path) = &self.html {
-            pbgp_ranking::replace_file(path, |file| file.write_all(document.html().as_bytes()))?;
+            pbgp_files::replace_file(path, |file| file.write_all(document.html().as_bytes()))?;
         }
         Ok(if document.converges {
             ExitCode::SUCCESS

@@ -46,7 +46,7 @@ struct Mean {
 impl Measured {
     pub fn load(path: &Path) -> Result<Self> {
         let name = path.display();
-        let text = text_file::decode(pbgp_ranking::input::Input::open(path)?)?;
+        let text = text_file::decode(pbgp_files::Input::open(path)?)?;
         let measured: Self = serde_json::from_str(&text)
             .with_context(|| format!("{name} is not the testbed's results.json"))?;
         ensure!(

@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use pbgp_ranking::input::Input;
+use pbgp_files::FileKind;
+use pbgp_files::Input;
+use pbgp_ranking::CutOff;
 use pbgp_ranking::mrt::{Contents, Feed, Peer};
-use pbgp_ranking::{CutOff, FileKind};
 use pbgp_wire::{Family, PathAttributes};
 
 use super::{FAMILIES, Peering, Validated, route_text};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use pbgp_engine::{InstallConfig, RouterConfig, RoutingConfig};
-use pbgp_experiment::{Experiment, Host, RankKind};
+use pbgp_experiment::{Experiment, Host, Neighbor, Party, RankKind};
 use pbgp_policy::Policy;
 use pbgp_wire::{Asn, Family};
 use pbgp_workload::{Provenance, Routes, Traffic};
@@ -51,7 +51,7 @@ pub fn build(experiment: &Experiment, seed: u64) -> Result<Built> {
     let network = Network {
         routers: experiment.routers.iter().enumerate().map(router).collect(),
         links: experiment.links.clone(),
-        sessions: (experiment.sessions.iter())
+        sessions: (0..experiment.sessions.len())
             .flat_map(|session| FAMILIES.map(|family| inner(experiment, session, family)))
             .collect(),
         peerings: peerings(experiment, &announced(&routes).into()),
@@ -75,107 +75,77 @@ fn both(host: Host) -> [std::net::IpAddr; 2] {
     [host.ipv4.into(), host.ipv6.into()]
 }
 
-fn on_link(experiment: &Experiment, link: usize, router: usize) -> Host {
-    Host::ends_of_link(link)[usize::from(experiment.links[link].ends[1] == router)]
-}
-
-/// The loopback, and the ends of the links that BGP sessions run on.
+/// The loopback, and the ends of the links that BGP sessions with other routers run on.
 fn addresses(experiment: &Experiment, router: usize) -> impl Iterator<Item = Host> {
-    let sessions = experiment
-        .sessions
-        .iter()
-        .filter(move |session| session.ends.contains(&router));
-    let links = sessions.filter_map(|session| experiment.direct_link(session.ends));
-    std::iter::once(Host::loopback(router))
-        .chain(links.map(move |link| on_link(experiment, link, router)))
+    let neighbors = experiment.neighbors(router).into_iter();
+    let on_links = neighbors.filter(|it| it.is_direct && matches!(it.party, Party::Router(_)));
+    std::iter::once(Host::loopback(router)).chain(on_links.map(|it| it.local))
 }
 
-fn inner(experiment: &Experiment, session: &pbgp_experiment::Session, family: Family) -> Session {
-    let (routers, link) = (session.ends, experiment.direct_link(session.ends));
-    let is_internal = experiment.is_internal(routers);
-    let hosts = routers.map(|router| {
-        link.map_or(Host::loopback(router), |link| {
-            on_link(experiment, link, router)
+fn end(experiment: &Experiment, neighbor: Neighbor, family: Family) -> End {
+    let policy = |accepts| {
+        Arc::new(if accepts {
+            Policy::accept_all()
+        } else {
+            Policy::reject_all()
         })
-    });
-    let mrai = if is_internal {
-        experiment.mrai.ibgp
-    } else {
-        experiment.mrai.ebgp
     };
-    let end = |side: usize| {
-        let other = routers[1 - side];
-        End {
-            routing: RoutingConfig {
-                next_hop_self: is_internal && experiment.is_border(routers[side]),
-                reflector_client: session.reflects && side == 0,
-                mrai: Duration::from_secs(mrai.into()),
-                ..RoutingConfig::default()
-            },
-            ..End::plain(
-                both(hosts[1 - side])[family as usize],
-                Asn(experiment.routers[other].asn),
-                Host::loopback(other).ipv4,
-                both(hosts[side]),
-            )
-        }
+    let router_id = match neighbor.party {
+        Party::Router(router) => Host::loopback(router).ipv4,
+        Party::Provider(_) | Party::Customer(_) => neighbor.remote.ipv4,
     };
+    let address = both(neighbor.remote)[family as usize];
+    End {
+        routing: RoutingConfig {
+            import: policy(neighbor.import),
+            export: policy(neighbor.export),
+            local_pref: neighbor.local_pref,
+            next_hop_self: neighbor.next_hop_self,
+            reflector_client: neighbor.reflector_client,
+            mrai: Duration::from_secs(neighbor.mrai(experiment.mrai).into()),
+            ..RoutingConfig::default()
+        },
+        ..End::plain(address, Asn(neighbor.asn), router_id, both(neighbor.local))
+    }
+}
+
+fn inner(experiment: &Experiment, session: usize, family: Family) -> Session {
+    let routers = experiment.sessions[session].ends;
     Session {
         routers,
-        ends: [0, 1].map(end),
-        link,
+        ends: [0, 1].map(|side| {
+            end(
+                experiment,
+                experiment.session_neighbor(session, side),
+                family,
+            )
+        }),
+        link: experiment.direct_link(routers),
     }
 }
 
 /// Providers, then customers.
 fn peerings(experiment: &Experiment, table: &Arc<Announced>) -> Vec<Peering> {
-    let attach = |number: usize, name: &String, asn: u32, router: usize, routing: RoutingConfig| {
-        let [inside, outside] = Host::ends_of_link(experiment.links.len() + number);
-        let end = |address| End {
-            routing: routing.clone(),
-            ..End::plain(address, Asn(asn), outside.ipv4, both(inside))
+    let peering = |(router, neighbor): (usize, Neighbor)| {
+        let (name, provider) = match neighbor.party {
+            Party::Provider(index) => (
+                &experiment.providers[index].name,
+                Some(&experiment.providers[index]),
+            ),
+            Party::Customer(index) => (&experiment.customers[index].name, None),
+            Party::Router(_) => return None,
         };
-        Peering {
+        Some(Peering {
             name: name.clone(),
             router,
-            asn: Asn(asn),
-            capacity: None,
-            sessions: both(outside).map(end).into(),
-            announced: Arc::default(),
-            prepend: 0,
-        }
+            asn: Asn(neighbor.asn),
+            capacity: provider.and_then(|it| it.capacity),
+            sessions: FAMILIES
+                .map(|family| end(experiment, neighbor, family))
+                .into(),
+            announced: provider.map(|_| Arc::clone(table)).unwrap_or_default(),
+            prepend: provider.map_or(0, |it| it.prepend),
+        })
     };
-    let mut peerings = Vec::new();
-    for provider in &experiment.providers {
-        let routing = RoutingConfig {
-            local_pref: provider.local_pref,
-            ..RoutingConfig::default()
-        };
-        peerings.push(Peering {
-            capacity: provider.capacity,
-            announced: Arc::clone(table),
-            prepend: provider.prepend,
-            ..attach(
-                peerings.len(),
-                &provider.name,
-                provider.asn,
-                provider.router,
-                routing,
-            )
-        });
-    }
-    for customer in &experiment.customers {
-        let routing = RoutingConfig {
-            import: Policy::reject_all().into(),
-            ..RoutingConfig::default()
-        };
-        peerings.push(attach(
-            peerings.len(),
-            &customer.name,
-            customer.asn,
-            customer.router,
-            routing,
-        ));
-    }
-    peerings
+    experiment.outsiders().filter_map(peering).collect()
 }

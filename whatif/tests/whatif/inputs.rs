@@ -250,7 +250,7 @@ fn peerings_take_their_routes_from_the_peers_of_a_real_dump() {
         return;
     };
     let contents = pbgp_ranking::mrt::Contents::read(
-        pbgp_ranking::input::Input::open(&dump).unwrap(),
+        pbgp_files::Input::open(&dump).unwrap(),
         pbgp_ranking::CutOff::Refuse,
     )
     .unwrap();
@@ -267,5 +267,15 @@ fn peerings_take_their_routes_from_the_peers_of_a_real_dump() {
     assert!(routes > 100);
     for router in items(&solved["routers"]) {
         assert_eq!(router["exits"], json!({ "exchange": routes }));
+    }
+}
+
+#[test]
+fn the_first_released_network_and_routes_files_give_the_same_answer() {
+    let desk = Desk::with_example("../../released/5a50279/whatif");
+    let released: serde_json::Value = serde_json::from_str(&desk.read("solved.json")).unwrap();
+    let solved = desk.json("solve network.toml");
+    for field in ["routes", "links", "traffic", "converges"] {
+        assert_eq!(solved[field], released[field], "{field}");
     }
 }

@@ -15,7 +15,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use pbgp_engine::{CloseReason, PathKey, ReceivedPath, Sender, View};
 use pbgp_wire::bmp::{self, Ending, Rib, Statistic};
-use pbgp_wire::{AsnWidth, Families, write_end_of_rib};
+use pbgp_wire::{AsnWidth, Families, split_messages, write_end_of_rib};
 use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until};
@@ -177,6 +177,19 @@ impl<'a> Feed<'a> {
             Happening::Up => self.add_up(session),
             // The routing thread may pass on a session's UPDATEs after it has ended.
             _ if !is_up => {}
+            // The dump ends with markers of its own, and the neighbor's would come too early.
+            Happening::Updates(updates)
+                if self.older.contains(&sender)
+                    && self.dumps.iter().any(|dump| dump.rib == Rib::PrePolicy) =>
+            {
+                let mut markers = Vec::new();
+                (Families::ALL.iter()).for_each(|family| write_end_of_rib(&mut markers, family));
+                let is_routes =
+                    |update: &&[u8]| split_messages(&markers).all(|marker| marker != *update);
+                for update in split_messages(&updates).filter(is_routes) {
+                    peer(&session, time).write_updates(&mut self.unsent, update);
+                }
+            }
             Happening::Updates(updates) => {
                 peer(&session, time).write_updates(&mut self.unsent, &updates)
             }

@@ -11,9 +11,9 @@ use bytes::BytesMut;
 use fastrand::Rng;
 use ipnet::IpNet;
 use pbgp_engine::Step;
+use pbgp_files::Input;
 use pbgp_lab::test_data;
 use pbgp_ranking::CutOff;
-use pbgp_ranking::input::Input;
 use pbgp_ranking::mrt::{Contents, Feed};
 use pbgp_wire::{
     Aggregator, AsPath, Asn, AttributeCode, Community, ExtendedCommunity, LargeCommunity, Message,

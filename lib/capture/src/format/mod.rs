@@ -4,7 +4,7 @@ pub(crate) mod erf;
 mod pcap;
 mod pcapng;
 
-use pbgp_ranking::FileKind;
+use pbgp_files::FileKind;
 
 use crate::window::Window;
 use crate::{Fault, Frame};

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use pbgp_policy::{NewNextHop, Policy, RouteFacts, Rpki, Rules, Verdict};
-use pbgp_wire::{Asn, AsnWidth, Community, NextHop, PathAttributes, Role, is_martian};
+use pbgp_wire::{
+    Asn, AsnWidth, Community, ExtendedCommunity, NextHop, PathAttributes, Role, is_martian,
+};
 
 use super::{AttributesId, Rib, Source, SourceId, SourceKind, Stage};
 use crate::config::{Allowances, Peering, RoutingConfig};
@@ -149,6 +151,21 @@ fn change(attributes: &mut PathAttributes, rules: Rules, source: &Source) -> Opt
     next_hop
 }
 
+/// Leaves one state at most, the worst of those that are defined (RFC 8097 section 2).
+fn settle_validation_state(communities: &mut Vec<ExtendedCommunity>, is_trusted: bool) {
+    const INVALID: u64 = 2;
+    let place = communities
+        .iter()
+        .position(|each| each.is_validation_state());
+    let states = communities.extract_if(.., |each| each.is_validation_state());
+    let defined = states.filter(|each| each.0 & 0xff <= INVALID);
+    // The bits between the type and the state are reserved.
+    let worst = defined.map(|each| each.0 & 0xffff_0000_0000_00ff).max();
+    if let Some((place, worst)) = place.zip(worst).filter(|_| is_trusted) {
+        communities.insert(place, ExtendedCommunity(worst));
+    }
+}
+
 pub(crate) fn mark_for_shutdown(attributes: &mut PathAttributes) {
     attributes.local_pref = Some(0);
     if !attributes
@@ -194,11 +211,7 @@ impl Source {
         policy.constant() == Some(true)
             && local_pref.is_none()
             && bar(attributes, self).is_none()
-            && !(self.drops_validation_state()
-                && attributes
-                    .extended_communities
-                    .iter()
-                    .any(|each| each.is_validation_state()))
+            && !(attributes.extended_communities.iter()).any(|each| each.is_validation_state())
             && !graceful_shutdown
             && local_role.is_none()
             && !self.is_asked_to_drain(attributes)
@@ -259,11 +272,8 @@ impl Rib {
     /// The received set `id` as the import policy sees it.
     fn policy_input(&self, id: AttributesId) -> PathAttributes {
         let mut attributes = self.encoded(id).decode();
-        if self.sources[self.attributes[id].source].drops_validation_state() {
-            attributes
-                .extended_communities
-                .retain(|each| !each.is_validation_state());
-        }
+        let is_trusted = !self.sources[self.attributes[id].source].drops_validation_state();
+        settle_validation_state(&mut attributes.extended_communities, is_trusted);
         attributes
     }
 

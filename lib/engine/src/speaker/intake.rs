@@ -65,6 +65,7 @@ impl Speaker {
                 self.talking.rotate_left(1);
                 continue;
             };
+            self.round.last_talker = Some(id);
             let (backlog, has_rank) = (&mut neighbor.backlog, self.stages.has_rank());
             let preview = |update: &_| self.stages.preview_update(neighbor.session, update);
             let item = if backlog.open_batch(has_rank, &self.tuning, preview) {
@@ -90,7 +91,9 @@ impl Speaker {
         if self.talking.is_empty() {
             return Intake::All;
         }
-        self.talking.rotate_left(1);
+        if self.round.last_talker == Some(self.talking[0]) {
+            self.talking.rotate_left(1);
+        }
         match self.talking.iter().all(is_light) {
             true => Intake::AllThatIsHeavy,
             false => Intake::Behind,

@@ -158,6 +158,7 @@ impl Speaker {
 
     fn configure(&mut self, settings: Settings) {
         self.routings = settings.neighbors;
+        self.restart.keep_only(|id| self.routings.contains_key(id));
         let sessions = self.neighbors.iter().map(|(&id, it)| (id, it.session));
         for (id, session) in sessions.collect::<Vec<_>>() {
             self.stages.set_routing(session, self.routing(id));

@@ -72,3 +72,25 @@ impl Pace {
         allowed.min(tuning.first_decisions.saturating_mul(run_up))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_holds_decisions_back_unless_traffic_is_being_lost() {
+        let mut pace = Pace {
+            busy_rounds: 10,
+            ..Pace::default()
+        };
+        let mut decisions = |mode, intake| pace.decisions(mode, intake, &Tuning::LIVE);
+        for _ in 0..Tuning::LIVE.longest_burst {
+            assert_eq!(decisions(Mode::FailingOver, Intake::Behind), 64);
+        }
+        assert_eq!(decisions(Mode::FailingOver, Intake::Behind), 2048);
+        assert_eq!(decisions(Mode::Ranked, Intake::Behind), 256);
+        assert_eq!(decisions(Mode::Unranked, Intake::Behind), 2048);
+        assert_eq!(decisions(Mode::Ranked, Intake::All), 2048);
+        assert_eq!(decisions(Mode::Ranked, Intake::Behind), 64);
+    }
+}

@@ -63,6 +63,12 @@ impl Restart {
         self.awaited.remove(&neighbor);
     }
 
+    /// A neighbor that a reload has removed will send nothing.
+    pub fn keep_only(&mut self, is_configured: impl Fn(&NeighborId) -> bool) {
+        self.awaited.retain(&is_configured);
+        self.deferred_for.retain(&is_configured);
+    }
+
     /// Once adopted routes lose traffic, half a table is better than none.
     pub fn note_dead_link(&mut self, link: InterfaceIndex) {
         if self.links.contains(&link) {

@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use super::pace::{Intake, Mode};
-use super::{Moves, Output, Report, Speaker};
+use super::{Moves, NeighborId, Output, Report, Speaker};
 use crate::fib::Batch;
 use crate::rib::Watched;
 
@@ -33,6 +33,8 @@ pub(super) struct Round {
     phase: Phase,
     began: Option<Instant>,
     intake: Intake,
+    /// Whose input it took last.
+    pub last_talker: Option<NeighborId>,
     /// It has found work.
     pub is_busy: bool,
     /// Input has come since it began, which its earlier phases have not seen.
@@ -44,6 +46,7 @@ impl Round {
         phase: Phase::Rest,
         began: None,
         intake: Intake::Nothing,
+        last_talker: None,
         is_busy: false,
         has_news: false,
     };

@@ -318,3 +318,50 @@ fn a_reflector_does_not_stand_in_for_a_next_hop_that_a_client_cannot_use() {
     );
     assert_eq!(notices(&mut rig), [NoticeKind::NextHopNotReflected; 2]);
 }
+
+#[test]
+fn of_several_validation_states_the_worst_defined_one_stays() {
+    let state = |low: u64| ExtendedCommunity(VALID.0 | low);
+    for (sent, kept) in [
+        (vec![0, 2, 1], vec![2]),
+        (vec![3], vec![]),
+        (vec![0x100, 3], vec![0]),
+    ] {
+        let mut rig = Rig::new();
+        let inside = rig.add(LOCAL_AS);
+        let extended_communities = sent.into_iter().map(state).collect();
+        rig.announce(
+            inside,
+            &PathAttributes {
+                extended_communities,
+                ..path(&[7])
+            },
+            &[crate::rig::numbered(0)],
+        );
+        rig.settle();
+        let route = rig.router.view().route(&crate::rig::numbered(0)).unwrap();
+        assert_eq!(
+            route.paths[0].attributes.extended_communities,
+            Vec::from_iter(kept.into_iter().map(state))
+        );
+    }
+}
+
+#[test]
+fn a_prepend_never_brings_back_a_private_as_that_was_removed() {
+    let rules = "policy.p = [{ remove-private-as = true }, { prepend = 2, action = 'accept' }]";
+    for (received, sent) in [(&[65001][..], &[][..]), (&[65001, 7], &[7, 7, 7])] {
+        let mut rig = Rig::new();
+        let routing = RoutingConfig {
+            export: policy(rules, "p"),
+            ..RoutingConfig::default()
+        };
+        let (from, to) = (rig.add(65001), rig.add_with(LOCAL_AS, routing, |_| {}));
+        rig.announce(from, &path(received), &[crate::rig::numbered(0)]);
+        rig.settle();
+        assert_eq!(
+            rig.neighbors[to].routes[&crate::rig::numbered(0)].1.as_path,
+            path(sent).as_path
+        );
+    }
+}

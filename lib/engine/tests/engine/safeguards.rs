@@ -206,6 +206,10 @@ fn an_empty_path_from_outside_is_not_ours() {
         let sender = rig.add_with(
             asn,
             RoutingConfig {
+                allow: pbgp_engine::Allowances {
+                    empty_path: true,
+                    ..Default::default()
+                },
                 import: policy(PICKY, "picky"),
                 ..RoutingConfig::default()
             },
@@ -218,7 +222,10 @@ fn an_empty_path_from_outside_is_not_ours() {
         }));
         rig.announce(sender, &path(&[]), &[numbered(0)]);
         rig.settle();
-        assert_eq!(rejection(&rig).is_some(), is_rejected);
+        assert_eq!(
+            matches!(rejection(&rig), Some(Rejection::Policy(_))),
+            is_rejected
+        );
     }
 }
 

@@ -199,9 +199,14 @@ fn the_update_that_passes_a_prefix_limit_reaches_neither_the_kernel_nor_a_neighb
         [(10, 10, false), (11, 10, true), (10, 9, true)]
     {
         let mut site = Site::new(10);
-        site.open(PRIMARY);
+        [PRIMARY, CUSTOMER]
+            .into_iter()
+            .for_each(|neighbor| site.open(neighbor));
+        site.work();
+        let end_of_rib = site.bytes_sent_to(CUSTOMER);
         site.announce(PRIMARY, &table(announced));
         site.work();
+        assert_eq!(site.bytes_sent_to(CUSTOMER) == end_of_rib, announced > 10);
         assert_eq!(site.written.len(), if announced > 10 { 0 } else { 10 });
         site.configure(limit_after_reload);
         site.work();
@@ -210,6 +215,20 @@ fn the_update_that_passes_a_prefix_limit_reaches_neither_the_kernel_nor_a_neighb
         assert_eq!(site.outputs.iter().any(is_excess), is_thrown_out);
         assert_eq!(site.kernel.routes.is_empty(), is_thrown_out);
     }
+}
+
+#[test]
+fn a_neighbor_with_a_backlog_keeps_no_other_from_its_turn() {
+    let mut site = Site::new(u32::MAX);
+    [PRIMARY, BACKUP]
+        .into_iter()
+        .for_each(|neighbor| site.open(neighbor));
+    table(100)
+        .chunks(1)
+        .for_each(|one| site.announce(PRIMARY, one));
+    site.announce(BACKUP, &[numbered(100)]);
+    site.work();
+    assert!(site.written[..3].contains(&numbered(100)));
 }
 
 #[test]

@@ -17,9 +17,6 @@ use super::{Controls, Namespace};
 use crate::Result;
 use crate::error::Doing;
 
-/// The lab's IPv4 addresses come from the range set aside for benchmarks (RFC 2544).
-pub const LAB_ADDRESSES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
-
 const LOOPBACK_INDEX: u32 = 1;
 
 /// One end of a link.

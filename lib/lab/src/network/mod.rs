@@ -9,6 +9,6 @@ mod nexthop;
 mod route;
 
 pub use capture::Capture;
-pub use link::{Interface, LAB_ADDRESSES, link};
+pub use link::{Interface, link};
 pub use namespace::{Controls, Namespace};
 pub use route::{KernelRoute, RouteLookup};

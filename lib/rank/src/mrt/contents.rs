@@ -5,10 +5,10 @@
 
 use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
+use pbgp_files::Input;
 use pbgp_wire::PathAttributes;
 
 use super::{Event, Peer, read_events};
-use crate::input::Input;
 use crate::{CutOff, Fault, MAX_PREFIXES, ReadError, Table};
 
 /// The most peers in one file.

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ipnet::IpNet;
+use pbgp_files::Input;
 use pbgp_wire::{Codec, NextHop, PathAttributes};
 
 use super::{Contents, Event, Peer, read_events};
-use crate::input::Input;
 use crate::{CutOff, Fault, ReadError, Warning};
 
 /// A route as its peer announced it.

@@ -10,11 +10,12 @@ use std::io::{self, BufRead, Read};
 use std::time::Duration;
 
 use bytes::Bytes;
+use pbgp_files::FileKind;
+use pbgp_files::Input;
 use pbgp_wire::mrt::{Decoder, Header, LoggedUpdate, Record};
 
 use crate::error::Warnings;
-use crate::input::Input;
-use crate::{CutOff, Fault, FileKind, ReadError, Warning};
+use crate::{CutOff, Fault, ReadError, Warning};
 pub use contents::{Contents, Counts, MAX_PEERS};
 pub use feed::{Feed, Route};
 pub use pbgp_wire::mrt::Peer;

@@ -187,7 +187,7 @@ impl Rank {
     /// Replaces the file at `path` atomically. The error names the path.
     pub fn save(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let path = path.as_ref();
-        crate::replace_file(path, |out| self.write(out))
+        pbgp_files::replace_file(path, |out| self.write(out))
             .map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", path.display())))
     }
 

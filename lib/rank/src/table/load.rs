@@ -4,10 +4,11 @@ use std::path::Path;
 
 use super::Table;
 use crate::error::Warnings;
-use crate::input::Input;
 use crate::mrt::Contents;
 use crate::text::{self, Item, Purpose, parse_count};
-use crate::{Fault, FileKind, MAX_PREFIXES, ReadError};
+use crate::{Fault, MAX_PREFIXES, ReadError};
+use pbgp_files::FileKind;
+use pbgp_files::Input;
 
 /// What to do with a table that ends too early, as a broken download does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

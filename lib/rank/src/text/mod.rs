@@ -1,33 +1,28 @@
 //! The one reader behind rank files, pin lists and prefix lists.
 //!
-//! Bytes become lines (`lines`), lines become fields (`fields`), and fields become prefixes and
+//! Lines become fields (`fields`), and fields become prefixes and
 //! counts (`prefix`, `count`). This module decides what each line is: a comment, a title, a header
 //! row or data. Words are forgiven only above the first prefix, and only if they do not resemble
 //! an address, so that a mistyped prefix is always an error and never a skipped title.
 
 mod count;
 mod fields;
-mod lines;
+
 mod prefix;
-mod whole;
 
 use std::io::Read;
 
 use ipnet::IpNet;
+use pbgp_files::FileKind;
+use pbgp_files::{Encoding, Lines};
 
 use crate::error::{Warnings, quoted};
-use crate::{Fault, FileKind, ReadError, Warning};
+use crate::{Fault, ReadError, Warning};
 pub(crate) use count::parse_count;
 use fields::Fields;
-pub(crate) use lines::Encoding;
-use lines::Lines;
-pub use prefix::{PrefixError, parse_prefix};
-pub use whole::decode_text;
 
-/// The longest line of a text file.
-pub const MAX_LINE_BYTES: usize = 1 << 16;
-/// The most text in a file, after decompression.
-pub const MAX_TEXT_BYTES: u64 = 1 << 30;
+pub use prefix::{PrefixError, parse_prefix};
+
 /// The most prefixes in a rank, pin list or table.
 pub const MAX_PREFIXES: usize = 16_000_000;
 /// The most title and header rows above the first prefix.
@@ -125,7 +120,10 @@ pub(crate) fn read(
     };
     loop {
         place.line += 1;
-        let Some(line) = lines.next().map_err(|fault| place.error(fault))? else {
+        let Some(line) = lines
+            .next_line()
+            .map_err(|error| place.error(error.into()))?
+        else {
             break;
         };
         layout

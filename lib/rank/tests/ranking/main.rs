@@ -1,6 +1,5 @@
 //! The library as its users call it.
 
-mod input;
 mod model;
 mod mrt;
 mod rank_file;

@@ -3,8 +3,8 @@ use std::io::{Cursor, Read};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use pbgp_files::Input;
 use pbgp_lab::test_data;
-use pbgp_ranking::input::Input;
 use pbgp_ranking::mrt::{Contents, Feed, Peer};
 use pbgp_ranking::{CutOff, Table};
 use pbgp_wire::Asn;

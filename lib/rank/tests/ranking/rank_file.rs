@@ -4,7 +4,8 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::time::{Duration, UNIX_EPOCH};
 
 use ipnet::IpNet;
-use pbgp_ranking::{Entry, Header, Metric, Rank, Sampling, load_pins, replace_file};
+use pbgp_files::replace_file;
+use pbgp_ranking::{Entry, Header, Metric, Rank, Sampling, load_pins};
 use proptest::prelude::*;
 
 use crate::net;
@@ -349,4 +350,27 @@ proptest! {
             Err(error) => prop_assert!(error.to_string().starts_with("rank.tsv: ")),
         }
     }
+}
+
+#[test]
+fn the_first_released_version_opens_whole() {
+    let path = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../released/5a50279/daemon/rank.tsv"
+    );
+    let rank = Rank::load(path).unwrap();
+    let expected = [
+        ("10.0.1.0/24", 40_000, 30),
+        ("10.0.2.0/24", 7000, 90),
+        ("10.0.3.0/24", 600, 10),
+    ];
+    let expected =
+        expected.map(|(prefix, bytes, packets)| Entry::counted(net(prefix), bytes, packets));
+    assert_eq!(Vec::from_iter(rank.entries()), expected);
+    let measured_to = UNIX_EPOCH + Duration::from_secs(1_798_185_697);
+    assert_eq!(rank.header.measured_to, Some(measured_to));
+    assert_eq!(
+        rank.header.expires,
+        Some(measured_to + Duration::from_secs(7 * 86_400))
+    );
 }

@@ -2,12 +2,11 @@ use std::io::Cursor;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use pbgp_files::Input;
 use pbgp_lab::test_data;
-use pbgp_ranking::input::Input;
 use pbgp_ranking::{CutOff, ReadError, Table};
 use proptest::prelude::*;
 
-use crate::input::compress;
 use crate::net;
 
 pub fn read(content: impl Into<Vec<u8>>, cut_off: CutOff) -> Result<Table, ReadError> {
@@ -75,7 +74,7 @@ fn a_cut_off_table_is_an_error_unless_allowed() {
     let text: String = (0..=255)
         .map(|octet| format!("10.{octet}.0.0/16\n"))
         .collect();
-    let whole = compress("gzip", text.as_bytes());
+    let whole = gzip(text.as_bytes());
     for length in whole.len() / 2..whole.len() {
         assert!(
             read(&whole[..length], CutOff::Refuse)
@@ -97,7 +96,7 @@ fn a_cut_off_table_is_an_error_unless_allowed() {
 fn a_file_of_the_wrong_kind_is_named() {
     let message = |content: Vec<u8>| read(content, CutOff::Allow).unwrap_err().to_string();
     assert!(
-        message(compress("gzip", b"\xd4\xc3\xb2\xa1\x02\0\x04\0"))
+        message(gzip(b"\xd4\xc3\xb2\xa1\x02\0\x04\0"))
             .starts_with("table: this is a pcap packet capture, not")
     );
     assert_eq!(message(b"# nothing\n".to_vec()), "table: holds no prefixes");
@@ -170,4 +169,10 @@ proptest! {
             prop_assert_eq!(table.longest_match(address).map(|index| &table.prefixes()[index]), longest);
         }
     }
+}
+
+fn gzip(content: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut encoder, content).unwrap();
+    encoder.finish().unwrap()
 }

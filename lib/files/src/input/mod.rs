@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crate::{FileKind, ReadError};
+use crate::{FileKind, OpenError};
 
 /// The largest window that xz or zstd data may ask for. `xz -9` and `zstd --ultra -22` fit.
 pub const MAX_WINDOW_BYTES: u64 = 256 << 20;
@@ -36,13 +36,13 @@ pub struct Input {
 
 impl Input {
     /// Opens the file at `path`; `-` is standard input.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self, ReadError> {
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, OpenError> {
         let path = path.as_ref();
         if path == Path::new("-") {
             return Self::new(io::stdin(), "standard input");
         }
         let name = path.display().to_string();
-        let file = File::open(path).map_err(|error| ReadError::new(&name, error))?;
+        let file = File::open(path).map_err(|error| failure(&name, error))?;
         let size = file
             .metadata()
             .ok()
@@ -55,7 +55,7 @@ impl Input {
     }
 
     /// Wraps any stream; `name` is for messages.
-    pub fn new(source: impl Read + Send + 'static, name: &str) -> Result<Self, ReadError> {
+    pub fn new(source: impl Read + Send + 'static, name: &str) -> Result<Self, OpenError> {
         let progress = Progress::default();
         let mut source = Counted {
             source,
@@ -66,7 +66,7 @@ impl Input {
             .by_ref()
             .take(6)
             .read_to_end(&mut magic)
-            .map_err(|error| ReadError::new(name, error))?;
+            .map_err(|error| failure(name, error))?;
         let kind = FileKind::of(&magic);
         let source = Cursor::new(magic).chain(source);
         let buffered = |source| BufReader::with_capacity(BUFFER_BYTES, source);
@@ -134,10 +134,10 @@ impl Input {
     }
 
     /// The kind of the decompressed content. Ask before reading.
-    pub fn kind(&mut self) -> Result<FileKind, ReadError> {
+    pub fn kind(&mut self) -> Result<FileKind, OpenError> {
         self.peek(FileKind::HEAD)
             .map(FileKind::of)
-            .map_err(|error| ReadError::new(&self.name, error))
+            .map_err(|error| failure(&self.name, error))
     }
 
     fn read_more(&mut self) -> bool {
@@ -197,6 +197,13 @@ impl Read for Input {
         let read = self.fill_buf()?.read(out)?;
         self.consume(read);
         Ok(read)
+    }
+}
+
+fn failure(file: &str, cause: io::Error) -> OpenError {
+    OpenError {
+        file: file.to_owned(),
+        cause,
     }
 }
 

@@ -1,12 +1,14 @@
+//! Compressed input, made by the real compressors.
+
 use std::io::{Cursor, ErrorKind, Read};
 use std::process::Command;
 
-use pbgp_ranking::input::Input;
+use pbgp_files::Input;
 
 const COMPRESSORS: [&str; 4] = ["gzip", "bzip2", "xz", "zstd"];
 
 /// `content` as the real program compresses it.
-pub fn compress(program: &str, content: &[u8]) -> Vec<u8> {
+fn compress(program: &str, content: &[u8]) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, content).unwrap();
     let output = Command::new(pbgp_lab::tool(program).unwrap())

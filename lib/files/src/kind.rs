@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::text::Encoding;
+use crate::Encoding;
 
 /// What a file holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

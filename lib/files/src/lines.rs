@@ -3,18 +3,38 @@
 use std::borrow::Cow;
 use std::io::{self, Read};
 
-use super::{MAX_LINE_BYTES, MAX_TEXT_BYTES};
-use crate::Fault;
-
+/// The longest line of a text file.
+pub const MAX_LINE_BYTES: usize = 1 << 16;
+/// The most text in a file, after decompression.
+pub const MAX_TEXT_BYTES: u64 = 1 << 30;
 const CHUNK: usize = 1 << 16;
+
+/// Why there is no next line.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)] // Each message describes its variant.
+pub enum LineError {
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    #[error("holds a NUL byte, so the file is damaged or is not text")]
+    Nul,
+    #[error("longer than the limit of {MAX_LINE_BYTES} bytes a line")]
+    LineTooLong,
+    #[error("more text than the limit of {} MiB", MAX_TEXT_BYTES >> 20)]
+    TooLarge,
+}
 
 /// How a text file is encoded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Encoding {
+pub enum Encoding {
     /// Or a legacy code page: prefixes and counts are ASCII in all of them.
     Utf8,
     /// UTF-16 or UTF-32.
-    Wide { unit_bytes: usize, big_endian: bool },
+    Wide {
+        /// 2 or 4.
+        unit_bytes: usize,
+        /// The order of a unit's bytes.
+        big_endian: bool,
+    },
 }
 
 impl Encoding {
@@ -51,7 +71,7 @@ pub(super) fn code_unit(bytes: &[u8], big_endian: bool) -> u32 {
 }
 
 /// Lines ended by LF, CRLF or CR.
-pub(super) struct Lines<R> {
+pub struct Lines<R> {
     source: R,
     encoding: Encoding,
     /// Bytes read but not yet decoded.
@@ -64,6 +84,7 @@ pub(super) struct Lines<R> {
 }
 
 impl<R: Read> Lines<R> {
+    /// The lines of `source`.
     pub fn new(source: R, encoding: Encoding) -> Self {
         Self {
             source,
@@ -77,7 +98,7 @@ impl<R: Read> Lines<R> {
     }
 
     /// The next line. The unfinished line before a read error is never returned.
-    pub fn next(&mut self) -> Result<Option<Cow<'_, str>>, Fault> {
+    pub fn next_line(&mut self) -> Result<Option<Cow<'_, str>>, LineError> {
         let mut searched = 0;
         let length = loop {
             if self.after_cr
@@ -92,10 +113,10 @@ impl<R: Read> Lines<R> {
                 .position(|byte| matches!(byte, b'\n' | b'\r' | 0));
             searched = end.map_or(rest.len(), |end| searched + end);
             if searched > MAX_LINE_BYTES {
-                return Err(Fault::LineTooLong);
+                return Err(LineError::LineTooLong);
             }
             match rest.get(searched).copied() {
-                Some(0) => return Err(Fault::Nul),
+                Some(0) => return Err(LineError::Nul),
                 Some(ending) => {
                     self.after_cr = ending == b'\r';
                     break searched;
@@ -114,7 +135,7 @@ impl<R: Read> Lines<R> {
     }
 
     /// Decodes more of the source; false at its end.
-    fn refill(&mut self) -> Result<bool, Fault> {
+    fn refill(&mut self) -> Result<bool, LineError> {
         self.text.drain(..self.start);
         self.start = 0;
         let kept = self.raw.len();
@@ -128,10 +149,14 @@ impl<R: Read> Lines<R> {
         self.raw.truncate(kept + read);
         self.total += read as u64;
         if self.total > MAX_TEXT_BYTES {
-            return Err(Fault::TooLarge);
+            return Err(LineError::TooLarge);
         }
         if read == 0 && !self.raw.trim_ascii().is_empty() {
-            return Err(Fault::CutOff("cut off in the middle of a character".into()));
+            return Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "cut off in the middle of a character",
+            )
+            .into());
         }
         match self.encoding {
             Encoding::Utf8 => self.text.append(&mut self.raw),
