@@ -45,12 +45,10 @@ impl Outbox {
         }
     }
 
-    #[inline]
     pub fn has_room(&self) -> bool {
         !self.is_blocked.load(Ordering::Acquire)
     }
 
-    #[inline]
     pub fn is_closed(&self) -> bool {
         self.is_closed.load(Ordering::Acquire)
     }

@@ -10,8 +10,9 @@ use std::time::Instant;
 use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
-    Action, Direction, Extensions, ExtraPaths, Feed, Input, NeighborId, Output, Peering, Progress,
-    RestartMode, RouterConfig, Session, SessionConfig, Settings, Speaker, Tuning,
+    Action, Direction, Established, Extensions, ExtraPaths, Feed, Input, NeighborId, Output,
+    Peering, Progress, RestartMode, RouterConfig, Session, SessionConfig, Settings, Speaker,
+    Tuning,
 };
 use pbgp_wire::{
     AddPath, Aggregator, AsPath, Asn, AsnWidth, AttributeCode, Capability, Codec, Community,
@@ -85,15 +86,11 @@ fn speaker(now: Instant) -> Speaker {
     }
     speaker.handle(Input::Configure(settings), now);
     for neighbor in [CLIENT, CUSTOMER] {
-        let (peering, helps_restart) = (listener(neighbor).into(), false);
-        speaker.handle(
-            Input::Established {
-                neighbor,
-                peering,
-                helps_restart,
-            },
-            now,
-        );
+        let up = Established {
+            peering: listener(neighbor),
+            helps_restart: false,
+        };
+        speaker.handle(Input::Established(neighbor, up.into()), now);
     }
     speaker
 }

@@ -1,7 +1,7 @@
 //! One TCP connection to a neighbor.
 
 use std::cell::RefCell;
-use std::future::poll_fn;
+
 use std::io::{self, Read};
 use std::net::{IpAddr, Shutdown, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
@@ -76,12 +76,13 @@ impl Connection {
     /// Waits until more has been added to `stream`. It may be cancelled without loss.
     pub async fn read(&mut self) -> io::Result<()> {
         let (socket, stream) = (&self.outbox.socket, &mut self.stream);
-        when_readable(socket, || {
-            read_some(socket, self.next_read, |bytes| {
-                stream.extend_from_slice(bytes)
+        socket
+            .async_io(Interest::READABLE, || {
+                read_some(socket, self.next_read, |bytes| {
+                    stream.extend_from_slice(bytes)
+                })
             })
-        })
-        .await?;
+            .await?;
         let mean_len = stream.len() / split_messages(stream).count().max(1);
         self.next_read = (mean_len * MESSAGES_PER_READ).clamp(SHORTEST_READ, LONGEST_READ);
         Ok(())
@@ -94,7 +95,11 @@ impl Connection {
             SockRef::from(&self.outbox.socket).shutdown(Shutdown::Write)?;
             let socket = &self.outbox.socket;
             loop {
-                when_readable(socket, || read_some(socket, LONGEST_READ, |_| {})).await?;
+                socket
+                    .async_io(Interest::READABLE, || {
+                        read_some(socket, LONGEST_READ, |_| {})
+                    })
+                    .await?;
                 tokio::task::yield_now().await;
             }
         };
@@ -102,23 +107,9 @@ impl Connection {
     }
 }
 
-/// Like [`TcpStream::async_io`], but for a socket's only reader, which need not join a list to wait.
-async fn when_readable(
-    socket: &TcpStream,
-    mut read: impl FnMut() -> io::Result<()>,
-) -> io::Result<()> {
-    loop {
-        poll_fn(|context| socket.poll_read_ready(context)).await?;
-        match socket.try_io(Interest::READABLE, &mut read) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            outcome => return outcome,
-        }
-    }
-}
-
 fn read_some(socket: &TcpStream, limit: usize, take: impl FnOnce(&[u8])) -> io::Result<()> {
     thread_local! {
-        /// Kept, since clearing a new one takes longer than routing a small UPDATE.
+        /// Kept, since clearing a new one for each read would take as long as the read.
         static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; LONGEST_READ]);
     }
     BUFFER.with_borrow_mut(

@@ -1,12 +1,11 @@
 //! A session's way to the routing thread.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use pbgp_engine::{Action, Agreement, Excess, Feed, Input, NeighborId, News, Peering};
 use tokio::sync::{Semaphore, watch};
 
-use super::{Line, Routing, RoutingHandle};
+use super::{Routing, RoutingHandle};
 use crate::outbox::Outbox;
 use crate::record::Echo;
 
@@ -21,7 +20,7 @@ pub struct SessionFeed {
     /// A new one for each life of the neighbor's routes.
     over_limit: watch::Sender<Option<Excess>>,
     /// These go with what waits in `feed`.
-    outboxes: VecDeque<Arc<Outbox>>,
+    new_outbox: Option<Arc<Outbox>>,
     echoes: Vec<Echo>,
 }
 
@@ -33,7 +32,7 @@ impl SessionFeed {
             feed: Feed::new(neighbor),
             places: Arc::new(Semaphore::new(BATCHES_PER_SESSION)),
             over_limit: watch::Sender::default(),
-            outboxes: VecDeque::new(),
+            new_outbox: None,
             echoes: Vec::new(),
         }
     }
@@ -50,7 +49,8 @@ impl SessionFeed {
 
     pub fn establish(&mut self, peering: Peering, agreement: &Agreement, outbox: Arc<Outbox>) {
         self.feed.establish(peering, agreement);
-        self.outboxes.push_back(outbox);
+        self.new_outbox = Some(outbox);
+        self.flush();
     }
 
     /// Has `echo` published once the speaker has all that came before it.
@@ -93,43 +93,23 @@ impl SessionFeed {
         while let place = Arc::clone(&self.places).try_acquire_owned().ok()
             && let Some(input) = self.feed.poll(place.is_some())
         {
-            match input {
-                Input::Established { .. } if let Some(outbox) = self.outboxes.pop_front() => {
-                    let over_limit = self.over_limit.clone();
-                    self.mail(move |routing| {
-                        let (places, echoes) = (routing.lines.remove(&id))
-                            .map(|old| (old.places, old.echoes))
-                            .unwrap_or_default();
-                        routing.lines.insert(
-                            id,
-                            Line {
-                                outbox,
-                                over_limit,
-                                places,
-                                echoes,
-                            },
-                        );
-                        routing.handle(input);
-                    });
+            let is_closed = matches!(input, Input::Closed(_));
+            let place = place.filter(|_| matches!(input, Input::News(..)));
+            let (outbox, echoes) = (self.new_outbox.take(), std::mem::take(&mut self.echoes));
+            let over_limit = match is_closed {
+                true => std::mem::take(&mut self.over_limit),
+                false => self.over_limit.clone(),
+            };
+            self.mail(move |routing| {
+                let line = routing.lines.entry(id).or_default();
+                (line.outbox, line.over_limit) = (outbox.or(line.outbox.take()), over_limit);
+                line.places.extend(place);
+                line.echoes.extend(echoes);
+                routing.handle(input);
+                if routing.speaker.session(id).is_none() {
+                    routing.lines.remove(&id);
                 }
-                Input::News(..) => {
-                    let echoes = std::mem::take(&mut self.echoes);
-                    self.mail(move |routing| {
-                        if let Some(line) = routing.lines.get_mut(&id) {
-                            line.places.extend(place);
-                            line.echoes.extend(echoes);
-                            routing.handle(input);
-                        }
-                    });
-                }
-                closed => {
-                    self.mail(move |routing| {
-                        routing.handle(closed);
-                        routing.lines.remove(&id);
-                    });
-                    (self.over_limit, self.echoes) = Default::default();
-                }
-            }
+            });
         }
     }
 

@@ -29,8 +29,9 @@ const JOB_BACKLOG: usize = 64;
 type Job = Box<dyn FnOnce(&mut Routing) + Send>;
 
 /// This thread's end of a [`SessionFeed`].
+#[derive(Default)]
 struct Line {
-    outbox: Arc<Outbox>,
+    outbox: Option<Arc<Outbox>>,
     over_limit: watch::Sender<Option<Excess>>,
     /// One for each batch that waits in the speaker.
     places: VecDeque<OwnedSemaphorePermit>,
@@ -191,7 +192,7 @@ impl Routing {
     }
 
     fn send(&mut self, neighbor: NeighborId, bytes: &[u8], is_bulk: bool) {
-        let Some(Line { outbox, .. }) = self.lines.get(&neighbor) else {
+        let Some(outbox) = self.lines.get(&neighbor).and_then(|it| it.outbox.as_ref()) else {
             return;
         };
         match is_bulk {

@@ -223,7 +223,6 @@ impl Peering {
     }
 
     /// Whether a route of `family` can be sent with `address` as its next hop.
-    #[inline]
     pub(crate) fn takes_next_hop(&self, family: Family, address: IpAddr) -> bool {
         match family {
             Family::Ipv4 => address.is_ipv4() || self.extended_next_hop.send,
@@ -231,7 +230,6 @@ impl Peering {
         }
     }
 
-    #[inline]
     pub(crate) fn own_next_hop(&self, family: Family) -> Option<NextHop> {
         match family {
             Family::Ipv4 => self.own_ipv4,

@@ -43,7 +43,6 @@ pub(crate) struct History {
 }
 
 impl History {
-    #[inline]
     pub fn note_move(&mut self, prefix: PrefixId, has_route: bool, was_rerouted: bool) {
         if self.is_kept {
             self.moves.push(Move {
@@ -54,7 +53,6 @@ impl History {
         }
     }
 
-    #[inline]
     pub fn note_cause(&mut self, cause: Cause) {
         if self.is_kept && self.causes.last() != Some(&cause) {
             self.causes.push(cause);

@@ -47,7 +47,7 @@ pub use session::{
     State,
 };
 pub use speaker::{
-    Advertisement, Decision, Dependence, Excess, Feed, Input, Moves, NeighborId, News, Output,
-    PathView, Progress, ReceivedPath, Report, RouteView, Sender, SessionCounts, SessionId,
+    Advertisement, Decision, Dependence, Established, Excess, Feed, Input, Moves, NeighborId, News,
+    Output, PathView, Progress, ReceivedPath, Report, RouteView, Sender, SessionCounts, SessionId,
     Settings, Speaker, Status, Tuning, View,
 };

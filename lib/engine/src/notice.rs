@@ -56,7 +56,6 @@ pub enum NoticeKind {
 pub(crate) struct Notices(Vec<Notice>);
 
 impl Notices {
-    #[cold]
     pub fn push(&mut self, neighbor: IpAddr, prefix: IpNet, kind: NoticeKind) {
         let is_known = |notice: &Notice| notice.neighbor == neighbor && notice.kind == kind;
         if self.0.len() < LIMIT && !self.0.iter().any(is_known) {

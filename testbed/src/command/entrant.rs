@@ -19,6 +19,8 @@ pub enum Entrant {
     PbgpdNoReroute,
     /// With neither
     PbgpdUnranked,
+    /// Like pbgpd, but the program that --previous names
+    PbgpdPrevious,
     Bird,
     Frr,
     Openbgpd,
@@ -28,9 +30,11 @@ pub enum Entrant {
 impl Entrant {
     pub fn daemon(self) -> Daemon {
         match self {
-            Self::Pbgpd | Self::PbgpdPolicy | Self::PbgpdNoReroute | Self::PbgpdUnranked => {
-                Daemon::Pbgpd
-            }
+            Self::Pbgpd
+            | Self::PbgpdPolicy
+            | Self::PbgpdNoReroute
+            | Self::PbgpdUnranked
+            | Self::PbgpdPrevious => Daemon::Pbgpd,
             Self::Bird => Daemon::Bird,
             Self::Frr => Daemon::Frr,
             Self::Openbgpd => Daemon::OpenBgpd,
@@ -40,7 +44,7 @@ impl Entrant {
 
     pub fn arm(self) -> Result<Arm> {
         Ok(match self {
-            Self::Pbgpd => "1000+fast-reroute".parse(),
+            Self::Pbgpd | Self::PbgpdPrevious => "1000+fast-reroute".parse(),
             Self::PbgpdPolicy => "1000+fast-reroute+policy".parse(),
             Self::PbgpdNoReroute => "1000".parse(),
             Self::PbgpdUnranked => "none".parse(),
@@ -49,7 +53,10 @@ impl Entrant {
     }
 
     pub fn is_ranked(self) -> bool {
-        matches!(self, Self::Pbgpd | Self::PbgpdPolicy | Self::PbgpdNoReroute)
+        matches!(
+            self,
+            Self::Pbgpd | Self::PbgpdPolicy | Self::PbgpdNoReroute | Self::PbgpdPrevious
+        )
     }
 
     pub fn is_slow(self) -> bool {

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use ipnet::IpNet;
 use pbgp_engine::{
-    Decision, Input, NeighborId, News, Outcome, Output, Peering, Progress, Report, RouteView,
-    RouterConfig, SessionId, Speaker, Tuning,
+    Decision, Established, Input, NeighborId, News, Outcome, Output, Peering, Progress, Report,
+    RouteView, RouterConfig, SessionId, Speaker, Tuning,
 };
 use pbgp_wire::Update;
 
@@ -46,11 +46,11 @@ impl Engine {
     }
 
     pub fn open(&mut self, neighbor: NeighborId, peering: Peering) -> Option<SessionId> {
-        self.handle(Input::Established {
-            neighbor,
-            peering: peering.into(),
+        let up = Established {
+            peering,
             helps_restart: false,
-        });
+        };
+        self.handle(Input::Established(neighbor, up.into()));
         self.speaker.session(neighbor)
     }
 

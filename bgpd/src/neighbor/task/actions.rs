@@ -65,7 +65,6 @@ impl Task {
         self.feed.flush();
     }
 
-    #[cold]
     fn connect(&mut self) {
         let transport = self.config.transport;
         let attempt = Box::pin(connect(self.config.key.clone(), transport));
@@ -80,7 +79,6 @@ impl Task {
         }
     }
 
-    #[cold]
     fn establish(&mut self, direction: Direction, agreement: Agreement) -> io::Result<()> {
         let connection = self
             .connection(direction)
@@ -118,7 +116,6 @@ impl Task {
         }
     }
 
-    #[cold]
     fn log_faults(&mut self, update: &Update) {
         let announced = update.announced.iter().map(|each| &each.prefixes);
         let lists = announced.chain(&update.withdrawn);
@@ -128,7 +125,6 @@ impl Task {
         }
     }
 
-    #[cold]
     fn close(&mut self, direction: Direction, last_words: &[u8], reason: &CloseReason) {
         let was_established = self.established.take_if(|up| *up == direction).is_some();
 

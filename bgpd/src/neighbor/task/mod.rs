@@ -120,6 +120,7 @@ impl Task {
                 Ok(()) = when_some(outbound.as_deref().map(Outbox::unblock)) => self.feed.report_writable(),
                 Ok(()) = when_some(inbound.as_deref().map(Outbox::unblock)) => self.feed.report_writable(),
             }
+            self.act(None);
             self.run_timers(may_read);
         }
         self.publish_status();
@@ -145,8 +146,6 @@ impl Task {
             read = when_some(inbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Inbound, read),
             () = timer, if deadline.is_some() => {}
         }
-        // Here already, so that an UPDATE does not wait while the caller's futures are dropped.
-        self.act(None);
     }
 
     fn publish_status(&self) {
@@ -183,7 +182,6 @@ impl Task {
         self.session.handle_timeout(now);
     }
 
-    #[cold]
     fn check_link(&mut self, dead_links: &DeadLinks) {
         let link = self.link.filter(|_| self.feed.is_open());
         if link.is_some_and(|link| dead_links.contains(&link)) {
@@ -191,7 +189,6 @@ impl Task {
         }
     }
 
-    #[cold]
     fn connect_finished(&mut self, socket: io::Result<TcpStream>) {
         self.connecting = None;
         match socket {
@@ -212,7 +209,6 @@ impl Task {
             .send_modify(|status| _ = status.last_error.get_or_insert(failure));
     }
 
-    #[cold]
     fn connected(&mut self, direction: Direction, socket: TcpStream) {
         self.session
             .set_restarted(self.feed.routing.is_restarting());
@@ -265,7 +261,6 @@ impl Task {
     }
 
     /// See [`Connection::watch`].
-    #[cold]
     fn is_send_hold_expiry(&self, error: &io::Error) -> bool {
         let agreement = self.status.borrow().agreement;
         error.kind() == io::ErrorKind::TimedOut

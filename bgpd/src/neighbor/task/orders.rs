@@ -15,7 +15,6 @@ fn by_operator(code: ErrorCode, message: &ShutdownMessage) -> ProtocolError {
 }
 
 impl Task {
-    #[cold]
     pub(super) fn obey(&mut self, order: Order) -> ControlFlow<()> {
         match order {
             Order::Configure(config) => self.configure(*config),
@@ -107,7 +106,6 @@ impl Task {
         }
     }
 
-    #[cold]
     pub(super) fn resume(&mut self) {
         self.halt = None;
         self.session.start(Instant::now());

@@ -26,7 +26,6 @@ pub(crate) struct Change {
 
 impl Change {
     /// `is_ready`: the prefix does not await the kernel.
-    #[inline]
     pub fn new(prefix: PrefixId, entry: &Entry, is_ready: bool, is_urgent: bool) -> Self {
         Self {
             prefix,
@@ -204,7 +203,6 @@ impl AdjRibOut {
     }
 
     /// Whether a transmission at `now` would do anything. `is_settled`: no decision is pending.
-    #[inline]
     pub fn has_work(&self, now: Instant, is_settled: bool) -> bool {
         !self.queue.is_empty()
             || (is_settled && self.must_finish())
@@ -212,7 +210,6 @@ impl AdjRibOut {
     }
 
     /// Whether anything is left to do once the queue is empty.
-    #[inline]
     pub(super) fn must_finish(&self) -> bool {
         self.mrai.is_open() || self.dup_mrai.is_open() || self.owes_end_marker()
     }

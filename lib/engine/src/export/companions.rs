@@ -29,7 +29,6 @@ pub enum Packing {
 
 impl Packing {
     /// How often positions double within a band.
-    #[inline]
     fn doublings(self) -> u32 {
         match self {
             Self::Fine => 1,
@@ -37,12 +36,10 @@ impl Packing {
         }
     }
 
-    #[inline]
     fn band(self, position: usize) -> Option<usize> {
         Some(((position / FIRST_BAND).checked_ilog2()? / self.doublings()) as usize)
     }
 
-    #[inline]
     fn start(self, band: usize) -> usize {
         FIRST_BAND.saturating_mul(1 << (band as u32 * self.doublings()).min(u32::BITS - 1))
     }
@@ -65,7 +62,6 @@ impl Companions {
         }
     }
 
-    #[inline]
     pub fn note_change(&mut self, position: usize) {
         if let Some(band) = self.packing.band(position) {
             self.changes[band] = self.changes[band].saturating_add(1);
@@ -79,7 +75,6 @@ impl Companions {
     }
 
     /// Remakes the chains ahead of `position` if enough has changed to pay for it.
-    #[inline]
     pub fn refresh(&mut self, position: usize, order: &Order, table: &Table) {
         let Some(band) = self.packing.band(position) else {
             return;
@@ -92,12 +87,10 @@ impl Companions {
     }
 
     /// Whether the chain from `position` is known to be right, so that no one need check it.
-    #[inline]
     pub fn is_current(&self, position: usize) -> bool {
         (self.packing.band(position)).is_some_and(|band| self.changes[band] == 0)
     }
 
-    #[cold]
     fn chain(&mut self, positions: Range<usize>, order: &Order, table: &Table) {
         let mut latest = IdMap::<AttributeSet, Position>::default();
         for position in positions.rev().map(Position::new) {
@@ -107,7 +100,6 @@ impl Companions {
         }
     }
 
-    #[inline]
     pub fn after(&self, position: usize) -> Option<usize> {
         self.next.get(Position::new(position)).map(Position::index)
     }

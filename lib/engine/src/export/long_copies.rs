@@ -27,7 +27,6 @@ impl LongCopies {
     }
 
     /// The new export `id` has `len` bytes, and was made from a route of `source`.
-    #[inline]
     pub fn charge(&mut self, id: ExportId, len: usize, source: SourceId) {
         if len > FREE_BYTES {
             self.payers.insert(id, source);
@@ -37,7 +36,6 @@ impl LongCopies {
         }
     }
 
-    #[inline]
     pub fn refund(&mut self, id: ExportId, len: usize) {
         if len > FREE_BYTES
             && let Some(source) = self.payers.remove(&id)

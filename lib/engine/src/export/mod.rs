@@ -30,7 +30,7 @@ use crate::rib::{Entry, Rib, SourceId};
 use crate::store::{Bitset, PrefixId};
 use companions::Companions;
 use slots::Retired;
-use transmit::{Lists, Transmission};
+use transmit::Transmission;
 use update_groups::{ExportId, UpdateGroups};
 
 /// One route, as a neighbor got it.
@@ -70,7 +70,7 @@ pub(crate) struct Exporter {
     offers_alternatives: bool,
     /// By [`Packing`].
     companions: [Companions; 2],
-    lists: Lists,
+
     /// What closed sessions had been sent, yet to be released.
     retired: Vec<Retired>,
 }
@@ -84,13 +84,12 @@ impl Exporter {
             lesser_changes: Vec::new(),
             offers_alternatives: false,
             companions: [Packing::Fine, Packing::Coarse].map(Companions::new),
-            lists: Lists::default(),
+
             retired: Vec::new(),
         }
     }
 
     /// `None` unless the session is up.
-    #[inline]
     pub fn rib_out(&self, id: SourceId) -> Option<&AdjRibOut> {
         self.ribs_out.get(id.index())?.as_ref()
     }
@@ -121,7 +120,6 @@ impl Exporter {
     }
 
     /// Notes a decision, for [`Self::pass_on`]. Unless it `is_news`, the best path is as it was.
-    #[inline]
     pub fn note(&mut self, change: Change, is_news: bool) {
         if is_news {
             self.changes.push(change);
@@ -131,7 +129,6 @@ impl Exporter {
     }
 
     /// The prefix at this place in the rank has another best path.
-    #[inline]
     pub fn note_new_best(&mut self, position: usize) {
         (self.companions.iter_mut()).for_each(|companions| companions.note_change(position));
     }
@@ -193,7 +190,7 @@ impl Exporter {
             peering: &rib.sources()[id].peering,
             out: turn.out,
         };
-        transmission.run(turn.limit, turn.is_settled, &mut self.lists);
+        transmission.run(turn.limit, turn.is_settled);
     }
 
     /// What the neighbor `id` was last sent of `prefix`.
@@ -230,12 +227,10 @@ impl Exporter {
     }
 
     /// The update groups, which hold each exported route once.
-    #[inline]
     pub fn groups(&self) -> &UpdateGroups {
         &self.groups
     }
 
-    #[inline]
     pub fn groups_mut(&mut self) -> &mut UpdateGroups {
         &mut self.groups
     }

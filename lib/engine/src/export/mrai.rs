@@ -38,7 +38,6 @@ pub(crate) struct MraiTimer {
 
 impl MraiTimer {
     /// Whether `prefix` may be announced now. If not, it is held.
-    #[inline]
     pub fn admit(
         &mut self,
         prefix: PrefixId,
@@ -67,7 +66,6 @@ impl MraiTimer {
     }
 
     /// Moves the timer on, giving what it held back to `queue` when it opens.
-    #[inline]
     pub fn advance(&mut self, now: Instant, queue: &mut RankedQueue, order: &Arc<Order>) {
         if !matches!(self.gate, Gate::Idle) {
             self.move_gate(now, queue, order);
@@ -110,7 +108,6 @@ impl MraiTimer {
     }
 
     /// When [`Self::advance`] may next release something.
-    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         match self.gate {
             _ if self.held.is_empty() => None,

@@ -13,7 +13,6 @@ use crate::store::PrefixId;
 struct Head(usize);
 
 impl Head {
-    #[inline]
     fn contains(self, prefix: PrefixId, order: &Order) -> bool {
         self.0 > 0
             && order
@@ -66,13 +65,11 @@ impl Offer {
     }
 
     /// Whether any prefix may be offered a path that is not its best.
-    #[inline]
     pub fn has_alternatives(&self) -> bool {
         self.best_external || self.extra != ExtraPaths::None
     }
 
     /// Whether what is offered of `prefix` depends on more than its best path.
-    #[inline]
     pub fn looks_past_best(&self, prefix: PrefixId, rib: &Rib) -> bool {
         let entry = &rib.table()[prefix];
         let is_internal = |best: Path| rib.sources()[best.source].kind == SourceKind::Internal;
@@ -80,14 +77,12 @@ impl Offer {
             || self.extra_for(prefix, entry, rib.order()) != ExtraPaths::None
     }
 
-    #[inline]
     pub fn is_exempt_from_mrai(&self, prefix: PrefixId, order: &Order) -> bool {
         self.exempt_head.contains(prefix, order)
     }
 
     /// The one path for the neighbor `to`: the best, or the best external one if the best is
     /// internal and the rules of iBGP keep it from `to`.
-    #[inline]
     pub fn main_path(&self, entry: &Entry, to: SourceId, rib: &Rib) -> Option<Path> {
         let best = entry.best?;
         let is_client = |id: SourceId| rib.sources()[id].routing.reflector_client;
@@ -132,7 +127,6 @@ impl Offer {
             .chain(self.exempt_head.without(order, old.exempt_head, old_order))
     }
 
-    #[inline]
     fn extra_for(&self, prefix: PrefixId, entry: &Entry, order: &Order) -> ExtraPaths {
         let has_extra = self.add_path.contains(entry.prefix.family())
             && self

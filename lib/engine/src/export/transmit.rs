@@ -56,17 +56,10 @@ pub(crate) struct Transmission<'a> {
     pub out: &'a mut Vec<u8>,
 }
 
-/// Memory that one turn leaves, empty, for the next.
-#[derive(Default)]
-pub(crate) struct Lists {
-    turn: Vec<PrefixId>,
-    run: Vec<IpNet>,
-}
-
 /// Prefixes in a row with the same news, which share their messages.
-struct Run<'a> {
+struct Run {
     news: News,
-    prefixes: &'a mut Vec<IpNet>,
+    prefixes: Vec<IpNet>,
     /// Every prefix of this family that has this export can join, with no further check.
     open_to: Option<(Family, ExportId)>,
     /// The best path that made that export, if it makes the same for every prefix.
@@ -79,7 +72,7 @@ struct Run<'a> {
 
 impl Transmission<'_> {
     /// Looks at about `limit` prefixes. `is_settled`: no decision is pending.
-    pub fn run(mut self, limit: usize, is_settled: bool, lists: &mut Lists) {
+    pub fn run(mut self, limit: usize, is_settled: bool) {
         let rib_out = &mut *self.rib_out;
         rib_out
             .mrai
@@ -96,18 +89,18 @@ impl Transmission<'_> {
 
         let mut run = Run {
             news: News::Withdraw,
-            prefixes: &mut lists.run,
+            prefixes: Vec::with_capacity(WARMED_AT_ONCE),
             open_to: None,
             made_from: None,
             is_plain: self.is_plain(),
             add_path: Batch::default(),
         };
-        self.take_turn(limit, &mut lists.turn);
+        let turn = self.take_turn(limit);
         let enough = self
             .out
             .len()
             .saturating_add(limit.max(256).saturating_mul(BYTES_PER_PREFIX));
-        for prefixes in lists.turn.chunks(WARMED_AT_ONCE) {
+        for prefixes in turn.chunks(WARMED_AT_ONCE) {
             self.warm(prefixes);
             let mut rest = prefixes;
             while let Some((&prefix, after)) = self.extend_run(rest, &mut run).split_first() {
@@ -119,7 +112,7 @@ impl Transmission<'_> {
                 rest = after;
             }
         }
-        lists.turn.clear();
+
         self.write(&mut run);
         if self.rib_out.offer.add_path != Families::NONE {
             run.add_path.write(self.groups, self.out);
@@ -130,15 +123,17 @@ impl Transmission<'_> {
     }
 
     /// Takes about `limit` prefixes off the queue, each followed by its companions.
-    fn take_turn(&mut self, limit: usize, prefixes: &mut Vec<PrefixId>) {
+    fn take_turn(&mut self, limit: usize) -> Vec<PrefixId> {
+        let mut prefixes = Vec::with_capacity(limit.min(self.rib_out.queue.len()));
         while prefixes.len() < limit
             && let Some(prefix) = self.rib_out.queue.pop(self.rib.order())
         {
             prefixes.push(prefix);
             if !self.rib_out.queue.is_empty() {
-                self.take_companions(prefix, prefixes);
+                self.take_companions(prefix, &mut prefixes);
             }
         }
+        prefixes
     }
 
     /// With many neighbors, no one's record stays in the cache, and waiting for it a prefix at a
@@ -189,7 +184,6 @@ impl Transmission<'_> {
     }
 
     /// The rest of a visit to a prefix that may need a message of its own.
-    #[inline]
     fn begin_run(&mut self, prefix: PrefixId, export: Option<ExportId>, run: &mut Run) {
         let entry = &self.rib.table()[prefix];
         let (destination, family) = (self.rib.table().prefix_of(entry), entry.prefix.family());
@@ -216,7 +210,7 @@ impl Transmission<'_> {
 
     /// Adds to `run` the first of `prefixes` that have its path, and returns the others. It is what
     /// visits to them would do, without the questions that the run's first prefix has answered.
-    #[inline]
+    /// Most of a failover's prefixes come this way, so it sets how soon the last one is sent.
     fn extend_run<'p>(&mut self, prefixes: &'p [PrefixId], run: &mut Run) -> &'p [PrefixId] {
         let (Some((family, export)), Some(path)) = (run.open_to, run.made_from) else {
             return prefixes;
@@ -326,7 +320,6 @@ impl Transmission<'_> {
     }
 
     /// The route that stands in for whatever the table has, if `prefix` is a default route.
-    #[inline]
     pub(super) fn own_default(&self, prefix: PrefixId) -> Option<ExportId> {
         // A freed entry reads as a default route too.
         self.rib_out.own_default.filter(|_| {
@@ -351,7 +344,6 @@ impl Transmission<'_> {
     }
 
     /// The next hop to announce `nlri` with, unless it cannot be sent.
-    #[inline]
     pub(super) fn next_hop_for(&mut self, id: ExportId, nlri: &impl Nlri) -> Option<NextHop> {
         let (attributes, peering) = (self.groups.attributes(id), self.peering);
         let family = Family::of(nlri.prefix());
@@ -415,12 +407,12 @@ impl Transmission<'_> {
 
     fn write(&mut self, run: &mut Run) {
         match run.news {
-            News::Withdraw => write_withdrawals(self.out, run.prefixes),
+            News::Withdraw => write_withdrawals(self.out, &run.prefixes),
             News::Announce(id, next_hop) => write_announcements(
                 self.out,
                 &self.groups.attributes(id),
                 next_hop,
-                run.prefixes,
+                &run.prefixes,
             ),
         };
         run.prefixes.clear();

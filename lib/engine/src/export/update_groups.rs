@@ -194,7 +194,6 @@ impl UpdateGroups {
     }
 
     /// The caller is its user.
-    #[inline]
     fn intern(&mut self, route: &Outgoing, from: Option<SourceId>) -> ExportId {
         // Counted for this call, which a new export takes over.
         let next_hop =
@@ -219,7 +218,6 @@ impl UpdateGroups {
         EncodedAttributes::borrowed(self.exports.tail(id))
     }
 
-    #[inline]
     pub fn next_hop(&self, id: ExportId) -> SentNextHop {
         self.exports[id]
             .next_hop

@@ -29,7 +29,6 @@ pub(super) struct Forwardings {
 
 impl Forwardings {
     /// Straight to the gateways of all `exits`.
-    #[inline]
     pub fn plain(&mut self, exits: &[Exit], next_hops: &mut NextHops) -> Option<ForwardingId> {
         match exits {
             [] => None,
@@ -39,7 +38,6 @@ impl Forwardings {
     }
 
     /// Through the group that carries out `plan`, if there can be one.
-    #[inline]
     pub fn group(&mut self, plan: Plan, next_hops: &mut NextHops) -> Option<ForwardingId> {
         if let Some(known) = self.groups.find(&plan) {
             return Some(self.retain(known));
@@ -86,12 +84,10 @@ impl Forwardings {
         id
     }
 
-    #[inline]
     pub fn retain(&mut self, id: ForwardingId) -> ForwardingId {
         self.all.retain(id)
     }
 
-    #[inline]
     pub fn release(&mut self, id: Option<ForwardingId>) {
         self.all.exchange(id, None);
     }
@@ -104,7 +100,6 @@ impl Forwardings {
     }
 
     /// Whether the kernel sends traffic for `installed` just where `wanted` would have it go.
-    #[inline]
     pub fn are_alike(
         &self,
         installed: ForwardingId,
@@ -119,7 +114,6 @@ impl Forwardings {
     }
 
     /// Whether its group has lost a member, so that its prefixes are about to be decided again.
-    #[inline]
     pub fn is_retired(&self, id: ForwardingId) -> bool {
         self[id]
             .group
@@ -149,7 +143,6 @@ impl Forwardings {
 impl Index<ForwardingId> for Forwardings {
     type Output = Forwarding;
 
-    #[inline]
     fn index(&self, id: ForwardingId) -> &Forwarding {
         &self.all[id]
     }

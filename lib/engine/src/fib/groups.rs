@@ -106,7 +106,6 @@ impl Groups {
         self.groups.len()
     }
 
-    #[inline]
     pub fn find(&self, plan: &Plan) -> Option<ForwardingId> {
         self.by_plan.get(plan).copied()
     }
@@ -339,13 +338,11 @@ impl Groups {
     }
 
     /// Whether the prefixes that want the group `id` are about to be decided again.
-    #[inline]
     pub fn is_retired(&self, id: ObjectId) -> bool {
         self.groups.get(&id).is_none_or(|group| group.is_retired)
     }
 
     /// Where the kernel sends the traffic of the group `id`; nowhere if that is not known.
-    #[inline]
     pub fn serving(&self, id: ObjectId) -> &[Gateway] {
         self.groups.get(&id).map_or(&[], |group| &group.serving)
     }
@@ -357,12 +354,10 @@ impl Groups {
         members.iter().map(|id| self.exits[id].gateway).collect()
     }
 
-    #[inline]
     pub fn has_pressing_writes(&self) -> bool {
         !self.pressing.is_empty()
     }
 
-    #[inline]
     pub fn has_garbage(&self) -> bool {
         !self.garbage.is_empty()
     }

@@ -19,7 +19,6 @@ pub(super) struct Planner {
 
 impl Planner {
     /// The exits of the paths that share the traffic. None, if the route is not for the kernel.
-    #[inline]
     pub fn active_exits(&mut self, entry: &Entry, rib: &Rib) -> Exits {
         let Some(best) = entry
             .best
@@ -50,7 +49,6 @@ impl Planner {
     }
 
     /// Adds backups to `active`. There is no plan if no exit can take over from another.
-    #[inline]
     pub fn plan(&mut self, entry: &Entry, active: &[Exit], rib: &Rib) -> Option<Plan> {
         if !self.config.fast_reroute || entry.paths.len() < 2 || active.is_empty() {
             return None;
@@ -81,14 +79,12 @@ impl Planner {
     }
 
     /// The exit of the path that would win, and be installed, if only those that `stay` were left.
-    #[inline]
     fn winner(&mut self, entry: &Entry, rib: &Rib, stay: impl Fn(&Exit) -> bool) -> Option<Exit> {
         let stays = |path| exit(path, rib).is_some_and(|exit| stay(&exit));
         let winner = rib.best_among(entry, stays)?;
         exit(winner, rib).filter(|_| self.may_install(winner, entry, rib))
     }
 
-    #[inline]
     fn may_install(&mut self, path: Path, entry: &Entry, rib: &Rib) -> bool {
         let (policy, id) = (&self.config.policy, path.attributes);
         if let Some(verdict) = policy.constant() {

@@ -34,7 +34,6 @@ pub(super) struct Stopgaps {
 }
 
 impl Stopgaps {
-    #[inline]
     pub fn rush_ends(&self) -> Option<Instant> {
         self.rush_ends
     }
@@ -51,7 +50,6 @@ impl Stopgaps {
 
     /// What to point the route of `prefix` at, to move its traffic to `wanted` soonest. This may
     /// make a group, which only later routes get.
-    #[inline]
     pub fn quickest_way(
         &mut self,
         prefix: PrefixId,
@@ -85,13 +83,11 @@ impl Stopgaps {
     }
 
     /// Whether `installed` is this rush's stopgap for `wanted`.
-    #[inline]
     pub fn stands_in(&self, installed: ForwardingId, wanted: Forwarding) -> bool {
         wanted.group.is_none() && self.groups.get(wanted.gateways) == Some(installed)
     }
 }
 
-#[cold]
 fn plan(prefix: PrefixId, gateway: GatewaysId, rib: &Rib) -> Option<Plan> {
     // If the gateway differs, a decision is on its way, and the gateway's link may be gone.
     let mut exit = exit(rib.table()[prefix].best?, rib).filter(|exit| exit.gateway == gateway)?;

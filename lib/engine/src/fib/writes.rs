@@ -19,7 +19,6 @@ use crate::store::PrefixId;
 const DELETIONS_AT_ONCE: usize = 4;
 
 impl Fib {
-    #[inline]
     pub fn is_idle(&self) -> bool {
         self.queue.is_empty() && self.upkeep.is_empty() && self.in_flight.is_empty()
     }
@@ -28,7 +27,6 @@ impl Fib {
         self.queue.len() + self.upkeep.len() + self.on_stopgaps.len()
     }
 
-    #[inline]
     pub fn has_writes(&self, now: Instant, is_deciding: bool) -> bool {
         let groups = &self.forwardings.groups;
         !self.queue.is_empty()
@@ -38,13 +36,11 @@ impl Fib {
             || self.deadline().is_some_and(|due| due <= now)
     }
 
-    #[inline]
     fn may_leave_stopgaps(&self) -> bool {
         !self.on_stopgaps.is_empty() && self.stopgaps.rush_ends().is_none()
     }
 
     /// When failed writes will be tried again, or postponed ones fall due.
-    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         self.retry
             .due
@@ -101,7 +97,6 @@ impl Fib {
         writes
     }
 
-    #[inline]
     fn next_to_write(&mut self, is_deciding: bool, rib: &Rib) -> Option<PrefixId> {
         match self.queue.pop(rib.order()) {
             None if !is_deciding && !self.upkeep.is_empty() => self.upkeep.pop(rib.order()),
@@ -112,7 +107,6 @@ impl Fib {
         }
     }
 
-    #[inline]
     pub(super) fn queue_write(
         &mut self,
         id: PrefixId,
@@ -226,7 +220,6 @@ impl Fib {
         self.installed.get(id).is_some() && self.forwarded.insert(id.index())
     }
 
-    #[cold]
     fn undo(&mut self, &RouteWrite { id, previous, .. }: &RouteWrite, now: Instant, rib: &Rib) {
         let attempted = self.set_installed(id, previous);
         self.failed.push(id, rib.order());
@@ -252,7 +245,6 @@ impl Fib {
             .any(|gateway| ours.contains(gateway))
     }
 
-    #[inline]
     pub(super) fn set_installed(
         &mut self,
         id: PrefixId,
@@ -267,7 +259,6 @@ impl Fib {
 
 /// Whether the prefix has lost its route, and no shorter one, ours or another's, could take its
 /// traffic. Its deletion then saves nothing, and a new path often comes in time to make it needless.
-#[inline]
 fn is_futile_deletion(id: PrefixId, rib: &Rib) -> bool {
     let (table, prefix) = (rib.table(), rib.table().prefix(id));
     let has_path = |id: PrefixId| rib.usable_paths(&table[id]).next().is_some();

@@ -48,7 +48,6 @@ pub(crate) struct ScopedNextHop {
 }
 
 impl ScopedNextHop {
-    #[inline]
     pub fn new(next_hop: NextHop, scope: Scope, link: Option<InterfaceIndex>) -> Self {
         let needs_link = scope != Scope::Anywhere || next_hop.link_local().is_some();
         Self {
@@ -99,8 +98,7 @@ pub(crate) struct NextHops {
     /// `None` unless someone is listening.
     reports: Option<Vec<NextHopCost>>,
     next_hops: Interner<ScopedNextHop>,
-    /// The one last interned. UPDATEs in a row mostly have the same.
-    latest: Option<NextHopId>,
+
     resolutions: IdMap<ScopedNextHop, Resolution>,
 }
 
@@ -114,7 +112,6 @@ impl NextHops {
         self.config
     }
 
-    #[inline]
     pub fn underlay(&self) -> &Underlay {
         &self.underlay
     }
@@ -126,7 +123,6 @@ impl NextHops {
     }
 
     /// Whether all next hops must be resolved again.
-    #[inline]
     pub fn is_in_doubt(&self) -> bool {
         self.is_in_doubt
     }
@@ -150,19 +146,10 @@ impl NextHops {
             .unwrap_or_default()
     }
 
-    #[inline]
     pub fn intern(&mut self, scoped: ScopedNextHop) -> NextHopId {
-        match self.latest {
-            Some(id) if self.next_hops.get(id) == Some(&scoped) => self.next_hops.retain(id),
-            _ => self.intern_other(scoped),
-        }
-    }
-
-    #[inline(never)]
-    fn intern_other(&mut self, scoped: ScopedNextHop) -> NextHopId {
         let mut is_new = false;
         let id = self.next_hops.intern_with(scoped, || is_new = true);
-        self.latest = Some(id);
+
         if is_new {
             if !self.resolve_directly(id) {
                 self.resolve_by_default(id);
@@ -181,23 +168,19 @@ impl NextHops {
         self.next_hops.release(id);
     }
 
-    #[inline]
     pub fn next_hop(&self, id: NextHopId) -> NextHop {
         self.next_hops[id].next_hop
     }
 
-    #[inline]
     pub fn resolution(&self, id: NextHopId) -> Option<Resolution> {
         self.resolutions.get(id)
     }
 
-    #[inline]
     pub fn scoped(&self, id: NextHopId) -> ScopedNextHop {
         self.next_hops[id]
     }
 
     /// Whether `id` must be on its neighbor's link, and is not.
-    #[inline]
     pub fn is_off_link(&self, id: NextHopId) -> bool {
         self.resolution(id).is_none() && {
             let ScopedNextHop {
@@ -210,7 +193,6 @@ impl NextHops {
     }
 
     /// Whether a route to `prefix` could be one that a next hop resolves through.
-    #[inline]
     pub fn may_resolve_through(&self, prefix: &IpNet) -> bool {
         self.config.recursive && self.indirect.children(prefix).next().is_some()
     }
@@ -220,7 +202,6 @@ impl NextHops {
         self.indirect.iter().map(|host| host.addr())
     }
 
-    #[inline]
     pub fn gateways(&self, id: GatewaysId) -> &Arc<[Gateway]> {
         &self.gateways[id].each
     }

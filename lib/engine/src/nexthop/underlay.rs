@@ -162,7 +162,6 @@ impl Underlay {
     }
 
     /// Whether writing our route to `prefix` could overwrite someone else's.
-    #[inline]
     pub fn is_taken(&self, prefix: &IpNet) -> bool {
         self.rivals > 0
             && self

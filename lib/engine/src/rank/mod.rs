@@ -36,7 +36,6 @@ pub(crate) struct Rank {
 }
 
 impl Rank {
-    #[inline]
     pub fn order(&self) -> &Arc<Order> {
         &self.order
     }
@@ -45,13 +44,11 @@ impl Rank {
         &self.traffic
     }
 
-    #[inline]
     pub fn has_heavy_cover(&self, prefix: &IpNet) -> bool {
         self.heavy.get_lpm(prefix).is_some()
     }
 
     /// Whether the withdrawal of the prefix with these bits is worth taking ahead of its turn.
-    #[inline]
     pub fn is_previewed(&self, leading_bits: u64, length: u8) -> bool {
         length == 0 || self.previewed.may_contain(leading_bits, length)
     }

@@ -58,7 +58,6 @@ impl TrafficCurve {
     }
 
     /// The part of all traffic that the prefix at `position` carries.
-    #[inline]
     pub fn share_at(&self, position: usize) -> f64 {
         let weight = self.weights.get(position).filter(|&&weight| weight > 0.0);
         weight.map_or(0.0, |&weight| f64::from(weight) / self.total)

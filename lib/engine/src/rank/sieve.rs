@@ -13,7 +13,6 @@ const HASH_BITS: u32 = 20;
 pub(super) struct Sieve(Vec<u64>);
 
 impl Sieve {
-    #[inline]
     fn place(leading_bits: u64, length: u8) -> (usize, u64) {
         let key = leading_bits.rotate_right(24) ^ u64::from(length);
         let hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - HASH_BITS);
@@ -30,7 +29,6 @@ impl Sieve {
         self.0[word] |= bit;
     }
 
-    #[inline]
     pub fn may_contain(&self, leading_bits: u64, length: u8) -> bool {
         let (word, bit) = Self::place(leading_bits, length);
         self.0.get(word).is_some_and(|word| word & bit != 0)

@@ -22,18 +22,15 @@ impl Agenda {
         self.to_decide.len() + self.to_check.len()
     }
 
-    #[inline]
     pub fn has_decisions(&self) -> bool {
         !self.to_decide.is_empty()
     }
 
     /// Whether next hops have changed, and their users are yet to be found.
-    #[inline]
     pub fn is_tracking(&self, rib: &Rib) -> bool {
         rib.next_hops.is_in_doubt() || !self.to_check.is_empty()
     }
 
-    #[inline]
     pub fn pop(&mut self, rib: &Rib) -> Option<PrefixId> {
         self.to_decide.pop(rib.order())
     }
@@ -69,7 +66,6 @@ impl Agenda {
     }
 
     /// The heavy prefix `id` has no route, so its traffic falls to the longest cover that has one.
-    #[cold]
     pub fn hasten_cover(&mut self, id: PrefixId, rib: &mut Rib) {
         let has_route = |&cover: &PrefixId| rib.best_of(&rib.table[cover].paths).is_some();
         if let Some(cover) = rib

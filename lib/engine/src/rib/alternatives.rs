@@ -40,7 +40,6 @@ impl Rib {
             .filter_map(|path| Some(self.candidate(path)?.path))
     }
 
-    #[inline]
     pub fn best_among(&self, entry: &Entry, counts: impl Fn(Path) -> bool) -> Option<Path> {
         let counts = |path: &Received| path.accepted().is_some_and(&counts);
         let paths: SmallVec<[_; 8]> = entry.paths.iter().copied().filter(counts).collect();

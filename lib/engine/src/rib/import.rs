@@ -90,7 +90,6 @@ pub(crate) struct Screened {
 }
 
 impl Screened {
-    #[inline]
     pub fn judge(&self, policy: &Policy, prefix: &IpNet, rpki: &Rpki) -> Verdict {
         policy.judge(self.rules, prefix, self.origin, rpki)
     }
@@ -185,7 +184,6 @@ impl Source {
     }
 
     /// Whether it may not send a route to `prefix`.
-    #[inline]
     pub fn bars_prefix(&self, prefix: &IpNet) -> bool {
         is_martian(prefix) && !self.import.allow.martians && self.kind != SourceKind::Local
     }
@@ -246,7 +244,6 @@ impl Rib {
     }
 
     /// `next_hop` as `source` gave it, with where it may lead.
-    #[inline]
     pub fn scope(&self, source: SourceId, next_hop: NextHop) -> ScopedNextHop {
         let Source {
             kind,
@@ -278,7 +275,6 @@ impl Rib {
     }
 
     /// The attributes that the route to `prefix` with the received set `id` is accepted with.
-    #[inline]
     pub(super) fn import(
         &mut self,
         id: AttributesId,

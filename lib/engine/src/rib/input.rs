@@ -26,7 +26,6 @@ pub(super) struct Churn {
 
 impl Rib {
     /// Whether `id` has made more garbage than it may. `is_clean`: all of it has been freed.
-    #[inline]
     pub fn is_churning(&mut self, id: SourceId, is_clean: bool) -> bool {
         let churn = &mut self.sources[id].churn;
         if is_clean {
@@ -139,7 +138,6 @@ impl AdjRibIn<'_> {
         }
     }
 
-    #[cold]
     fn refuse(&mut self, prefixes: &Prefixes, refusal: &Refusal) {
         self.withdraw_listed(prefixes);
         self.note_dropped(prefixes);
@@ -149,7 +147,6 @@ impl AdjRibIn<'_> {
         }
     }
 
-    #[cold]
     fn note_dropped(&mut self, prefixes: &Prefixes) {
         for (prefix, path_id) in prefixes.with_path_ids() {
             self.rib.sources[self.source]
@@ -256,7 +253,6 @@ impl AdjRibIn<'_> {
         }
     }
 
-    #[inline]
     fn find(&self, prefixes: impl Iterator<Item = IpNet>) -> SmallVec<[PrefixId; 32]> {
         prefixes
             .filter_map(|prefix| self.rib.table.find(&prefix))

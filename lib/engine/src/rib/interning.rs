@@ -49,7 +49,6 @@ impl Rib {
     }
 
     /// Whether the next hop of the set `id` must be on its neighbor's link, and is not.
-    #[inline]
     pub fn is_off_link(&self, id: AttributesId) -> bool {
         (self.attributes[id].next_hop).is_some_and(|id| self.next_hops.is_off_link(id))
     }

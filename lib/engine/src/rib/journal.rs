@@ -45,7 +45,6 @@ impl Journal {
     }
 
     /// What the import policy lets in of a route may have changed.
-    #[inline]
     pub fn note_changed(&mut self, prefix: IpNet, path_id: Option<u32>) {
         if let Some(keys) = &mut self.post_policy {
             keys.push(PathKey { prefix, path_id });

@@ -127,27 +127,22 @@ impl Rib {
         }
     }
 
-    #[inline]
     pub fn table(&self) -> &Table {
         &self.table
     }
 
-    #[inline]
     pub fn sources(&self) -> &Sources {
         &self.sources
     }
 
-    #[inline]
     pub fn attributes(&self) -> &Interner<AttributeSet> {
         &self.attributes
     }
 
-    #[inline]
     pub fn next_hops(&self) -> &NextHops {
         &self.next_hops
     }
 
-    #[inline]
     pub fn next_hops_mut(&mut self) -> &mut NextHops {
         &mut self.next_hops
     }
@@ -156,7 +151,6 @@ impl Rib {
         &self.rank
     }
 
-    #[inline]
     pub fn order(&self) -> &Arc<Order> {
         self.rank.order()
     }
@@ -165,7 +159,6 @@ impl Rib {
         &self.rpki
     }
 
-    #[inline]
     pub fn config(&self) -> &RouterConfig {
         &self.config
     }
@@ -179,7 +172,6 @@ impl Rib {
     }
 
     /// The prefixes whose paths are about to come before new policies.
-    #[inline]
     pub fn to_import(&self) -> &Bitset {
         &self.to_import
     }
@@ -269,7 +261,6 @@ impl Rib {
         old.inspect(|&old| self.count_out(old)).is_some()
     }
 
-    #[inline]
     fn count_in(&mut self, path: Received) {
         self.attributes.retain(path.attributes);
         self.sources[path.source].paths += 1;
@@ -279,7 +270,6 @@ impl Rib {
         }
     }
 
-    #[inline]
     fn count_out(&mut self, path: Received) {
         self.attributes.release(path.attributes);
         self.sources[path.source].paths -= 1;
@@ -290,7 +280,6 @@ impl Rib {
     }
 
     /// Drops the dead paths of `prefix`, and runs the import policy on the new ones, or on `all`.
-    #[inline]
     fn import_paths(&mut self, id: PrefixId, all: bool, notices: &mut Notices) {
         let prefix = self.table.prefix(id);
         for index in (0..self.table[id].paths.len()).rev() {
@@ -332,13 +321,11 @@ impl Rib {
     }
 
     /// Whether `prefix` has been urgent until now.
-    #[inline]
     pub fn take_urgency(&mut self, prefix: PrefixId) -> bool {
         std::mem::take(&mut self.table[prefix].urgent)
     }
 
     /// Whether the best path of `entry` died, so that a new decision is on its way.
-    #[inline]
     pub fn is_outdated(&self, entry: &Entry) -> bool {
         entry
             .best

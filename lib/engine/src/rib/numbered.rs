@@ -36,7 +36,6 @@ pub(crate) struct PathIds {
 }
 
 impl PathIds {
-    #[inline]
     pub(super) fn of(&self, prefix: PrefixId) -> &[Numbered] {
         self.by_prefix.get(&prefix).map_or(&[], |paths| paths)
     }
@@ -161,7 +160,6 @@ impl Rib {
     }
 
     /// Removes the paths that came with identifiers, and returns whether there were any.
-    #[inline]
     pub(super) fn remove_all_numbered(&mut self, prefix: PrefixId, source: SourceId) -> bool {
         let mut had_any = false;
         while self.sources[source].path_ids.is_some() && self.remove_numbered(prefix, source, None)
@@ -172,7 +170,6 @@ impl Rib {
     }
 
     /// Keeps [`PathIds::accepted_surplus`] right, after `new` has taken the place of `old`.
-    #[inline]
     pub(super) fn recount_accepted(
         &mut self,
         prefix: PrefixId,

@@ -42,7 +42,6 @@ impl Received {
         }
     }
 
-    #[inline]
     pub fn imported(&self) -> Imported {
         match self.imported {
             PENDING => Imported::Pending,
@@ -52,12 +51,10 @@ impl Received {
     }
 
     /// Records the verdict: the resulting attributes, or `None` for a rejection.
-    #[inline]
     pub fn set_verdict(&mut self, accepted: Option<AttributesId>) {
         self.imported = accepted.map_or(REJECTED, |attributes| attributes.index() as u32);
     }
 
-    #[inline]
     pub fn accepted(&self) -> Option<Path> {
         match self.imported() {
             Imported::Accepted(attributes) => Some(Path {

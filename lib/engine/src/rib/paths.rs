@@ -29,7 +29,6 @@ impl Default for Paths {
 }
 
 impl Paths {
-    #[inline]
     pub fn push(&mut self, path: Received) {
         *self = match self {
             Self::Two([first, second]) => Self::Other(List(thin_vec![*first, *second, path])),
@@ -46,7 +45,6 @@ impl Paths {
     }
 
     /// Removes the path at `index`, and puts the last in its place.
-    #[inline]
     pub fn swap_remove(&mut self, index: usize) -> Received {
         let (removed, last) = (self[index], self.len() - 1);
         self.swap(index, last);
@@ -67,7 +65,6 @@ impl Paths {
 impl Deref for Paths {
     type Target = [Received];
 
-    #[inline]
     fn deref(&self) -> &[Received] {
         match self {
             Self::Two(both) => both,
@@ -78,7 +75,6 @@ impl Deref for Paths {
 }
 
 impl DerefMut for Paths {
-    #[inline]
     fn deref_mut(&mut self) -> &mut [Received] {
         match self {
             Self::Two(both) => both,

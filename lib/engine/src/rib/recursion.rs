@@ -14,7 +14,6 @@ const DEEPEST: usize = 8;
 
 impl Rib {
     /// Resolves every next hop afresh, and returns those that changed.
-    #[cold]
     pub fn resolve_next_hops(&mut self) -> Vec<Rerouted> {
         let mut resolving = self.next_hops.begin_resolving();
         if self.next_hops.config().recursive {

@@ -47,7 +47,6 @@ pub(crate) struct RpkiReview {
 }
 
 impl RpkiReview {
-    #[inline]
     pub fn has_work(&self) -> bool {
         self.search.is_some() || self.waiting.is_some()
     }

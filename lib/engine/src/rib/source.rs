@@ -74,13 +74,11 @@ struct Marks {
 }
 
 impl Source {
-    #[inline]
     pub fn is_alive(&self) -> bool {
         self.is_alive
     }
 
     /// About the bytes that its paths and attribute sets take.
-    #[inline]
     pub fn memory(&self) -> usize {
         self.paths * PATH_BYTES + self.attribute_sets * SET_BYTES + self.attribute_bytes
     }
@@ -104,7 +102,6 @@ impl Source {
         self.paths > 0
     }
 
-    #[inline]
     pub fn freshen(&mut self, id: PrefixId, prefix: &IpNet) {
         if let Some(marks) = &mut self.marks {
             let marks = &mut marks[Family::of(prefix) as usize];
@@ -128,7 +125,6 @@ impl Source {
     }
 
     /// Whether a path with these `attributes` no longer counts. If so, the caller must remove it.
-    #[inline]
     pub(super) fn give_up(
         &mut self,
         id: PrefixId,
@@ -152,7 +148,6 @@ impl Source {
     }
 
     /// Whether its path to this prefix, if that has no identifier, no longer counts.
-    #[inline]
     pub fn has_lost(&self, id: PrefixId, prefix: &IpNet) -> bool {
         !self.is_alive
             || self
@@ -160,7 +155,6 @@ impl Source {
                 .is_some_and(|marks| marks.doomed.contains(id.index()))
     }
 
-    #[inline]
     fn marks_of(&self, prefix: &IpNet) -> Option<&Marks> {
         Some(&self.marks.as_ref()?[Family::of(prefix) as usize])
     }
@@ -222,7 +216,6 @@ impl Sources {
     }
 
     /// For an id that is in use. With a thousand neighbors, this stays in the cache and they do not.
-    #[inline]
     pub fn is_dead(&self, id: SourceId) -> bool {
         self.dead.contains(id.index())
     }
@@ -244,14 +237,12 @@ impl Sources {
 impl Index<SourceId> for Sources {
     type Output = Source;
 
-    #[inline]
     fn index(&self, id: SourceId) -> &Source {
         &self.all[id.index()]
     }
 }
 
 impl IndexMut<SourceId> for Sources {
-    #[inline]
     fn index_mut(&mut self, id: SourceId) -> &mut Source {
         &mut self.all[id.index()]
     }

@@ -19,7 +19,6 @@ pub(crate) struct StoredPrefix {
 }
 
 impl StoredPrefix {
-    #[inline]
     pub fn family(self) -> Family {
         if self.length < IPV6 {
             Family::Ipv4
@@ -28,12 +27,10 @@ impl StoredPrefix {
         }
     }
 
-    #[inline]
     pub fn prefix_len(self) -> u8 {
         self.length.checked_sub(IPV6).unwrap_or(self.length)
     }
 
-    #[inline]
     fn place(self) -> usize {
         u32::from_ne_bytes(self.word) as usize
     }
@@ -46,7 +43,6 @@ pub(super) struct PrefixStore {
 }
 
 impl PrefixStore {
-    #[inline]
     pub fn insert(&mut self, prefix: IpNet) -> StoredPrefix {
         let (word, offset) = match prefix {
             IpNet::V4(prefix) => (prefix.addr().octets(), 0),

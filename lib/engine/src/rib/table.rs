@@ -74,14 +74,12 @@ impl Table {
     }
 
     /// Brings entries into the cache. In a loop this short, the processor waits for many at once.
-    #[inline]
     pub fn warm(&self, ids: &[PrefixId]) {
         let touch = |&id: &PrefixId| self[id].paths.len() + usize::from(self[id].urgent);
         std::hint::black_box(ids.iter().map(touch).sum::<usize>());
     }
 
     /// The same for their paths, which are elsewhere in memory once there are more than two.
-    #[inline]
     pub fn warm_paths(&self, ids: &[PrefixId]) {
         let ends = |&id: &PrefixId| self[id].paths.first().zip(self[id].paths.last());
         let touch =
@@ -119,14 +117,12 @@ impl Table {
 impl Index<PrefixId> for Table {
     type Output = Entry;
 
-    #[inline]
     fn index(&self, id: PrefixId) -> &Entry {
         &self.entries[id.index()]
     }
 }
 
 impl IndexMut<PrefixId> for Table {
-    #[inline]
     fn index_mut(&mut self, id: PrefixId) -> &mut Entry {
         &mut self.entries[id.index()]
     }

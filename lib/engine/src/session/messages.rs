@@ -91,7 +91,6 @@ impl Session {
     }
 
     /// RFC 2918 and RFC 7313: what was not agreed on is ignored, as is a beginning before End-of-RIB.
-    #[cold]
     fn handle_refresh(
         &mut self,
         agreement: &Agreement,
@@ -119,7 +118,6 @@ impl Session {
     }
 
     /// Answers an acceptable OPEN, unless its connection loses a collision.
-    #[cold]
     fn confirm(
         &mut self,
         direction: Direction,

@@ -259,13 +259,11 @@ impl Session {
     }
 
     /// A connection was closed or broke.
-    #[cold]
     pub fn handle_closed(&mut self, direction: Direction, cause: String, now: Instant) {
         self.close(direction, CloseReason::Transport(cause), now);
     }
 
     /// Like [`Self::handle_closed`], where it is our side that cannot go on.
-    #[cold]
     pub fn give_up(&mut self, direction: Direction, cause: String, now: Instant) {
         self.close(direction, CloseReason::Dropped(cause), now);
     }
@@ -308,7 +306,6 @@ impl Session {
         }
     }
 
-    #[cold]
     fn keepalive(&mut self, direction: Direction, now: Instant) -> Vec<u8> {
         if let Some(connection) = &mut self.connections[direction as usize] {
             connection.last_keepalive = now;
@@ -323,7 +320,6 @@ impl Session {
         bytes
     }
 
-    #[cold]
     fn close(&mut self, direction: Direction, reason: CloseReason, now: Instant) {
         let may_be_restart = matches!(reason, CloseReason::Transport(_) | CloseReason::Dropped(_));
         self.end(direction, reason, may_be_restart, now);

@@ -5,18 +5,10 @@ use std::collections::VecDeque;
 use pbgp_wire::Update;
 
 use super::{News, Tuning};
-use crate::config::Peering;
-
-#[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
-pub(super) enum Item {
-    News(News),
-    /// The neighbor is back from a restart, and whether it helps with ours.
-    Resumed(Box<Peering>, bool),
-}
 
 #[derive(Default)]
 pub(super) struct Backlog {
-    batches: VecDeque<Batch>,
+    batches: VecDeque<Vec<News>>,
     /// The batches that have been opened.
     open: VecDeque<News>,
     /// How many, since that was last empty.
@@ -25,19 +17,9 @@ pub(super) struct Backlog {
     is_previewed: bool,
 }
 
-enum Batch {
-    News(Vec<News>),
-    Resumed(Box<Peering>, bool),
-}
-
 impl Backlog {
     pub fn push(&mut self, batch: Vec<News>) {
-        self.batches.push_back(Batch::News(batch));
-    }
-
-    pub fn push_resumed(&mut self, peering: Box<Peering>, helps_restart: bool) {
-        self.batches
-            .push_back(Batch::Resumed(peering, helps_restart));
+        self.batches.push_back(batch);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -55,7 +37,6 @@ impl Backlog {
 
     /// Opens another batch if none is open, or only withdrawals are. With a rank, `preview` is given
     /// its withdrawals up to the first thing that is not one. Returns whether there was a batch.
-    #[inline]
     pub fn open_batch(
         &mut self,
         has_rank: bool,
@@ -70,10 +51,7 @@ impl Backlog {
         {
             return false;
         }
-        let Some(Batch::News(batch)) = self
-            .batches
-            .pop_front_if(|next| matches!(next, Batch::News(_)))
-        else {
+        let Some(batch) = self.batches.pop_front() else {
             return false;
         };
         for news in &batch {
@@ -93,17 +71,7 @@ impl Backlog {
         true
     }
 
-    /// It must follow an [`Self::open_batch`] that found none.
-    #[inline]
-    pub fn pop(&mut self) -> Option<Item> {
-        self.open
-            .pop_front()
-            .map(Item::News)
-            .or_else(|| match self.batches.pop_front()? {
-                Batch::Resumed(peering, helps_restart) => {
-                    Some(Item::Resumed(peering, helps_restart))
-                }
-                Batch::News(_) => None,
-            })
+    pub fn pop(&mut self) -> Option<News> {
+        self.open.pop_front()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Input, NeighborId, News};
+use super::{Established, Input, NeighborId, News};
 use crate::config::Peering;
 use crate::session::{Action, Agreement, Direction};
 
@@ -31,7 +31,6 @@ impl Feed {
 
     /// Takes what `action` means for routes, and gives it back if it is about connections too.
     /// [`Self::establish`] must follow an [`Action::Established`], unless the session is given up.
-    #[inline]
     pub fn follow(&mut self, action: Action) -> Option<Action> {
         match action {
             Action::Update(update) => self.push(News::Update(update)),
@@ -68,18 +67,18 @@ impl Feed {
 
     /// Gives the facts of the session that has just come up.
     pub fn establish(&mut self, peering: Peering, agreement: &Agreement) {
-        self.is_open = true;
-        self.inputs.push_back(Input::Established {
-            neighbor: self.neighbor,
-            peering: peering.into(),
-            helps_restart: agreement
-                .graceful_restart
-                .is_some_and(|offer| !offer.has_restarted),
+        let helps_restart = (agreement.graceful_restart).is_some_and(|offer| !offer.has_restarted);
+        let up = Box::new(Established {
+            peering,
+            helps_restart,
         });
+        match std::mem::replace(&mut self.is_open, true) {
+            true => self.push(News::Resumed(up)),
+            false => self.inputs.push_back(Input::Established(self.neighbor, up)),
+        }
     }
 
     /// Adds to the present batch, if the speaker has the neighbor.
-    #[inline]
     pub fn push(&mut self, news: News) {
         match self.inputs.back_mut() {
             Some(Input::News(_, batch)) => batch.push(news),

@@ -30,6 +30,16 @@ pub struct Settings {
     pub neighbors: BTreeMap<NeighborId, RoutingConfig>,
 }
 
+/// A session that has come up.
+#[derive(Debug)]
+pub struct Established {
+    /// Its facts.
+    pub peering: Peering,
+    /// If we have restarted, the neighbor still forwards by our old routes, and will send its own
+    /// without waiting for ours.
+    pub helps_restart: bool,
+}
+
 /// What a neighbor's session has to say, in order.
 #[derive(Debug)]
 #[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
@@ -44,6 +54,8 @@ pub enum News {
     DropStale(Family),
     /// The connection is gone, but its routes of these families stay (RFC 4724).
     Restarting(Families),
+    /// The neighbor is back from that restart.
+    Resumed(Box<Established>),
     /// Comes back as [`Report::Marker`](super::Report::Marker) once all before it is applied.
     Marker,
 }
@@ -51,16 +63,8 @@ pub enum News {
 /// See [`Speaker::handle`](super::Speaker::handle).
 #[derive(Debug)]
 pub enum Input {
-    /// A session came up, for the first time or after [`News::Restarting`].
-    Established {
-        /// Whose it is.
-        neighbor: NeighborId,
-        /// Its facts.
-        peering: Box<Peering>,
-        /// If we have restarted, the neighbor still forwards by our old routes, and will send its
-        /// own without waiting for ours.
-        helps_restart: bool,
-    },
+    /// A session came up, and the speaker has no routes of the neighbor's.
+    Established(NeighborId, Box<Established>),
     /// One batch, such as one read of the socket. [`Output::Room`](super::Output::Room) asks for more.
     News(NeighborId, Vec<News>),
     /// Whether the neighbor's socket has room. A new session's has.

@@ -2,11 +2,10 @@
 
 use pbgp_wire::Families;
 
-use super::backlog::{Backlog, Item};
+use super::backlog::Backlog;
 use super::pace::Intake;
 use super::senders::Outlet;
-use super::{Excess, NeighborId, News, Output, Report, SessionId, Speaker};
-use crate::config::Peering;
+use super::{Established, Excess, NeighborId, News, Output, Report, SessionId, Speaker};
 
 /// A neighbor whose routes the RIB has.
 pub(super) struct Neighbor {
@@ -18,27 +17,26 @@ pub(super) struct Neighbor {
 }
 
 impl Speaker {
-    pub(super) fn establish(&mut self, id: NeighborId, peering: Box<Peering>, helps_restart: bool) {
-        if let Some(neighbor) = self.neighbors.get_mut(&id) {
-            neighbor.outlet.reconnect();
-            return self.deliver(id, |backlog| backlog.push_resumed(peering, helps_restart));
-        }
+    pub(super) fn establish(&mut self, id: NeighborId, up: &Established) {
+        self.close(id);
         let neighbor = Neighbor {
-            session: self.stages.handle_established(*peering, self.routing(id)),
+            session: self.stages.handle_established(up.peering, self.routing(id)),
             backlog: Backlog::default(),
             outlet: Outlet::default(),
-            unfinished: peering.families,
+            unfinished: up.peering.families,
         };
         self.neighbors.insert(id, neighbor);
-        self.restart.note_session(id, helps_restart);
+        self.restart.note_session(id, up.helps_restart);
     }
 
-    pub(super) fn deliver(&mut self, id: NeighborId, push: impl FnOnce(&mut Backlog)) {
+    pub(super) fn deliver(&mut self, id: NeighborId, batch: Vec<News>) {
         if let Some(neighbor) = self.neighbors.get_mut(&id) {
             if neighbor.backlog.is_empty() {
                 self.talking.push_back(id);
             }
-            push(&mut neighbor.backlog);
+            let returns = batch.iter().filter(|news| matches!(news, News::Resumed(_)));
+            returns.for_each(|_| neighbor.outlet.reconnect());
+            neighbor.backlog.push(batch);
         }
     }
 
@@ -68,7 +66,7 @@ impl Speaker {
             self.round.last_talker = Some(id);
             let (backlog, has_rank) = (&mut neighbor.backlog, self.stages.has_rank());
             let preview = |update: &_| self.stages.preview_update(neighbor.session, update);
-            let item = if backlog.open_batch(has_rank, &self.tuning, preview) {
+            let news = if backlog.open_batch(has_rank, &self.tuning, preview) {
                 self.outputs.push_back(Output::Room(id));
                 None
             } else {
@@ -79,7 +77,7 @@ impl Speaker {
             } else if backlog.is_between_batches() {
                 self.talking.rotate_left(1);
             }
-            item.into_iter().for_each(|item| self.apply(id, item));
+            news.into_iter().for_each(|news| self.apply(id, news));
             return true;
         }
         false
@@ -100,34 +98,33 @@ impl Speaker {
         }
     }
 
-    #[inline]
-    fn apply(&mut self, id: NeighborId, item: Item) {
+    fn apply(&mut self, id: NeighborId, news: News) {
         let Some(neighbor) = self.neighbors.get_mut(&id) else {
             return;
         };
         let (stages, session) = (&mut self.stages, neighbor.session);
-        match item {
-            Item::News(News::Update(update)) if let Some(family) = update.end_of_rib => {
+        match news {
+            News::Update(update) if let Some(family) = update.end_of_rib => {
                 neighbor.unfinished.remove(family);
                 if neighbor.unfinished == Families::NONE {
                     self.restart.note_table(id);
                 }
             }
-            Item::News(News::Update(update)) => stages.handle_update(session, &update),
-            Item::News(News::Refresh(family)) => stages.handle_refresh(session, family),
-            Item::News(News::MarkStale(family)) => stages.mark_stale(session, family),
-            Item::News(News::DropStale(family)) => stages.drop_stale(session, family),
-            Item::News(News::Restarting(families)) => stages.handle_restarting(session, families),
-            Item::News(News::Marker) => {
+            News::Update(update) => stages.handle_update(session, &update),
+            News::Refresh(family) => stages.handle_refresh(session, family),
+            News::MarkStale(family) => stages.mark_stale(session, family),
+            News::DropStale(family) => stages.drop_stale(session, family),
+            News::Restarting(families) => stages.handle_restarting(session, families),
+            News::Marker => {
                 self.outputs.push_back(Output::Report(Report::Marker(id)));
                 self.outputs
                     .extend(stages.poll_changes(session).map(Output::Report));
             }
-            Item::Resumed(peering, helps_restart) => {
-                neighbor.unfinished = peering.families;
+            News::Resumed(up) => {
+                neighbor.unfinished = up.peering.families;
                 neighbor.outlet.resume();
-                stages.handle_resumed(session, *peering);
-                self.restart.note_session(id, helps_restart);
+                stages.handle_resumed(session, up.peering);
+                self.restart.note_session(id, up.helps_restart);
             }
         }
         // After each UPDATE, so that the excess is neither installed nor passed on.
@@ -135,14 +132,12 @@ impl Speaker {
         self.enforce_memory_limits();
     }
 
-    #[inline]
     pub(super) fn enforce_prefix_limit(&mut self, id: NeighborId, session: SessionId) {
         if self.stages.is_over_prefix_limit(session) {
             self.throw_out(id, Excess::Prefixes);
         }
     }
 
-    #[inline]
     pub(super) fn enforce_memory_limits(&mut self) {
         while let Some(session) = self.stages.poll_over_memory() {
             if let Some((&id, _)) = self.neighbors.iter().find(|(_, it)| it.session == session) {
@@ -151,7 +146,6 @@ impl Speaker {
         }
     }
 
-    #[cold]
     fn throw_out(&mut self, id: NeighborId, excess: Excess) {
         self.close(id);
         self.round.is_busy = true;

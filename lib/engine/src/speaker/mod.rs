@@ -22,7 +22,7 @@ use std::time::Instant;
 use pbgp_policy::Policy;
 
 pub use feed::Feed;
-pub use input::{Input, NeighborId, News, Settings};
+pub use input::{Established, Input, NeighborId, News, Settings};
 pub use output::{Excess, Output};
 pub use report::{Decision, Moves, Report};
 pub use schedule::Progress;
@@ -85,12 +85,8 @@ impl Speaker {
     pub fn handle(&mut self, input: Input, now: Instant) {
         self.round.has_news = true;
         match input {
-            Input::Established {
-                neighbor,
-                peering,
-                helps_restart,
-            } => self.establish(neighbor, peering, helps_restart),
-            Input::News(neighbor, batch) => self.deliver(neighbor, |backlog| backlog.push(batch)),
+            Input::Established(neighbor, up) => self.establish(neighbor, &up),
+            Input::News(neighbor, batch) => self.deliver(neighbor, batch),
             Input::Writable(neighbor, has_room) => {
                 if let Some(neighbor) = self.neighbors.get_mut(&neighbor) {
                     neighbor.outlet.is_full = !has_room;
@@ -136,7 +132,6 @@ impl Speaker {
     }
 
     /// The next thing for the caller to do.
-    #[inline]
     pub fn poll(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }

@@ -73,7 +73,6 @@ impl Journal {
         journal
     }
 
-    #[inline]
     pub fn note_new_best(&mut self, id: PrefixId, rib: &Rib) {
         let (best, prefix) = (rib.table()[id].best, rib.table().prefix(id));
         if rib.config().record_decisions {

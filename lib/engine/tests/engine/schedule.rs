@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
-    Excess, Gateway, Input, KernelEvent, NeighborId, News, Output, Peering, Progress, RouterConfig,
-    RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
+    Established, Excess, Gateway, Input, KernelEvent, NeighborId, News, Output, Peering, Progress,
+    RouterConfig, RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
 };
 use pbgp_wire::{
     Asn, AsnWidth, Codec, Families, Family, Message, write_announcements, write_end_of_rib,
@@ -77,7 +77,7 @@ impl Site {
 
     fn open(&mut self, neighbor: NeighborId) {
         let link = neighbor.0 as usize;
-        let peering = Box::new(Peering {
+        let peering = (Peering {
             families: Family::Ipv4.into(),
             own_ipv4: Some(host(Family::Ipv4, link, 1).into()),
             ..Peering::plain(
@@ -86,10 +86,13 @@ impl Site {
                 [1, 1, 1, link as u8].into(),
             )
         });
-        self.give(Input::Established {
-            neighbor,
+        let up = Box::new(Established {
             peering,
             helps_restart: true,
+        });
+        self.give(match self.speaker.session(neighbor) {
+            Some(_) => Input::News(neighbor, vec![News::Resumed(up)]),
+            None => Input::Established(neighbor, up),
         });
     }
 

@@ -4,10 +4,10 @@ mod entry;
 mod views;
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use pbgp_experiment::FailureKind;
 use serde::Serialize;
@@ -36,6 +36,9 @@ pub struct Compare {
     /// The daemons to measure; each is set against the first
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', default_values = ["pbgpd", "bird"])]
     daemons: Vec<Entrant>,
+    /// Another build of pbgpd, which takes its turns as pbgpd-previous
+    #[arg(long, value_name = "PATH")]
+    previous: Option<PathBuf>,
     /// Measure all of them but pbgpd-policy
     #[arg(long, conflicts_with = "daemons")]
     all: bool,
@@ -76,8 +79,17 @@ impl Compare {
     pub fn execute(mut self) -> Result<()> {
         if self.all {
             self.daemons = Entrant::value_variants().to_vec();
-            self.daemons
-                .retain(|&daemon| daemon != Entrant::PbgpdPolicy);
+            self.daemons.retain(|&daemon| {
+                ![Entrant::PbgpdPolicy, Entrant::PbgpdPrevious].contains(&daemon)
+            });
+        }
+        match (
+            self.previous.is_some(),
+            self.daemons.contains(&Entrant::PbgpdPrevious),
+        ) {
+            (true, false) => self.daemons.push(Entrant::PbgpdPrevious),
+            (false, true) => bail!("pbgpd-previous needs --previous PATH"),
+            _ => {}
         }
         let experiments = self.failures.iter().map(|name| self.setup.open(name));
         let experiments = experiments.collect::<Result<Vec<_>>>()?;
@@ -99,8 +111,18 @@ impl Compare {
             .map(|page| Section::open(page, "compare"));
         let section = section.transpose()?;
         require_namespaces()?;
-        let mut study = Study::prepare(&plans, self.setup.pbgpd.as_deref(), self.setup.seed)?;
-        study.time_limit = self.time_limit;
+        let prepare = |pbgpd: Option<&Path>| -> Result<_> {
+            let mut study = Study::prepare(&plans, pbgpd, self.setup.seed)?;
+            study.time_limit = self.time_limit;
+            Ok(study)
+        };
+        let study = prepare(self.setup.pbgpd.as_deref())?;
+        let previous = self
+            .previous
+            .as_deref()
+            .map(Some)
+            .map(prepare)
+            .transpose()?;
         let mut comparison = Comparison {
             format: FORMAT_VERSION,
             conditions: study.conditions()?,
@@ -121,7 +143,10 @@ impl Compare {
             );
             progress.begin(&title);
             if entry.shortfall.is_none() {
-                let outcome = study.run(plans[case], number);
+                let previous = previous
+                    .as_ref()
+                    .filter(|_| entry.daemon == Entrant::PbgpdPrevious);
+                let outcome = previous.unwrap_or(&study).run(plans[case], number);
                 comparison.record(case, outcome).context(title)?;
             }
             eprintln!("      {}", comparison.latest(case));

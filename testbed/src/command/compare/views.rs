@@ -133,6 +133,7 @@ impl Comparison<'_> {
         let mut versions = self.conditions.versions.iter();
         match daemon {
             Entrant::PbgpdPolicy => "pbgpd with a policy".into(),
+            Entrant::PbgpdPrevious => "the previous pbgpd".into(),
             Entrant::PbgpdNoReroute => "pbgpd, rank alone".into(),
             Entrant::PbgpdUnranked => "pbgpd, no rank or reroute".into(),
             _ => versions

@@ -9,7 +9,6 @@ use crate::store::{Bitset, PrefixId};
 
 impl Stages {
     /// Whether [`Self::decide`] has anything to do.
-    #[inline]
     pub fn can_decide(&self) -> bool {
         !self.is_deferring
             && (self.agenda.has_decisions()
@@ -76,7 +75,6 @@ impl Stages {
         }
     }
 
-    #[inline]
     fn decide_one(&mut self, id: PrefixId) {
         let was_awaited = self.fib.is_awaited(id, &self.rib);
         let decided = self.rib.decide(id, &mut self.journal.notices);

@@ -53,7 +53,6 @@ impl Stages {
     }
 
     /// Whether [`Self::poll_objects`] or [`Self::poll_routes`] has anything to do.
-    #[inline]
     pub fn can_install(&self, now: Instant) -> bool {
         self.fib.has_writes(now, self.can_decide())
     }

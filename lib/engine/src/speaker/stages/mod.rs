@@ -71,7 +71,6 @@ impl Stages {
         }
     }
 
-    #[inline]
     fn rib_in(&mut self, source: SourceId) -> AdjRibIn<'_> {
         AdjRibIn {
             source,
@@ -83,7 +82,6 @@ impl Stages {
     }
 
     /// `None` unless the session is up.
-    #[inline]
     fn begin_update(&mut self, SessionId(id): SessionId) -> Option<AdjRibIn<'_>> {
         self.export.rib_out(id)?;
         self.make_room();
@@ -107,7 +105,6 @@ impl Stages {
     }
 
     /// Whether to take more of this session's UPDATEs now. If not, there is work to do first.
-    #[inline]
     pub fn wants_input(&mut self, SessionId(id): SessionId) -> bool {
         let is_clean = !self.agenda.has_decisions() && !self.can_tidy();
         !self.rib.is_churning(id, is_clean)
@@ -142,7 +139,6 @@ impl Stages {
         }
     }
 
-    #[inline]
     pub(super) fn has_rank(&self) -> bool {
         self.rib.order().len() > 0
     }
@@ -153,7 +149,6 @@ impl Stages {
     }
 
     /// Whether [`Self::swap_rank`] has anything to do.
-    #[inline]
     pub fn can_swap_rank(&self) -> bool {
         self.next_rank.is_some()
     }
@@ -171,7 +166,6 @@ impl Stages {
     }
 
     /// Whether [`Self::transmit`] has anything to do for the session.
-    #[inline]
     pub fn can_transmit(&self, SessionId(id): SessionId, now: Instant) -> bool {
         let rib_out = self.export.rib_out(id);
         rib_out.is_some_and(|rib_out| rib_out.has_work(now, self.is_settled()))
@@ -206,12 +200,10 @@ impl Stages {
     }
 
     /// Whether every route that has come in has been decided and installed.
-    #[inline]
     pub fn is_settled(&self) -> bool {
         !self.is_deferring && !self.can_decide() && self.fib.is_idle()
     }
 
-    #[inline]
     fn note_cause(&mut self, cause: fn(std::net::IpAddr) -> Cause, id: SourceId) {
         (self.journal.history).note_cause(cause(self.rib.sources()[id].peering.address));
     }

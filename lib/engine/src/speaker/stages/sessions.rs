@@ -31,7 +31,6 @@ impl Stages {
 
     /// A session ended, but the neighbor is expected back (RFC 4724). Its routes of `families`
     /// stay in use, marked stale. Those still stale from an earlier restart go.
-    #[cold]
     pub fn handle_restarting(&mut self, session: SessionId, families: Families) {
         self.stop_sending(session.0);
         for family in Families::ALL.iter() {
@@ -46,7 +45,6 @@ impl Stages {
     }
 
     /// A restarting neighbor is back. Its routes are stale until it announces them again.
-    #[cold]
     pub fn handle_resumed(&mut self, session: SessionId, peering: Peering) {
         let source = &self.rib.sources()[session.0];
         if !source.is_alive() {
@@ -64,13 +62,11 @@ impl Stages {
     }
 
     /// Marks the session's routes of `family` stale. Announcing one again takes the mark away.
-    #[cold]
     pub fn mark_stale(&mut self, SessionId(id): SessionId, family: Family) {
         self.rib.mark_stale(id, family, false);
     }
 
     /// Withdraws the session's stale routes of `family`, in rank order.
-    #[cold]
     pub fn drop_stale(&mut self, SessionId(id): SessionId, family: Family) {
         if self.rib.doom_stale(id, family) {
             self.note_cause(Cause::StaleRoutes, id);
@@ -79,13 +75,11 @@ impl Stages {
     }
 
     /// The neighbor asked for the routes of `family` again.
-    #[cold]
     pub fn handle_refresh(&mut self, SessionId(id): SessionId, family: Family) {
         self.export.refresh(id, family, &self.rib);
     }
 
     /// Changes how a session's routes are treated. Only what differs as a result is sent.
-    #[cold]
     pub fn set_routing(&mut self, SessionId(id): SessionId, routing: RoutingConfig) {
         let source = &self.rib.sources()[id];
         if source.routing != routing && source.is_alive() {
@@ -115,14 +109,12 @@ impl Stages {
         }
     }
 
-    #[inline]
     pub(in crate::speaker) fn is_over_prefix_limit(&self, SessionId(id): SessionId) -> bool {
         let source = &self.rib.sources()[id];
         source.paths > source.routing.prefix_limit as usize
     }
 
     /// A session whose routes have passed its limit of memory. The caller must close it.
-    #[inline]
     pub fn poll_over_memory(&mut self) -> Option<SessionId> {
         loop {
             let copied = || {

@@ -37,7 +37,6 @@ impl Stages {
 
     /// Frees just enough for new routes to reuse the memory of those that they replace. Were all
     /// of it left for later, a failover would hold two tables' attributes at once.
-    #[inline]
     pub(super) fn make_room(&mut self) {
         let (sets, groups) = (self.rib.attributes(), self.export.groups());
         if sets.has_garbage() || groups.has_garbage() {
@@ -48,7 +47,6 @@ impl Stages {
         }
     }
 
-    #[inline]
     fn free_attribute_sets(&mut self, limit: usize) {
         for set in std::iter::from_fn(|| self.rib.collect_attributes()).take(limit) {
             self.fib.forget(set);

@@ -155,7 +155,6 @@ pub struct View<'a> {
 
 impl Stages {
     /// What the stages hold.
-    #[inline]
     pub fn view(&self) -> View<'_> {
         View {
             rib: &self.rib,
@@ -169,7 +168,6 @@ impl Stages {
 
 impl<'a> View<'a> {
     /// The place in the rank, from 0, of the prefix that has this [`Move::key`](crate::Move::key).
-    #[inline]
     pub fn position_of(&self, key: u32) -> Option<usize> {
         self.rib.order().position(PrefixId::new(key as usize))
     }
