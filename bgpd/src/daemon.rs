@@ -6,10 +6,10 @@ mod reload;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use pbgp_engine::{Input, NeighborId, Progress, Speaker, Tuning};
+use pbgp_engine::{Input, NeighborId, Progress, RouterConfig, Speaker, Tuning};
 use pbgp_wire::ErrorCode;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
@@ -17,17 +17,20 @@ use tokio::sync::{mpsc, watch};
 use crate::bfd::Bfd;
 use crate::config::{Config, NeighborKey};
 use crate::control::ControlSocket;
-use crate::kernel::{Monitor, Writer};
+use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Writer, is_zebra_running};
 use crate::listen::{Incoming, Listeners};
 use crate::monitoring::{Monitoring, systemd};
-use crate::neighbor::{DeadLinks, Neighbor};
+use crate::neighbor::{Links, Neighbor};
 use crate::rank_file::{LoadedRank, RankFile, RankHandle};
 use crate::record::{DecisionLog, Recorder};
 use crate::routing::{self, Routing, RoutingHandle, SessionFeed};
 use crate::rpki::RpkiHandle;
 use crate::snapshot::Snapshot;
-use kernel::{feasible_install, follow_kernel, open_writer};
+use kernel::{Host, follow_kernel, open_writer};
 use reload::{Reloads, Trial};
+
+/// How often to look whether FRR has been started or stopped beside us.
+const ZEBRA_CHECKS: Duration = Duration::from_secs(10);
 
 struct Daemon {
     path: PathBuf,
@@ -35,14 +38,14 @@ struct Daemon {
     trial: Option<Trial>,
     reloads: Reloads,
     started: Instant,
-    /// The kernel has what fast reroute needs.
-    can_reroute: bool,
+    host: Host,
+    metric: u32,
     /// In the order of the file.
     neighbors: Vec<Neighbor>,
     routing: RoutingHandle,
     rank: RankHandle,
     rpki: RpkiHandle,
-    dead_links: watch::Receiver<DeadLinks>,
+    links: watch::Receiver<Links>,
     monitoring: Monitoring,
     listeners: Listeners,
     bfd: Bfd,
@@ -62,14 +65,19 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
             config.control_socket.display()
         )
     })?;
+    let metric = Host::metric(&config);
     let (mut writer, leftovers) = config
         .router
         .install_routes
-        .then(open_writer)
+        .then(|| open_writer(metric))
         .transpose()?
         .unzip();
-    let can_reroute = writer.as_mut().is_some_and(Writer::can_reroute);
-    let monitor = Monitor::open(writer.as_ref()).context("cannot follow the kernel's routes")?;
+    let host = Host {
+        can_reroute: writer.as_mut().is_some_and(Writer::can_reroute),
+        has_zebra: is_zebra_running(),
+    };
+    let monitor =
+        Monitor::open(writer.as_ref(), metric).context("cannot follow the kernel's routes")?;
     let decision_log = config
         .decision_log
         .as_deref()
@@ -82,7 +90,13 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
     // With the rank in before any route, prefixes lie in memory in the order of a failover.
     let (mut speaker, mut rank_file) = (
-        Speaker::new(config.router, Tuning::LIVE),
+        Speaker::new(
+            RouterConfig {
+                route_metric: metric,
+                ..config.router
+            },
+            Tuning::LIVE,
+        ),
         RankFile::default(),
     );
     let LoadedRank { prefixes, traffic } =
@@ -92,28 +106,30 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
     let (routing, routing_thread) =
         routing::spawn(speaker, Recorder::new(traffic, decision_log), writer)?;
-    let ids = routing
-        .configure(&config, feasible_install(&config, can_reroute))
-        .await;
+    let ids = routing.configure(&config, host.install(&config)).await;
     routing
         .adopt(leftovers.unwrap_or_default(), &config, &ids)
         .await;
 
-    let (links, dead_links) = watch::channel(DeadLinks::new());
-    let mut monitor_failure = follow_kernel(monitor, routing.clone(), links)?;
+    let (publish_links, links) = watch::channel(Links {
+        addresses: monitor.addresses().to_vec(),
+        ..Links::default()
+    });
+    let mut monitor_failure = follow_kernel(monitor, routing.clone(), publish_links)?;
     let mut daemon = Daemon {
         path: path.to_owned(),
         trial: None,
         reloads: Reloads::default(),
         started: Instant::now(),
-        can_reroute,
+        host,
+        metric,
         neighbors: Vec::new(),
         monitoring: Monitoring::start(&config.monitoring, config.router, &routing, decision_lag)?,
         rank: rank_file.watch(routing.clone())?,
         rpki: RpkiHandle::start(config.rpki.clone(), routing.clone()).await?,
         config,
         routing,
-        dead_links,
+        links,
         listeners,
         bfd: Bfd::default(),
     };
@@ -123,6 +139,7 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
     systemd::started(&daemon.routing);
 
     let (give_errand, mut errands) = mpsc::channel(1);
+    let mut zebra_checks = tokio::time::interval(ZEBRA_CHECKS);
     let outcome = loop {
         tokio::select! {
             Some(connection) = incoming.recv() => daemon.admit(connection),
@@ -132,6 +149,7 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
             _ = hangup.recv() => daemon.request_reload(reload::Request::by_signal()),
             read = daemon.reloads.next_read() => daemon.finish_reload(read).await,
             () = Trial::expiry(daemon.trial.as_ref()) => drop(daemon.roll_back().await),
+            _ = zebra_checks.tick(), if daemon.config.router.install_routes => daemon.check_for_zebra().await,
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
             Ok(error) = &mut monitor_failure => break Err(error).context("cannot follow the kernel's routes"),
@@ -157,6 +175,23 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 }
 
 impl Daemon {
+    async fn check_for_zebra(&mut self) {
+        if std::mem::replace(&mut self.host.has_zebra, is_zebra_running()) == self.host.has_zebra {
+            return;
+        }
+        if self.host.has_zebra
+            && self.config.fib_metric.is_none()
+            && self.metric != METRIC_BESIDE_ZEBRA
+        {
+            tracing::warn!(
+                "FRR's zebra has started, and prefers our routes to its own; restart pbgpd, or set `fib.metric = {METRIC_BESIDE_ZEBRA}`"
+            );
+        }
+        self.routing
+            .configure(&self.config, self.host.install(&self.config))
+            .await;
+    }
+
     fn admit(&self, Incoming { from, socket }: Incoming) {
         if let Some(neighbor) = self
             .neighbors
@@ -214,7 +249,7 @@ impl Daemon {
                 None => Neighbor::start(
                     config,
                     SessionFeed::new(id, self.routing.clone()),
-                    self.dead_links.clone(),
+                    self.links.clone(),
                     self.monitoring.tap(),
                     self.bfd.clone(),
                 ),

@@ -138,6 +138,8 @@ impl RankFile {
         std::thread::Builder::new()
             .name("pbgpd-rank".into())
             .spawn(move || {
+                // Reading a large rank must not take a processor from a failover.
+                crate::sys::nice(19);
                 loop {
                     let rank = match requests.recv_timeout(CHECK_INTERVAL) {
                         Ok(file) => self.load(requests.try_iter().last().unwrap_or(file)),

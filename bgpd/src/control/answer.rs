@@ -221,16 +221,17 @@ impl Answer {
         let mut after = None;
         loop {
             let read = page_after.clone();
-            let page = self
-                .call(move |routing| read(routing, after))
-                .await?
-                .context("the session ended")?;
+            let routing = self.routing.clone();
+            let page = routing.read_page(move |routing| read(routing, after)).await;
+            let (page, turn) = page.context(SHUTTING_DOWN)?;
+            let page = page.context("the session ended")?;
             after = page.last().map(prefix);
             if after.is_none() {
                 return Ok(());
             }
-            let items: Vec<_> = page.into_iter().filter_map(&item).collect();
-            self.send(items).await?;
+            let lines = lines(page.into_iter().filter_map(&item).map(Reply::Item))?;
+            drop(turn);
+            self.stream.write_all(&lines).await?;
         }
     }
 
@@ -252,11 +253,15 @@ impl Answer {
         &mut self,
         replies: impl IntoIterator<Item = Reply<T>>,
     ) -> io::Result<()> {
-        let mut lines = Vec::new();
-        for reply in replies {
-            serde_json::to_writer(&mut lines, &reply)?;
-            lines.push(b'\n');
-        }
-        self.stream.write_all(&lines).await
+        self.stream.write_all(&lines(replies)?).await
     }
+}
+
+fn lines<T: Serialize>(replies: impl IntoIterator<Item = Reply<T>>) -> io::Result<Vec<u8>> {
+    let mut lines = Vec::new();
+    for reply in replies {
+        serde_json::to_writer(&mut lines, &reply)?;
+        lines.push(b'\n');
+    }
+    Ok(lines)
 }

@@ -33,6 +33,7 @@ pub fn status(snapshot: &Snapshot, status: &pbgp_engine::Status) -> Status {
         to_install: status.to_install,
         install_failures: status.install_failures,
         nexthop_groups: status.groups,
+        prefixes_without_group: status.without_group,
     }
 }
 

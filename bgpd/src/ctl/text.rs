@@ -35,7 +35,13 @@ pub fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         ("running for", duration(status.uptime_seconds)),
         ("prefixes", status.prefixes.to_string()),
         ("in the kernel", status.installed.to_string()),
-        ("nexthop groups", status.nexthop_groups.to_string()),
+        (
+            "nexthop groups",
+            match status.prefixes_without_group {
+                0 => status.nexthop_groups.to_string(),
+                left => format!("{}; {left} light prefixes have none", status.nexthop_groups),
+            },
+        ),
         ("to decide", status.to_decide.to_string()),
         ("to install", status.to_install.to_string()),
         ("refused writes", status.install_failures.to_string()),

@@ -3,35 +3,62 @@
 use std::io;
 
 use anyhow::Context;
-use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, UnderlayChange};
+use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, ROUTE_METRIC, UnderlayChange};
 use tokio::sync::watch;
 
 use crate::config::Config;
-use crate::kernel::{Monitor, Writer};
-use crate::neighbor::DeadLinks;
+use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Writer, is_zebra_running};
+use crate::neighbor::Links;
 use crate::routing::RoutingHandle;
 
 /// With the routes that an earlier run left.
-pub fn open_writer() -> anyhow::Result<(Writer, Leftovers)> {
-    let mut writer =
-        Writer::open().context("cannot write the kernel's routes, which needs CAP_NET_ADMIN")?;
+pub fn open_writer(metric: u32) -> anyhow::Result<(Writer, Leftovers)> {
+    let mut writer = Writer::open(metric)
+        .context("cannot write the kernel's routes, which needs CAP_NET_ADMIN")?;
     let leftovers = writer
         .leftovers()
         .context("cannot read the routes of an earlier pbgpd")?;
     Ok((writer, leftovers))
 }
 
-/// The configured way to install routes, as far as the kernel can do it.
-pub fn feasible_install(config: &Config, can_reroute: bool) -> InstallConfig {
-    let is_wanted = config.router.install_routes && config.install.fast_reroute;
-    if is_wanted && !can_reroute {
-        tracing::warn!(
-            "no fast reroute: this kernel lacks resilient nexthop groups (Linux 5.13); routes will be rewritten in rank order"
-        );
+/// What of this host bears on how routes are installed.
+#[derive(Clone, Copy)]
+pub struct Host {
+    /// The kernel has what fast reroute needs.
+    pub can_reroute: bool,
+    pub has_zebra: bool,
+}
+
+impl Host {
+    /// The metric for this run.
+    pub fn metric(config: &Config) -> u32 {
+        let is_shared = config.router.install_routes && is_zebra_running();
+        config.fib_metric.unwrap_or(if is_shared {
+            METRIC_BESIDE_ZEBRA
+        } else {
+            ROUTE_METRIC
+        })
     }
-    InstallConfig {
-        fast_reroute: is_wanted && can_reroute,
-        ..config.install.clone()
+
+    /// The configured way to install routes, as far as it is possible here.
+    pub fn install(self, config: &Config) -> InstallConfig {
+        let is_wanted = config.router.install_routes && config.install.fast_reroute;
+        let obstacle = if !self.can_reroute {
+            Some("this kernel lacks resilient nexthop groups (Linux 5.13)")
+        } else if self.has_zebra && !config.insists_on_fast_reroute {
+            Some(
+                "FRR's zebra would log an error for each route that has a backup (`fast-reroute = true` insists)",
+            )
+        } else {
+            None
+        };
+        if let Some(obstacle) = obstacle.filter(|_| is_wanted) {
+            tracing::warn!("no fast reroute: {obstacle}; routes will be rewritten in rank order");
+        }
+        InstallConfig {
+            fast_reroute: is_wanted && obstacle.is_none(),
+            ..config.install.clone()
+        }
     }
 }
 
@@ -39,7 +66,7 @@ pub fn feasible_install(config: &Config, can_reroute: bool) -> InstallConfig {
 pub fn follow_kernel(
     mut monitor: Monitor,
     routing: RoutingHandle,
-    links: watch::Sender<DeadLinks>,
+    links: watch::Sender<Links>,
 ) -> io::Result<tokio::sync::oneshot::Receiver<io::Error>> {
     let (fail, failure) = tokio::sync::oneshot::channel();
     std::thread::Builder::new()
@@ -50,24 +77,27 @@ pub fn follow_kernel(
                     Ok(events) => events,
                     Err(error) => return drop(fail.send(error)),
                 };
-                for event in &events {
-                    if let &KernelEvent::Underlay(UnderlayChange::Link { interface, usable }) =
-                        event
-                    {
-                        links.send_if_modified(|dead| {
-                            if usable {
-                                dead.remove(&interface)
+                links.send_if_modified(|links| {
+                    let mut has_changed = links.addresses != monitor.addresses();
+                    monitor.addresses().clone_into(&mut links.addresses);
+                    for event in &events {
+                        if let &KernelEvent::Underlay(UnderlayChange::Link { interface, usable }) =
+                            event
+                        {
+                            has_changed |= if usable {
+                                links.dead.remove(&interface)
                             } else {
-                                dead.insert(interface)
-                            }
-                        });
+                                links.dead.insert(interface)
+                            };
+                        }
                     }
-                }
-                if !routing.post(|routing| {
-                    events
-                        .into_iter()
-                        .for_each(|event| routing.handle(Input::Kernel(event)))
-                }) {
+                    has_changed
+                });
+                let is_empty = events.is_empty();
+                let inputs = events.into_iter().map(Input::Kernel);
+                if !is_empty
+                    && !routing.post(move |routing| inputs.for_each(|it| routing.handle(it)))
+                {
                     return;
                 }
             }
@@ -94,7 +124,11 @@ mod tests {
         for can_reroute in [true, false] {
             let logger = tracing_subscriber::fmt().with_writer(File::create(&log).unwrap());
             let install = tracing::subscriber::with_default(logger.finish(), || {
-                feasible_install(&config, can_reroute)
+                Host {
+                    can_reroute,
+                    has_zebra: false,
+                }
+                .install(&config)
             });
             assert_eq!(install.fast_reroute, can_reroute);
             let has_warned = fs::read_to_string(&log)

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::{Daemon, feasible_install};
+use super::Daemon;
 use crate::config::Config;
 use crate::monitoring::systemd;
 
@@ -221,7 +221,7 @@ impl Daemon {
         self.monitoring.reconfigure(&self.config.monitoring);
         // Sessions first, with no wait between: one that a new limit ends must know that limit.
         self.reconfigure_neighbors();
-        let install = feasible_install(&self.config, self.can_reroute);
+        let install = self.host.install(&self.config);
         let ids = self.routing.configure(&self.config, install).await;
         let mut warnings = self.config.warnings.clone();
         warnings.extend(self.update_neighbors(&ids));

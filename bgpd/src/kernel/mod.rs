@@ -1,11 +1,18 @@
 //! The kernel's routing table, by netlink.
 
+mod link;
+mod listing;
+mod mirror;
 mod monitor;
 mod nexthop;
 mod route;
 mod writer;
+mod zebra;
 
-pub use monitor::Monitor;
+pub use link::OwnAddress;
 #[cfg(any(test, fuzzing))]
-pub use monitor::fuzz;
+pub use mirror::fuzz;
+pub use monitor::Monitor;
+pub use route::direct_link;
 pub use writer::{Writer, WriterHandle};
+pub use zebra::{METRIC_BESIDE_ZEBRA, is_zebra_running};

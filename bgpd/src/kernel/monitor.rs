@@ -1,79 +1,49 @@
-//! Following the kernel's links and its other routes.
+//! Following the kernel's links, addresses, neighbors and other routes.
+//!
+//! Routes that are in doubt are listed on another thread, so that events keep flowing meanwhile.
 
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-
-use std::collections::HashMap;
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
-use ipnet::IpNet;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
-use pbgp_engine::{InterfaceIndex, KernelEvent, ObjectId, UnderlayChange};
-use pbgp_netlink::{KIND_OFFSET, Message, Netlink, PORT_OFFSET, attribute, u32_at};
-use pbgp_wire::{Families, Family};
+use pbgp_engine::{InterfaceIndex, KernelEvent, UnderlayChange};
+use pbgp_netlink::{KIND_OFFSET, Message, Netlink, PORT_OFFSET};
+use pbgp_wire::Families;
 use socket2::{SockFilter, SockRef};
 
 use super::Writer;
-use super::nexthop::{KernelObject, Objects, RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET};
-use super::route::KernelRoute;
+use super::link::{Link, LinkState, OwnAddress};
+use super::listing::Listing;
+use super::mirror::Mirror;
+use super::nexthop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET};
 
-const GROUPS: [u32; 5] = [
+const GROUPS: [u32; 7] = [
     libc::RTNLGRP_LINK,
+    libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV6_IFADDR,
     libc::RTNLGRP_IPV4_ROUTE,
     libc::RTNLGRP_IPV6_ROUTE,
     libc::RTNLGRP_NEXTHOP,
 ];
-const LINK_HEADER_LEN: usize = 16;
-const IFLA_CARRIER_DOWN_COUNT: u16 = 48;
 const RECEIVE_BUFFER: usize = 8 << 20;
+/// After one link's event, the kernel holds back the lost carriers of all ports for a second. So
+/// for a little longer than that they are asked, so many at a time.
+const HELD_BACK: Duration = Duration::from_millis(1200);
+const PORTS_AT_ONCE: usize = 16;
+/// How often that is done, and a listing is looked in on.
+const TICK: Duration = Duration::from_millis(5);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum LinkState {
-    Down,
-    NoCarrier,
-    Usable,
-}
-
-#[derive(Clone, Copy)]
-struct Link {
-    interface: InterfaceIndex,
-    state: LinkState,
-    carrier_losses: u32,
-}
-
-impl Link {
-    fn read(body: &[u8]) -> Option<Self> {
-        let flags = u32_at(body, 8)? as i32;
-        let state = match (flags & libc::IFF_UP != 0, flags & libc::IFF_LOWER_UP != 0) {
-            (false, _) => LinkState::Down,
-            (true, false) => LinkState::NoCarrier,
-            (true, true) => LinkState::Usable,
-        };
-        // Bridges report on their ports in a family of their own.
-        let is_link = i32::from(*body.first()?) == libc::AF_UNSPEC;
-        is_link.then_some(Self {
-            interface: InterfaceIndex(u32_at(body, 4)?),
-            state,
-            carrier_losses: attribute(body.get(LINK_HEADER_LEN..)?, IFLA_CARRIER_DOWN_COUNT)
-                .and_then(|value| u32_at(value, 0))
-                .unwrap_or(0),
-        })
-    }
-}
-
-/// What the mirror knows, and what it has yet to pass on.
-#[derive(Default)]
-struct Mirror {
-    links: HashMap<InterfaceIndex, Link>,
-    objects: Objects,
-    /// The objects that the routes of others point at, by prefix and metric.
-    pointers: HashMap<(IpNet, u32), ObjectId>,
-    events: Vec<KernelEvent>,
-    /// The families in which routes may have gone without a word. Of IPv6 the kernel is silent
-    /// only where routes point at nexthop objects.
-    in_doubt: Families,
+/// A listing under way.
+struct Relisting {
+    thread: JoinHandle<io::Result<Listing>>,
+    number: u64,
+    /// The kind, flags and body of the events of routes and objects that it may have missed.
+    missed: Vec<(u16, u16, Vec<u8>)>,
 }
 
 pub struct Monitor {
@@ -81,11 +51,16 @@ pub struct Monitor {
     queries: Netlink,
     writer_pause: Arc<Mutex<()>>,
     mirror: Mirror,
+    relisting: Option<Relisting>,
+    /// When ports are next asked for their carrier, and until when.
+    asking: Option<(Instant, Instant)>,
+    /// Those still to be asked in this lap.
+    ports: Vec<InterfaceIndex>,
 }
 
 impl Monitor {
-    /// What `writer` does is of no interest.
-    pub fn open(writer: Option<&Writer>) -> io::Result<Self> {
+    /// What `writer` does is of no interest. The first events will be the whole state.
+    pub fn open(writer: Option<&Writer>, our_metric: u32) -> io::Result<Self> {
         let events = Netlink::open()?;
         let socket = SockRef::from(&events.socket);
         // Past `net.core.rmem_max` only with CAP_NET_ADMIN.
@@ -95,52 +70,84 @@ impl Monitor {
         if let Some(writer) = writer {
             socket.attach_filter(&drop_from(writer.port()))?;
         }
-        GROUPS
-            .into_iter()
-            .try_for_each(|group| events.socket.add_membership(group))?;
-        let mirror = Mirror {
-            in_doubt: Families::ALL,
-            ..Mirror::default()
-        };
-        Ok(Self {
+        (GROUPS.into_iter()).try_for_each(|group| events.socket.add_membership(group))?;
+        let mut monitor = Self {
             events,
             queries: Netlink::open()?,
             writer_pause: writer.map(Writer::pause).unwrap_or_default(),
-            mirror,
-        })
+            mirror: Mirror::new(our_metric),
+            relisting: None,
+            asking: None,
+            ports: Vec::new(),
+        };
+        monitor.read_everything()?;
+        Ok(monitor)
     }
 
-    /// Waits for something to happen. The first call returns the whole state.
+    pub fn addresses(&self) -> &[OwnAddress] {
+        &self.mirror.addresses
+    }
+
+    /// Waits until something may have happened.
     pub fn next_events(&mut self) -> io::Result<Vec<KernelEvent>> {
-        // What is in doubt is read before anything is passed on, so that the two arrive together.
-        while self.mirror.events.is_empty() || self.mirror.in_doubt != Families::NONE {
-            let in_doubt = std::mem::take(&mut self.mirror.in_doubt);
-            if in_doubt != Families::NONE {
-                self.read_tables(in_doubt)?;
-            } else if !self.read_datagram()? {
-                tracing::warn!("the kernel's events came too fast; reading its tables again");
-                // What is still queued is older than the tables will be.
-                while self.discard_datagram()? {}
-                let flushes = self
-                    .mirror
-                    .links
-                    .keys()
-                    .map(|&interface| UnderlayChange::Flushed(interface));
-                self.mirror
-                    .events
-                    .extend(flushes.map(KernelEvent::Underlay));
-                self.mirror.in_doubt = Families::ALL;
-            }
+        if self.mirror.events.is_empty() && self.wait()? && !self.read_datagram()? {
+            tracing::warn!("the kernel's events came too fast; reading its tables again");
+            // What is still queued is older than the tables will be.
+            while self.discard_datagram()? {}
+            let flushes = self
+                .mirror
+                .links
+                .keys()
+                .map(|&interface| UnderlayChange::Flushed(interface));
+            (self.mirror.events).extend(flushes.map(KernelEvent::Underlay));
+            self.read_everything()?;
         }
+        if self.mirror.events.is_empty() {
+            self.ask_ports();
+        }
+        self.tend_relisting()?;
         Ok(std::mem::take(&mut self.mirror.events))
+    }
+
+    /// Returns whether there is an event to read.
+    fn wait(&self) -> io::Result<bool> {
+        let timeout = match self.relisting.is_some() || self.asking.is_some() {
+            true => PollTimeout::from(TICK.as_millis() as u16),
+            false => PollTimeout::NONE,
+        };
+        match poll(
+            &mut [PollFd::new(self.events.socket.as_fd(), PollFlags::POLLIN)],
+            timeout,
+        ) {
+            Err(nix::Error::EINTR) => Ok(false),
+            ready => Ok(ready? > 0),
+        }
     }
 
     /// Returns false if events were lost.
     fn read_datagram(&mut self) -> io::Result<bool> {
-        match self.events.receive(0) {
-            Ok(messages) => messages.for_each(|message| self.mirror.apply(&message)),
+        let messages = match self.events.receive(0) {
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => return Ok(false),
-            Err(error) => return Err(error),
+            messages => messages?,
+        };
+        for message in messages {
+            match (message.kind, &mut self.relisting) {
+                (libc::RTM_NEWLINK | libc::RTM_DELLINK, _) => {
+                    let now = Instant::now();
+                    self.asking = Some((
+                        self.asking.map_or(now + TICK, |(next, _)| next),
+                        now + HELD_BACK,
+                    ));
+                }
+                (
+                    libc::RTM_NEWROUTE | libc::RTM_DELROUTE | RTM_NEWNEXTHOP | RTM_DELNEXTHOP,
+                    Some(relisting),
+                ) => {
+                    (relisting.missed).push((message.kind, message.flags, message.body.to_vec()));
+                }
+                _ => {}
+            }
+            self.mirror.apply(&message);
         }
         Ok(true)
     }
@@ -153,173 +160,77 @@ impl Monitor {
         }
     }
 
-    fn read_tables(&mut self, families: Families) -> io::Result<()> {
-        // Links first: listing them waits for the kernel's lock, and so for any flush under way.
-        let links = self
-            .queries
-            .dump(libc::RTM_GETLINK, libc::AF_UNSPEC, Link::read)?;
-        self.mirror.set_links(links);
-        self.mirror.objects = Objects::dump(&mut self.queries)?;
-        for family in families.iter() {
-            let Mirror {
-                objects, pointers, ..
-            } = &mut self.mirror;
-            pointers.retain(|(prefix, _), _| Family::of(prefix) != family);
-            let others = |body: &[u8]| {
-                let Some(route) = KernelRoute::read(body).filter(|route| !route.is_ours()) else {
-                    return Vec::new();
-                };
-                pointers.extend(route.object().map(|id| ((route.prefix, route.metric), id)));
-                route.paths(objects)
-            };
-            let routes = match family {
-                Family::Ipv4 => self
-                    .queries
-                    .dump(libc::RTM_GETROUTE, libc::AF_INET, others)?,
-                Family::Ipv6 => {
-                    // The kernel's listing of IPv6 routes skips some if others are deleted meanwhile.
-                    let _paused = self.writer_pause.lock();
-                    self.queries
-                        .dump(libc::RTM_GETROUTE, libc::AF_INET6, others)?
-                }
-            };
-            self.mirror.push(UnderlayChange::Routes(family, routes));
+    fn ask_ports(&mut self) {
+        let now = Instant::now();
+        let Some((_, until)) = self.asking.take_if(|(next, _)| *next <= now) else {
+            return;
+        };
+        self.asking = (now < until).then_some((now + TICK, until));
+        if self.ports.is_empty() {
+            let ports = (self.mirror.links.values())
+                .filter(|it| it.is_port && it.state == LinkState::Usable);
+            self.ports.extend(ports.map(|link| link.interface));
         }
+        for port in self
+            .ports
+            .split_off(self.ports.len().saturating_sub(PORTS_AT_ONCE))
+        {
+            let link = Link::ask(&mut self.queries, port);
+            // All else can wait for its event.
+            if let Some(link) = link.filter(|link| link.state == LinkState::NoCarrier) {
+                self.mirror.set_link(link);
+            }
+        }
+    }
+
+    fn read_everything(&mut self) -> io::Result<()> {
+        let mirror = &mut self.mirror;
+        self.relisting = None;
+        mirror.addresses = OwnAddress::dump(&mut self.queries)?;
+        let listing = Listing::read(Families::ALL, None, mirror.our_metric, &self.writer_pause)?;
+        mirror.set_links(&listing.links);
+        mirror.adopt(listing);
+        mirror.in_doubt = Families::NONE;
+        mirror.release(u64::MAX);
         Ok(())
     }
-}
 
-impl Mirror {
-    fn push(&mut self, change: UnderlayChange) {
-        self.events.push(KernelEvent::Underlay(change));
-    }
-
-    fn apply(&mut self, message: &Message) {
-        let body = message.body;
-        match message.kind {
-            libc::RTM_NEWLINK => Link::read(body)
-                .into_iter()
-                .for_each(|link| self.set_link(link)),
-            libc::RTM_DELLINK => Link::read(body)
-                .into_iter()
-                .for_each(|link| self.remove_link(link)),
-            libc::RTM_DELADDR => u32_at(body, 4)
-                .into_iter()
-                .for_each(|index| self.address_deleted(InterfaceIndex(index))),
-            RTM_NEWNEXTHOP | RTM_DELNEXTHOP => KernelObject::read(body)
-                .into_iter()
-                .for_each(|object| self.apply_object(message, object)),
-            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-                KernelRoute::read(body)
-                    .into_iter()
-                    .for_each(|route| self.apply_route(message, &route));
+    fn tend_relisting(&mut self) -> io::Result<()> {
+        let mirror = &mut self.mirror;
+        if let Some(done) = self.relisting.take_if(|it| it.thread.is_finished()) {
+            mirror.adopt(
+                done.thread
+                    .join()
+                    .map_err(|_| io::Error::other("a thread panicked"))??,
+            );
+            // Whether or not the listing had them, it ends as the kernel is with them applied.
+            for (kind, flags, body) in &done.missed {
+                mirror.apply(&Message {
+                    kind: *kind,
+                    flags: *flags,
+                    sequence: 0,
+                    port: 0,
+                    body,
+                });
             }
-            _ => {}
+            mirror.release(done.number);
         }
-    }
-
-    /// The routes that point at an object change with it, and the kernel may say nothing of them.
-    fn apply_object(&mut self, message: &Message, object: KernelObject) {
-        let id = object.id;
-        if ObjectId::OURS.contains(&id.0) {
-            return self.events.push(KernelEvent::ObjectLost(id));
-        }
-        for ((prefix, _), &target) in &self.pointers {
-            if self.objects.includes(target, id) {
-                self.in_doubt.insert(Family::of(prefix));
-            }
-        }
-        if message.kind == RTM_DELNEXTHOP {
-            self.objects.remove(id);
-        } else {
-            self.objects.insert(object);
-        }
-    }
-
-    fn apply_route(&mut self, message: &Message, route: &KernelRoute) {
-        let KernelRoute { prefix, metric, .. } = *route;
-        if route.is_ours() {
-            return self.events.push(KernelEvent::RouteLost(prefix));
-        }
-        match route
-            .object()
-            .filter(|_| message.kind == libc::RTM_NEWROUTE)
-        {
-            Some(id) => self.pointers.insert((prefix, metric), id),
-            None => self.pointers.remove(&(prefix, metric)),
-        };
-        if message.kind == libc::RTM_DELROUTE {
-            route
-                .paths(&self.objects)
-                .into_iter()
-                .for_each(|path| self.push(UnderlayChange::Removed(path)));
-        } else {
-            if i32::from(message.flags) & libc::NLM_F_REPLACE != 0 {
-                self.push(UnderlayChange::Replaced { prefix, metric });
-            }
-            route
-                .paths(&self.objects)
-                .into_iter()
-                .for_each(|path| self.push(UnderlayChange::Added(path)));
-        }
-    }
-
-    fn set_link(&mut self, link: Link) {
-        let Link {
-            interface, state, ..
-        } = link;
-        let before = self.links.insert(interface, link);
-        // A carrier that went and came between two reports may have taken nexthop objects with it.
-        if before.is_some_and(|before| {
-            before.state == LinkState::Usable
-                && state == LinkState::Usable
-                && before.carrier_losses != link.carrier_losses
-        }) {
-            self.push(UnderlayChange::Flushed(interface));
-        }
-        let old = before.map(|before| before.state);
-        if old != Some(state) {
-            self.push(UnderlayChange::Link {
-                interface,
-                usable: state == LinkState::Usable,
+        if self.relisting.is_none() && mirror.in_doubt != Families::NONE {
+            let (families, protocols) = (
+                std::mem::take(&mut mirror.in_doubt),
+                mirror.protocols.clone(),
+            );
+            let (metric, pause) = (mirror.our_metric, Arc::clone(&self.writer_pause));
+            let read = move || Listing::read(families, Some(protocols), metric, &pause);
+            self.relisting = Some(Relisting {
+                thread: thread::Builder::new()
+                    .name("pbgpd-listing".into())
+                    .spawn(read)?,
+                number: mirror.begin_listing(),
+                missed: Vec::new(),
             });
-            if state == LinkState::Down && old.is_some() {
-                self.push(UnderlayChange::Flushed(interface));
-            }
-            // Its routes went when it was set down, but until now none of them counted anyway.
-            if old == Some(LinkState::Down) {
-                self.in_doubt.insert(Family::Ipv4);
-            }
-            // Routes on nexthop objects go with the carrier, too.
-            if old.is_some_and(|old| old != LinkState::Usable) {
-                for (prefix, _) in self.pointers.keys() {
-                    self.in_doubt.insert(Family::of(prefix));
-                }
-            }
         }
-    }
-
-    fn remove_link(&mut self, link: Link) {
-        self.set_link(Link {
-            state: LinkState::Down,
-            ..link
-        });
-        self.links.remove(&link.interface);
-    }
-
-    /// These are now all the links.
-    fn set_links(&mut self, links: Vec<Link>) {
-        let mut gone = self.links.clone();
-        for link in links {
-            gone.remove(&link.interface);
-            self.set_link(link);
-        }
-        gone.into_values().for_each(|link| self.remove_link(link));
-    }
-
-    fn address_deleted(&mut self, interface: InterfaceIndex) {
-        self.push(UnderlayChange::Flushed(interface));
-        self.in_doubt.insert(Family::Ipv4);
+        Ok(())
     }
 }
 

@@ -22,6 +22,7 @@ const NHA_GROUP_TYPE: u16 = 3;
 const NHA_BLACKHOLE: u16 = 4;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
 const NHA_RES_GROUP_BUCKETS: u16 = 1;
 const NHA_RES_GROUP_IDLE_TIMER: u16 = 2;
@@ -61,13 +62,18 @@ impl KernelObject {
                 weight: u16::from_le_bytes([*bytes.get(4)?, *bytes.get(5)?]),
             })
         };
-        let forwards = attribute(attributes, NHA_BLACKHOLE).is_none();
+        // Our routes could not carry its encapsulation.
+        let forwards = [NHA_BLACKHOLE, NHA_ENCAP]
+            .iter()
+            .all(|&kind| attribute(attributes, kind).is_none());
         let content = match attribute(attributes, NHA_GROUP) {
             Some(members) => {
                 Content::Group(members.chunks(MEMBER_LEN).filter_map(member).collect())
             }
             None => Content::Single(Way {
                 realm: None,
+                is_dead: false,
+                is_encapsulated: false,
                 interface: number(NHA_OIF).filter(|_| forwards).map(InterfaceIndex),
                 gateway: attribute(attributes, NHA_GATEWAY).and_then(address),
                 is_onlink: u32_at(header, 4)? & u32::from(RTNH_F_ONLINK) != 0,

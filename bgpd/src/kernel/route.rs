@@ -4,16 +4,18 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use pbgp_engine::{Gateway, InterfaceIndex, ObjectId, ROUTE_METRIC, RouteAction, UnderlayRoute};
-use pbgp_netlink::{attribute, put_attribute, put_request, records, short_len, u32_at};
+use pbgp_engine::{Gateway, InterfaceIndex, ObjectId, RouteAction, UnderlayRoute};
+use pbgp_netlink::{Netlink, attribute, put_attribute, put_request, records, short_len, u32_at};
 
 use super::nexthop::Objects;
 
 /// Marks our routes, as `proto 179`. The number for BGP in general, 186, is used by FRR.
 pub const PROTOCOL: u8 = 179;
-const ROUTE_HEADER_LEN: usize = 12;
+pub const ROUTE_HEADER_LEN: usize = 12;
 const PATH_HEADER_LEN: usize = 8;
 const RTA_VIA: u16 = 18;
+const RTA_ENCAP: u16 = 22;
+const RTNH_F_DEAD: u8 = 1;
 const RTA_NH_ID: u16 = 30;
 pub const RTNH_F_ONLINK: u8 = 4;
 
@@ -25,6 +27,9 @@ pub struct Way {
     pub gateway: Option<IpAddr>,
     pub is_onlink: bool,
     pub realm: Option<u32>,
+    pub is_dead: bool,
+    /// As in an MPLS or SRv6 core. A route of ours through it would go out bare, so none does.
+    pub is_encapsulated: bool,
 }
 
 /// A route that applies to all packets: of the main table, or for an address of this host, which
@@ -32,8 +37,8 @@ pub struct Way {
 pub struct KernelRoute<'a> {
     pub prefix: IpNet,
     pub metric: u32,
-    is_ours: bool,
-    protocol: u8,
+    pub protocol: u8,
+    is_in_main_table: bool,
     scope: u8,
     forwards: bool,
     flags: u8,
@@ -74,7 +79,7 @@ impl<'a> KernelRoute<'a> {
         Some(Self {
             prefix: IpNet::new(destination, prefix_len).ok()?.trunc(),
             metric,
-            is_ours: table == libc::RT_TABLE_MAIN && protocol == PROTOCOL && metric == ROUTE_METRIC,
+            is_in_main_table: table == libc::RT_TABLE_MAIN,
             protocol,
             scope,
             forwards: kind == libc::RTN_UNICAST,
@@ -83,8 +88,13 @@ impl<'a> KernelRoute<'a> {
         })
     }
 
-    pub fn is_ours(&self) -> bool {
-        self.is_ours
+    pub fn is_ours(&self, our_metric: u32) -> bool {
+        self.is_in_main_table && self.protocol == PROTOCOL && self.metric == our_metric
+    }
+
+    /// Its preferred source address.
+    pub fn source(&self) -> Option<IpAddr> {
+        address(attribute(self.attributes, libc::RTA_PREFSRC)?)
     }
 
     /// The nexthop object that it points at.
@@ -106,7 +116,11 @@ impl<'a> KernelRoute<'a> {
         ways.into_iter().filter_map(gateway).collect()
     }
 
-    pub fn paths(&self, objects: &Objects) -> Vec<UnderlayRoute> {
+    /// Each with whether the kernel has marked it dead.
+    pub fn paths(&self, objects: &Objects) -> Vec<(UnderlayRoute, bool)> {
+        // The kernel takes no gateway under such a route to a device, unless it is told to.
+        let has_global_scope =
+            self.prefix.addr().is_ipv4() && self.scope == libc::RT_SCOPE_UNIVERSE;
         let details = [libc::RTA_PREFSRC, libc::RTA_METRICS, RTA_NH_ID]
             .map(|kind| attribute(self.attributes, kind));
         let identity = BuildHasherDefault::<DefaultHasher>::new().hash_one((
@@ -119,9 +133,11 @@ impl<'a> KernelRoute<'a> {
             metric: self.metric,
             identity,
             realm: way.realm,
-            interface: way.interface.filter(|_| self.forwards),
+            interface: way
+                .interface
+                .filter(|_| self.forwards && !way.is_encapsulated),
             gateway: way.gateway,
-            is_onlink: way.is_onlink,
+            is_onlink: way.is_onlink || (has_global_scope && way.gateway.is_none()),
         };
         let mut ways = self.own_ways();
         if let Some(id) = self.object()
@@ -129,7 +145,9 @@ impl<'a> KernelRoute<'a> {
         {
             ways = objects.ways(id);
         }
-        ways.into_iter().map(path).collect()
+        ways.into_iter()
+            .map(|way| (path(way), way.is_dead))
+            .collect()
     }
 
     /// The paths that the message itself spells out.
@@ -142,6 +160,8 @@ impl<'a> KernelRoute<'a> {
                     .or_else(via)
                     .and_then(address),
                 is_onlink: flags & RTNH_F_ONLINK != 0,
+                is_dead: flags & RTNH_F_DEAD != 0,
+                is_encapsulated: attribute(attributes, RTA_ENCAP).is_some(),
                 realm: attribute(attributes, libc::RTA_FLOW).and_then(|value| u32_at(value, 0)),
             }
         };
@@ -160,6 +180,29 @@ impl<'a> KernelRoute<'a> {
             })
             .collect()
     }
+}
+
+/// The link on which the kernel reaches `neighbor` from `local` without a gateway, if there is one.
+pub fn direct_link(local: IpAddr, neighbor: IpAddr) -> Option<InterfaceIndex> {
+    let put = |out: &mut Vec<u8>| {
+        let len = IpNet::from(neighbor).prefix_len();
+        out.extend([family(neighbor), len, len, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+        put_address(out, libc::RTA_DST, &[], neighbor);
+        put_address(out, libc::RTA_SRC, &[], local);
+    };
+    let read = |body: &[u8]| {
+        let (header, attributes) = body.split_first_chunk::<ROUTE_HEADER_LEN>()?;
+        let has_gateway = [libc::RTA_GATEWAY, RTA_VIA]
+            .iter()
+            .any(|&kind| attribute(attributes, kind).is_some());
+        let link = attribute(attributes, libc::RTA_OIF)
+            .filter(|_| header[7] == libc::RTN_UNICAST && !has_gateway);
+        u32_at(link?, 0).map(InterfaceIndex)
+    };
+    Netlink::open()
+        .ok()?
+        .ask(libc::RTM_GETROUTE, put, read)
+        .ok()?
 }
 
 pub fn address(bytes: &[u8]) -> Option<IpAddr> {
@@ -189,6 +232,7 @@ pub fn put_route(
     out: &mut Vec<u8>,
     sequence: u32,
     prefix: IpNet,
+    metric: u32,
     action: &RouteAction,
     group: Option<ObjectId>,
 ) {
@@ -222,7 +266,7 @@ pub fn put_route(
         ]);
         out.extend_from_slice(&u32::from(route_flags).to_ne_bytes());
         put_address(out, libc::RTA_DST, &[], destination);
-        put_attribute(out, libc::RTA_PRIORITY, &[&ROUTE_METRIC.to_ne_bytes()]);
+        put_attribute(out, libc::RTA_PRIORITY, &[&metric.to_ne_bytes()]);
         if let Some(group) = group {
             put_attribute(out, RTA_NH_ID, &[&group.0.to_ne_bytes()]);
         }
@@ -290,6 +334,7 @@ mod tests {
             &mut request,
             0,
             prefix,
+            50,
             &RouteAction::Add([gateway].into()),
             None,
         );
@@ -301,7 +346,7 @@ mod tests {
         body.extend(known);
         put_attribute(&mut body, 4002, &[&[0xff; 41]]);
         let route = KernelRoute::read(&body).unwrap();
-        assert!(route.is_ours());
+        assert!(route.is_ours(50));
         assert_eq!(route.prefix, prefix);
         assert_eq!(route.gateways(&Objects::default()), [gateway]);
     }

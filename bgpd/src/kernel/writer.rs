@@ -7,11 +7,12 @@ use std::thread::{self, JoinHandle, Thread};
 
 use ipnet::IpNet;
 use pbgp_engine::{
-    Batch, Leftovers, ObjectAction, ObjectWrite, Outcome, OwnRoute, Refusal, RouteAction,
-    RouteWrite, Tuning,
+    Batch, Gateway, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute, Refusal,
+    RouteAction, RouteWrite, Tuning,
 };
 use pbgp_netlink::Netlink;
 
+use super::link::put_solicitation;
 use super::nexthop::{Objects, has_resilient_groups, put_object};
 use super::route::{KernelRoute, put_route};
 
@@ -20,23 +21,27 @@ use crate::throttle::{Throttle, warn_throttled};
 const BATCH_LEN: usize = Tuning::LIVE.kernel_batch;
 const BATCHES_IN_FLIGHT: usize = Tuning::LIVE.kernel_batches_in_flight;
 
+type WithMetric = (OwnRoute, u32);
+
 pub struct Writer {
     netlink: Netlink,
+    metric: u32,
     requests: Vec<u8>,
     pause: Arc<Mutex<()>>,
 }
 
 impl Writer {
     /// Fails unless this process may change routes.
-    pub fn open() -> io::Result<Self> {
+    pub fn open(metric: u32) -> io::Result<Self> {
         let mut writer = Self {
+            metric,
             netlink: Netlink::open()?,
             requests: Vec::new(),
             pause: Arc::default(),
         };
         // Deleting a route that we never hold asks the question and changes nothing.
         let nothing = IpNet::from(std::net::IpAddr::from([0, 0, 0, 0]));
-        writer.delete_routes(&[nothing])?;
+        writer.delete_routes(&[(nothing, metric)])?;
         Ok(writer)
     }
 
@@ -54,29 +59,67 @@ impl Writer {
         Arc::clone(&self.pause)
     }
 
+    /// All that an earlier run left. Its routes of another metric are moved to ours first, each
+    /// without a gap.
     pub fn leftovers(&mut self) -> io::Result<Leftovers> {
-        let objects = Objects::dump(&mut self.netlink)?;
-        let ours = |body: &[u8]| {
-            let route = KernelRoute::read(body).filter(KernelRoute::is_ours)?;
-            Some(OwnRoute {
-                prefix: route.prefix,
-                gateways: route.gateways(&objects),
-                group: route.object(),
-            })
-        };
+        let (mut routes, objects) = self.list()?;
+        let ours = self.metric;
+        let moving: Vec<_> = routes
+            .iter()
+            .filter(|(_, metric)| *metric != ours)
+            .collect();
+        for batch in moving.chunks(BATCH_LEN) {
+            // One that is refused is left out of the second listing.
+            self.write(
+                batch,
+                |_| None,
+                |out, sequence, (route, _)| {
+                    let action = RouteAction::Add(route.gateways[..].into());
+                    put_route(out, sequence, route.prefix, ours, &action, route.group);
+                },
+            );
+            self.delete_routes(&Vec::from_iter(
+                batch.iter().map(|(route, metric)| (route.prefix, *metric)),
+            ))?;
+        }
+        if !moving.is_empty() {
+            routes = self.list()?.0;
+        }
         Ok(Leftovers {
-            routes: self
-                .netlink
-                .dump(libc::RTM_GETROUTE, libc::AF_UNSPEC, ours)?,
-            objects: objects.ours(),
+            routes: routes.into_iter().map(|(route, _)| route).collect(),
+            objects,
         })
     }
 
-    /// Removes all [that is ours](Self::leftovers).
+    /// The routes of our protocol, each with its metric, and our objects.
+    fn list(&mut self) -> io::Result<(Vec<WithMetric>, Vec<ObjectId>)> {
+        let objects = Objects::dump(&mut self.netlink)?;
+        let ours = |body: &[u8]| {
+            let route = KernelRoute::read(body).filter(|route| route.is_ours(route.metric))?;
+            Some((
+                OwnRoute {
+                    prefix: route.prefix,
+                    gateways: route.gateways(&objects),
+                    group: route.object(),
+                },
+                route.metric,
+            ))
+        };
+        Ok((
+            self.netlink
+                .dump(libc::RTM_GETROUTE, libc::AF_UNSPEC, ours)?,
+            objects.ours(),
+        ))
+    }
+
+    /// Removes all that is ours.
     pub fn clear(&mut self) -> io::Result<()> {
-        let Leftovers { routes, objects } = self.leftovers()?;
-        let prefixes: Vec<_> = routes.iter().map(|route| route.prefix).collect();
-        prefixes
+        let (routes, objects) = self.list()?;
+        let routes: Vec<_> = routes
+            .iter()
+            .map(|(route, metric)| (route.prefix, *metric))
+            .collect();
+        routes
             .chunks(BATCH_LEN)
             .try_for_each(|batch| self.delete_routes(batch))?;
         let delete = |id| ObjectWrite {
@@ -89,12 +132,12 @@ impl Writer {
             .try_for_each(|batch| first_error(self.write_objects(batch)))
     }
 
-    fn delete_routes(&mut self, prefixes: &[IpNet]) -> io::Result<()> {
+    fn delete_routes(&mut self, routes: &[(IpNet, u32)]) -> io::Result<()> {
         first_error(self.write(
-            prefixes,
+            routes,
             |_| Some(libc::ESRCH),
-            |out, sequence, &prefix| {
-                put_route(out, sequence, prefix, &RouteAction::Delete, None);
+            |out, sequence, &(prefix, metric)| {
+                put_route(out, sequence, prefix, metric, &RouteAction::Delete, None);
             },
         ))
     }
@@ -102,8 +145,16 @@ impl Writer {
     fn write_routes(&mut self, writes: &[RouteWrite]) -> Vec<Refusal> {
         let gone =
             |write: &RouteWrite| (write.action == RouteAction::Delete).then_some(libc::ESRCH);
+        let metric = self.metric;
         self.write(writes, gone, |out, sequence, write| {
-            put_route(out, sequence, write.prefix, &write.action, write.group);
+            put_route(
+                out,
+                sequence,
+                write.prefix,
+                metric,
+                &write.action,
+                write.group,
+            );
         })
     }
 
@@ -111,6 +162,22 @@ impl Writer {
         let gone =
             |write: &ObjectWrite| (write.action == ObjectAction::Delete).then_some(libc::ENOENT);
         self.write(writes, gone, put_object)
+    }
+
+    /// The kernel checks the gateway of a nexthop object as it does that of a route, and one that is
+    /// deleted at once moves no traffic. No other object gets the first of our numbers.
+    fn probe(&mut self, gateways: &[Gateway]) -> Vec<Refusal> {
+        let id = ObjectId(*ObjectId::OURS.start());
+        self.write(
+            gateways,
+            |_| Some(libc::ENOENT),
+            |out, sequence, gateway| {
+                put_solicitation(out, sequence, gateway);
+                for action in [ObjectAction::AddExit(*gateway), ObjectAction::Delete] {
+                    put_object(out, sequence, &ObjectWrite { id, action });
+                }
+            },
+        )
     }
 
     /// `harmless` gives the error number that is no failure for a write.
@@ -180,6 +247,7 @@ impl Writer {
                     let outcome = Outcome {
                         refused_objects: self.write_objects(&batch.objects),
                         refused_routes: self.write_routes(&batch.routes),
+                        refused_probes: self.probe(&batch.probes),
                         batch,
                     };
                     log_refusals(&outcome, &mut throttle);

@@ -1,41 +1,33 @@
 //! This router's addresses, as one neighbor sees them.
 
-use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 
-use ipnet::IpNet;
-use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::if_nametoindex;
-use nix::sys::socket::SockaddrStorage;
 use pbgp_engine::{Agreement, InterfaceIndex, Peering};
 use pbgp_wire::NextHop;
 
 use crate::config::NeighborConfig;
+use crate::kernel::{OwnAddress, direct_link};
 
-struct OwnAddress {
-    interface: String,
-    address: IpAddr,
-    /// The addresses that it reaches without a gateway.
-    connected: IpNet,
-}
-
-impl OwnAddress {
-    fn new(listed: InterfaceAddress) -> Option<Self> {
-        let ip = |address: SockaddrStorage| {
-            let ipv4 = address
-                .as_sockaddr_in()
-                .map(|address| IpAddr::from(address.ip()));
-            ipv4.or_else(|| address.as_sockaddr_in6().map(|address| address.ip().into()))
-        };
-        let address = ip(listed.address?)?;
-        let network = listed.destination.and_then(ip).unwrap_or(address);
-        let connected = IpNet::with_netmask(network, ip(listed.netmask?)?).ok()?;
-        Some(Self {
-            interface: listed.interface_name,
-            address,
-            connected,
-        })
+/// The link that the neighbor is on, if it is on one of ours.
+pub fn shared_link(
+    config: &NeighborConfig,
+    local: IpAddr,
+    own: &[OwnAddress],
+) -> Option<InterfaceIndex> {
+    let neighbor = config.key.address;
+    if let Some(name) = config.key.interface.as_deref() {
+        return if_nametoindex(name).ok().map(InterfaceIndex);
     }
+    // The route may be a longer one through a gateway, or the neighbor may be on this host.
+    direct_link(local, neighbor).or_else(|| {
+        let connected = own.iter().filter(|own| own.connected.contains(&neighbor));
+        Some(
+            connected
+                .max_by_key(|own| (own.address == local, own.connected.prefix_len()))?
+                .interface,
+        )
+    })
 }
 
 fn link_local(address: IpAddr) -> Option<Ipv6Addr> {
@@ -52,29 +44,23 @@ fn link_local(address: IpAddr) -> Option<Ipv6Addr> {
 pub fn peering(
     config: &NeighborConfig,
     agreement: &Agreement,
-    local: SocketAddr,
-) -> io::Result<Peering> {
-    let (neighbor, local) = (config.key.address, local.ip());
-    let own: Vec<_> = getifaddrs()?.filter_map(OwnAddress::new).collect();
-    let on = |interface: Option<&str>| -> Vec<IpAddr> {
-        own.iter()
-            .filter(|own| Some(own.interface.as_str()) == interface)
-            .map(|own| own.address)
-            .collect()
+    local: IpAddr,
+    shared: Option<InterfaceIndex>,
+    own: &[OwnAddress],
+) -> Peering {
+    let neighbor = config.key.address;
+    let on = |interface: Option<InterfaceIndex>| -> Vec<IpAddr> {
+        let there = own.iter().filter(|own| Some(own.interface) == interface);
+        there.map(|own| own.address).collect()
     };
-    let connected = own.iter().filter(|own| own.connected.contains(&neighbor));
-    let connected = connected.max_by_key(|own| (own.address == local, own.connected.prefix_len()));
-    let shared = config
-        .key
-        .interface
-        .as_deref()
-        .or(connected.map(|own| own.interface.as_str()));
-    let holder = own
+    // An unnumbered link may borrow the address of another.
+    let holders = own
         .iter()
-        .find(|own| own.address == local)
-        .map(|own| own.interface.as_str());
-
-    let others = on(config.key.interface.as_deref().or(holder));
+        .filter(|own| own.address == local)
+        .map(|own| own.interface);
+    let others = on(holders
+        .min_by_key(|&holder| Some(holder) != shared)
+        .or(shared));
     let others = others
         .into_iter()
         .filter(|address| address.is_loopback() == local.is_loopback());
@@ -105,10 +91,8 @@ pub fn peering(
     let is_ipv4_over_ipv6 =
         agreement.extended_next_hop.send && local.is_ipv6() && (prefers_ipv6 || ipv4.is_none());
 
-    Ok(Peering {
-        interface: shared
-            .and_then(|name| if_nametoindex(name).ok())
-            .map(InterfaceIndex),
+    Peering {
+        interface: shared,
         // A neighbor on this host shares no link with us.
         is_one_hop: config.transport.hops == 1 && !neighbor.is_loopback(),
         own_ipv4: if is_ipv4_over_ipv6 {
@@ -118,5 +102,5 @@ pub fn peering(
         },
         own_ipv6,
         ..agreement.peering(neighbor, &config.session)
-    })
+    }
 }

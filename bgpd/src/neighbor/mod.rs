@@ -21,13 +21,19 @@ pub use status::{Halt, NeighborStatus};
 
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
+use crate::kernel::OwnAddress;
 use crate::outbox::MessageCounter;
 use crate::record::Tap;
 use crate::routing::SessionFeed;
 use task::Task;
 
-/// The links that cannot carry packets.
-pub type DeadLinks = BTreeSet<InterfaceIndex>;
+/// What sessions need to know of this host's links.
+#[derive(Default)]
+pub struct Links {
+    /// Those that cannot carry packets.
+    pub dead: BTreeSet<InterfaceIndex>,
+    pub addresses: Vec<OwnAddress>,
+}
 
 /// Accepted connections that may wait for the task. Any more are turned away.
 const ACCEPT_BACKLOG: usize = 2;
@@ -57,7 +63,7 @@ impl Neighbor {
     pub fn start(
         config: NeighborConfig,
         feed: SessionFeed,
-        dead_links: watch::Receiver<DeadLinks>,
+        links: watch::Receiver<Links>,
         tap: Tap,
         bfd: Bfd,
     ) -> Self {
@@ -65,7 +71,15 @@ impl Neighbor {
         let (accepted, sockets) = mpsc::channel(ACCEPT_BACKLOG);
         let (report, status) = watch::channel(NeighborStatus::new());
         let sent = Arc::default();
-        let task = Task::new(config.clone(), feed, report, Arc::clone(&sent), tap, bfd);
+        let task = Task::new(
+            config.clone(),
+            feed,
+            report,
+            Arc::clone(&sent),
+            tap,
+            bfd,
+            links.clone(),
+        );
         Self {
             config,
             orders,
@@ -73,7 +87,7 @@ impl Neighbor {
             status,
             sent,
             // Unboxed, it would cost every poll 16 KiB of stack, which is probed page by page.
-            task: tokio::spawn(Box::pin(task.run(to_obey, sockets, dead_links))),
+            task: tokio::spawn(Box::pin(task.run(to_obey, sockets, links))),
         }
     }
 

@@ -53,6 +53,10 @@ impl SessionFeed {
         self.flush();
     }
 
+    pub fn readdress(&mut self, peering: Peering) {
+        self.feed.push(News::Readdressed(peering.into()));
+    }
+
     /// Has `echo` published once the speaker has all that came before it.
     pub fn echo(&mut self, echo: Echo) {
         if self.feed.is_open() {

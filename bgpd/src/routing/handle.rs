@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::Thread;
 
 use pbgp_engine::{Input, InstallConfig, Leftovers, NeighborId, RestartMode, Settings};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, MutexGuard, mpsc, oneshot};
 
 use super::{Job, Routing};
 use crate::config::{Config, NeighborKey};
@@ -18,6 +18,7 @@ pub struct RoutingHandle {
     pub(super) mail: mpsc::UnboundedSender<Job>,
     pub(super) thread: Thread,
     pub(super) is_restarting: Arc<AtomicBool>,
+    pub(super) paging: Arc<Mutex<()>>,
 }
 
 impl RoutingHandle {
@@ -32,6 +33,18 @@ impl RoutingHandle {
         self.jobs.send(job).await.ok()?;
         self.thread.unpark();
         answered.await.ok()
+    }
+
+    /// Like [`Self::call`], for one page of a long listing. It gives way to route work, and no other
+    /// page is read until the guard is dropped, so that many clients cost no more than one.
+    pub async fn read_page<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Routing) -> T + Send + 'static,
+    ) -> Option<(T, MutexGuard<'_, ()>)> {
+        let (turn, (answer, answered)) = (self.paging.lock().await, oneshot::channel());
+        let page = Box::new(|routing: &mut Routing| _ = answer.send(read(routing)));
+        self.call(|routing| routing.pages.push(page)).await?;
+        Some((answered.await.ok()?, turn))
     }
 
     pub async fn give(&self, input: Input) {

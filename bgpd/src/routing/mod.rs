@@ -9,7 +9,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use pbgp_engine::{
     Excess, Input, NeighborId, Output, Progress, Report, SessionCounts, SessionId, Speaker, View,
@@ -25,6 +25,11 @@ use crate::outbox::Outbox;
 use crate::record::{Echo, Recorder};
 
 const JOB_BACKLOG: usize = 64;
+
+/// While routes are being worked on, a listing gets a page only so often. That lasts no longer than
+/// a failover does.
+const PAGE_INTERVAL: Duration = Duration::from_millis(50);
+const LONGEST_HURRY: Duration = Duration::from_secs(2);
 
 type Job = Box<dyn FnOnce(&mut Routing) + Send>;
 
@@ -49,6 +54,8 @@ pub struct Routing {
     /// For the sessions to see.
     is_restarting: Arc<AtomicBool>,
     is_stopping: bool,
+    /// Jobs that give way to route work.
+    pages: Vec<Job>,
 }
 
 /// Starts the thread, which gives `writer` back when it is [stopped](Routing::stop).
@@ -68,6 +75,7 @@ pub fn spawn(
         writer: None,
         is_restarting: Arc::clone(&is_restarting),
         is_stopping: false,
+        pages: Vec::new(),
     };
     let (give_writer, get_writer) = std::sync::mpsc::channel();
     let joined = thread::Builder::new()
@@ -88,6 +96,7 @@ pub fn spawn(
             mail,
             thread,
             is_restarting,
+            paging: Arc::default(),
         },
         joined,
     ))
@@ -128,6 +137,7 @@ impl Routing {
         mut jobs: mpsc::Receiver<Job>,
         mut mail: mpsc::UnboundedReceiver<Job>,
     ) -> Option<Writer> {
+        let (mut rested, mut paged) = (Instant::now(), Instant::now());
         while !self.is_stopping {
             self.handle(Input::WallClock(SystemTime::now()));
             for job in std::iter::from_fn(|| jobs.try_recv().ok()).take(JOB_BACKLOG) {
@@ -144,8 +154,18 @@ impl Routing {
                 progress = self.speaker.work(Instant::now());
                 self.carry_out();
             }
+            let is_at_rest = progress == Progress::Idle && self.view().status().to_install == 0;
+            if is_at_rest || paged.elapsed() > PAGE_INTERVAL || rested.elapsed() > LONGEST_HURRY {
+                paged = Instant::now();
+                std::mem::take(&mut self.pages)
+                    .into_iter()
+                    .for_each(|page| page(&mut self));
+            }
             if progress == Progress::Idle {
                 self.sleep();
+            }
+            if is_at_rest {
+                rested = Instant::now();
             }
         }
         self.recorder.finish();
@@ -153,11 +173,10 @@ impl Routing {
     }
 
     fn sleep(&mut self) {
-        match self
-            .recorder
-            .rest()
+        let page = (!self.pages.is_empty()).then(|| Instant::now() + PAGE_INTERVAL);
+        match [self.recorder.rest(), self.speaker.deadline(), page]
             .into_iter()
-            .chain(self.speaker.deadline())
+            .flatten()
             .min()
         {
             Some(due) => thread::park_timeout(due.saturating_duration_since(Instant::now())),

@@ -6,6 +6,7 @@ mod commands;
 mod control;
 mod faults;
 mod guards;
+mod host;
 mod kernel;
 mod limits;
 mod monitoring;

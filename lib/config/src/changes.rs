@@ -27,6 +27,7 @@ impl Config {
             "router-id": router.router_id,
             "cluster-id": router.cluster_id,
             "fib.enabled": router.install_routes,
+            "fib.metric": fib_metric,
             "control-socket": control_socket,
             "listen": listen,
             "decision-log": decision_log,

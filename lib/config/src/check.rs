@@ -88,6 +88,10 @@ pub fn parse(text: &str, directory: &Path) -> Result<Config, Mistake> {
         router_id,
         cluster_id: file.cluster_id.unwrap_or(router_id),
         install_routes: file.fib.enabled,
+        route_metric: file
+            .fib
+            .metric
+            .map_or(pbgp_engine::ROUTE_METRIC, Into::into),
         record_decisions: file.decision_log.is_some(),
         record_moves: true,
     };
@@ -129,6 +133,8 @@ pub fn parse(text: &str, directory: &Path) -> Result<Config, Mistake> {
             recursive: file.next_hops.recursive,
             via_default: file.next_hops.resolve_via_default,
         },
+        fib_metric: file.fib.metric.map(Into::into),
+        insists_on_fast_reroute: file.fib.fast_reroute == Some(true),
         install: InstallConfig {
             fast_reroute: file.fib.fast_reroute.unwrap_or(true),
             max_paths: max_paths.unwrap_or(NonZeroU8::MIN),

@@ -62,6 +62,7 @@ pub struct Fib {
     pub enabled: bool,
     pub adopt_time: Option<u16>,
     pub fast_reroute: Option<bool>,
+    pub metric: Option<std::num::NonZeroU32>,
     pub multipath: Option<Spanned<NonZeroU8>>,
     pub multipath_any_as: bool,
     pub policy: Option<Words>,

@@ -45,6 +45,10 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 pub struct Config {
     pub router: RouterConfig,
     pub install: InstallConfig,
+    /// Without one, it depends on what else runs on the host.
+    pub fib_metric: Option<u32>,
+    /// `fast-reroute = true` is written out.
+    pub insists_on_fast_reroute: bool,
     /// How next hops are resolved.
     pub next_hops: NextHopConfig,
     /// How long the kernel routes of an earlier run may stay.

@@ -30,6 +30,9 @@ pub struct Status {
     /// Nexthop groups of fast reroute.
     #[serde(default)]
     pub nexthop_groups: usize,
+    /// Prefixes that have a backup path, but are too light to get a group.
+    #[serde(default)]
+    pub prefixes_without_group: usize,
 }
 
 /// The states of RFC 4271.

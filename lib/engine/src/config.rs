@@ -8,7 +8,7 @@ use std::time::Duration;
 use pbgp_policy::Policy;
 use pbgp_wire::{AddPath, Asn, AsnWidth, Families, Family, NextHop, Role};
 
-use crate::nexthop::InterfaceIndex;
+use crate::nexthop::{InterfaceIndex, ROUTE_METRIC};
 use crate::rank::Share;
 
 /// The settings of a router that last as long as it runs.
@@ -23,6 +23,8 @@ pub struct RouterConfig {
     /// Whether best routes go to the kernel. If so, a route whose next hop cannot be reached is
     /// never chosen; if not, it is the last resort.
     pub install_routes: bool,
+    /// The metric of those routes.
+    pub route_metric: u32,
     /// Whether to [report](crate::Report::Decisions) each change of best path.
     pub record_decisions: bool,
     /// Whether to [report](crate::Report::Moves) each move of traffic.
@@ -37,6 +39,7 @@ impl RouterConfig {
             router_id,
             cluster_id: router_id,
             install_routes: false,
+            route_metric: ROUTE_METRIC,
             record_decisions: false,
             record_moves: false,
         }

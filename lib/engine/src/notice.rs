@@ -42,6 +42,10 @@ pub enum NoticeKind {
         "route not reflected: the neighbor cannot use its next hop, and a reflector must not change it"
     )]
     NextHopNotReflected,
+    #[error(
+        "no fast reroute for this prefix and other light ones: more nexthop groups on one link would slow its failover"
+    )]
+    NoGroup,
     #[error("route ignored: the neighbor has too many paths to this prefix already")]
     TooManyPaths,
     #[error("route not sent: its attributes leave no room for it in an UPDATE")]

@@ -15,6 +15,9 @@ pub const PORT_OFFSET: u32 = 12;
 /// The kernel fills no datagram beyond 32 KiB.
 const LARGEST_DATAGRAM: usize = 32 * 1024;
 
+/// A listing that keeps being interrupted is taken as it is in the end.
+const DUMP_ATTEMPTS: usize = 8;
+
 /// One message from the kernel.
 pub struct Message<'a> {
     /// Such as `RTM_NEWROUTE`.
@@ -23,6 +26,8 @@ pub struct Message<'a> {
     pub flags: u16,
     /// That of the request which it answers.
     pub sequence: u32,
+    /// In an event, the socket whose request caused it; 0 if the kernel acted by itself.
+    pub port: u32,
     /// What follows the header.
     pub body: &'a [u8],
 }
@@ -66,6 +71,7 @@ pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
             kind: u16_at(record, 4)?,
             flags: u16_at(record, 6)?,
             sequence: u32_at(record, 8)?,
+            port: u32_at(record, PORT_OFFSET as usize)?,
             body: record.get(HEADER_LEN..)?,
         })
     })
@@ -161,7 +167,8 @@ impl Netlink {
         self.dump_with(kind, &header, read)
     }
 
-    /// Like [`Self::dump`], for requests with another `header`.
+    /// Like [`Self::dump`], for requests with another `header`. If what is listed changes meanwhile,
+    /// the listing is made again, and `read` sees it again.
     pub fn dump_with<I: IntoIterator>(
         &mut self,
         kind: u16,
@@ -172,17 +179,42 @@ impl Netlink {
         put_request(&mut request, kind, libc::NLM_F_DUMP, 0, |out| {
             out.extend(header)
         });
-        self.send(&request)?;
         let mut items = Vec::new();
-        loop {
-            for message in self.receive(0)? {
-                match message.error() {
-                    Some(error) => return Err(error),
-                    None if i32::from(message.kind) == libc::NLMSG_DONE => return Ok(items),
-                    None => items.extend(read(message.body)),
+        for _ in 0..DUMP_ATTEMPTS {
+            self.send(&request)?;
+            items.clear();
+            let (mut is_done, mut is_interrupted) = (false, false);
+            while !is_done {
+                for message in self.receive(0)? {
+                    is_interrupted |= i32::from(message.flags) & libc::NLM_F_DUMP_INTR != 0;
+                    match message.error() {
+                        Some(error) => return Err(error),
+                        None if i32::from(message.kind) == libc::NLMSG_DONE => is_done = true,
+                        None => items.extend(read(message.body)),
+                    }
                 }
             }
+            if !is_interrupted {
+                break;
+            }
         }
+        Ok(items)
+    }
+
+    /// What `read` makes of the one answer to the request `kind`.
+    pub fn ask<T>(
+        &mut self,
+        kind: u16,
+        body: impl FnOnce(&mut Vec<u8>),
+        read: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> io::Result<Option<T>> {
+        let mut request = Vec::new();
+        put_request(&mut request, kind, 0, 0, body);
+        self.send(&request)?;
+        let Some(answer) = self.receive(0)?.next() else {
+            return Ok(None);
+        };
+        answer.error().map_or_else(|| Ok(read(answer.body)), Err)
     }
 }
 

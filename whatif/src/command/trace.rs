@@ -258,7 +258,7 @@ fn fault(path: &PathView) -> Option<String> {
 fn step_name(step: Step) -> &'static str {
     match step {
         Step::Originated => "originated here",
-        Step::OnLink | Step::Reachable => "reachable next hop",
+        Step::OnLink | Step::Reachable | Step::Accepted | Step::Answering => "reachable next hop",
         Step::LocalPref => "local preference",
         Step::PathLength => "AS path length",
         Step::Origin => "origin",

@@ -77,11 +77,7 @@ impl Engine {
                     } => work.sent.push((neighbor, bytes)),
                     Output::Write(batch) => {
                         (work.written).extend(batch.routes.iter().map(|write| write.prefix));
-                        self.handle(Input::Written(Outcome {
-                            batch,
-                            refused_objects: Vec::new(),
-                            refused_routes: Vec::new(),
-                        }));
+                        self.handle(Input::Written(Outcome::taken(batch)));
                     }
                     Output::Report(Report::Decisions(decisions)) => {
                         work.decisions.extend(decisions)

@@ -86,12 +86,13 @@ impl Task {
         connection.watch(&agreement)?;
         let outbox = Arc::clone(&connection.outbox);
         let local = outbox.socket.local_addr()?;
-        let peering = addresses::peering(&self.config, &agreement, local)?;
+        let own = self.links.borrow().addresses.clone();
+        let shared = addresses::shared_link(&self.config, local.ip(), &own);
+        let peering = addresses::peering(&self.config, &agreement, local.ip(), shared, &own);
         self.tap
             .up(direction, &self.config, peering, &outbox.socket);
         self.connecting = None;
-        // A session that may cross routers may also find another way.
-        self.link = (peering.interface).filter(|_| self.config.transport.hops == 1);
+        self.peering = Some(peering);
         self.feed.establish(peering, &agreement, outbox);
         if let Some(pass) = self.logs.ups.admit(Instant::now()) {
             tracing::info!(suppressed = pass.suppressed, neighbor = %self.config.key, router_id = %agreement.router_id, "session established");

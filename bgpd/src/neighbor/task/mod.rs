@@ -10,7 +10,7 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Instant;
 
-use pbgp_engine::{Direction, InterfaceIndex, Session, State};
+use pbgp_engine::{Direction, Peering, Session, State};
 use pbgp_wire::{ErrorCode, Notification};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep_until};
 
 use super::connection::Connection;
-use super::{DeadLinks, Halt, NeighborStatus, Order};
+use super::{Halt, Links, NeighborStatus, Order};
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
 use crate::outbox::{MessageCounter, Outbox};
@@ -50,8 +50,9 @@ pub struct Task {
     /// The connection that the session is up on.
     established: Option<Direction>,
     feed: SessionFeed,
-    /// The link whose loss ends the session at once, or takes the routes that it has left.
-    link: Option<InterfaceIndex>,
+    /// The facts of the last session.
+    peering: Option<Peering>,
+    links: watch::Receiver<Links>,
     halt: Option<Halt>,
     bfd: Bfd,
     watch: Option<bfd::Watch>,
@@ -70,6 +71,7 @@ impl Task {
         sent: Arc<MessageCounter>,
         tap: Tap,
         bfd: Bfd,
+        links: watch::Receiver<Links>,
     ) -> Self {
         Self {
             session: Session::new(config.session, Instant::now()),
@@ -79,7 +81,8 @@ impl Task {
             lingering: JoinSet::new(),
             established: None,
             feed,
-            link: None,
+            peering: None,
+            links,
             halt: None,
             bfd,
             watch: None,
@@ -95,7 +98,7 @@ impl Task {
         mut self,
         mut orders: mpsc::UnboundedReceiver<Order>,
         mut accepted: mpsc::Receiver<TcpStream>,
-        mut dead_links: watch::Receiver<DeadLinks>,
+        mut links: watch::Receiver<Links>,
     ) {
         self.update_bfd();
         // Kept, since most messages leave the deadline as it is.
@@ -113,7 +116,7 @@ impl Task {
                 order = orders.recv() => if self.obey(order.unwrap_or(Order::Stop(ErrorCode::CEASE))).is_break() {
                     break;
                 },
-                Ok(()) = dead_links.changed() => self.check_link(&dead_links.borrow_and_update()),
+                Ok(()) = links.changed() => self.follow_links(),
                 Some(socket) = accepted.recv() => self.connected(Direction::Inbound, socket),
                 Some(excess) = over_limit => self.halt_over_limit(excess),
                 // After a failed write, a NOTIFICATION that says why may still be there to read.
@@ -182,10 +185,34 @@ impl Task {
         self.session.handle_timeout(now);
     }
 
-    fn check_link(&mut self, dead_links: &DeadLinks) {
-        let link = self.link.filter(|_| self.feed.is_open());
-        if link.is_some_and(|link| dead_links.contains(&link)) {
-            self.session.handle_link_down(Instant::now());
+    fn follow_links(&mut self) {
+        let Some(old) = self.peering.filter(|_| self.feed.is_open()) else {
+            return;
+        };
+        let links = self.links.borrow();
+        // A session that may cross routers may also find another way.
+        let link = old.interface.filter(|_| self.config.transport.hops == 1);
+        if link.is_some_and(|link| links.dead.contains(&link)) {
+            return self.session.handle_link_down(Instant::now());
+        }
+        let NeighborStatus {
+            agreement: Some(agreement),
+            local_address: Some(local),
+            ..
+        } = *self.status.borrow()
+        else {
+            return;
+        };
+        let new = super::addresses::peering(
+            &self.config,
+            &agreement,
+            local.ip(),
+            old.interface,
+            &links.addresses,
+        );
+        if new != old {
+            self.peering = Some(new);
+            self.feed.readdress(new);
         }
     }
 

@@ -106,12 +106,14 @@ impl Exporter {
         self.review_offers();
     }
 
-    /// Returns whether it was open.
+    /// Returns whether it held any prefix's id.
     pub fn close(&mut self, id: SourceId) -> bool {
         let closed = self.ribs_out.get_mut(id.index()).and_then(Option::take);
-        let retired = closed.map(|rib_out| self.retired.push(rib_out.close(&mut self.groups)));
+        let held =
+            (closed.as_ref()).is_some_and(|it| it.advertised() > 0 || it.originates_default());
+        (self.retired).extend(closed.map(|rib_out| rib_out.close(&mut self.groups)));
         self.review_offers();
-        retired.is_some()
+        held
     }
 
     fn review_offers(&mut self) {

@@ -4,7 +4,8 @@
 use std::ops::Index;
 
 use super::ObjectId;
-use super::groups::{Exit, Groups, Plan};
+use super::groups::{Fate, Groups, Users};
+use super::plan::{Exit, Plan};
 use crate::nexthop::{Gateway, Gateways, GatewaysId, NextHops};
 use crate::store::{Id, IdMap, Interner};
 
@@ -32,23 +33,26 @@ impl Forwardings {
     pub fn plain(&mut self, exits: &[Exit], next_hops: &mut NextHops) -> Option<ForwardingId> {
         match exits {
             [] => None,
-            [only] if let Some(known) = self.plain.get(only.gateway) => Some(self.retain(known)),
+            [first, others @ ..]
+                if others.iter().all(|other| other.gateways == first.gateways)
+                    && exits.len() == next_hops.gateways(first.gateways).len()
+                    && let Some(known) = self.plain.get(first.gateways) =>
+            {
+                Some(self.retain(known))
+            }
             _ => Some(self.intern(gateways_of(exits, next_hops), None, next_hops, |_| {})),
         }
     }
 
-    /// Through the group that carries out `plan`, if there can be one.
-    pub fn group(&mut self, plan: Plan, next_hops: &mut NextHops) -> Option<ForwardingId> {
-        if let Some(known) = self.groups.find(&plan) {
-            return Some(self.retain(known));
-        }
+    /// Through a new group that carries out `plan`, if there can be one.
+    pub fn add_group(&mut self, plan: Plan, next_hops: &mut NextHops) -> Option<ForwardingId> {
         let id = self.groups.reserve()?;
         let active = gateways_of(&plan.exits[..plan.active], next_hops);
         let forwarding = self.intern(active, Some(id), next_hops, |_| {});
         self.groups.add(id, plan, forwarding, |exit| {
             next_hops.retain(exit.next_hop);
-            next_hops.retain_gateways(exit.gateway);
-            next_hops.gateways(exit.gateway)[0]
+            next_hops.retain_gateways(exit.gateways);
+            exit.gateway(next_hops)
         });
         Some(forwarding)
     }
@@ -92,11 +96,24 @@ impl Forwardings {
         self.all.exchange(id, None);
     }
 
-    /// Moves traffic off the exits that have failed.
-    pub fn fail_exits(&mut self, has_failed: impl Fn(&Exit) -> bool) {
-        // A prefix counts once for what it wants and once for what it has.
-        self.groups
-            .fail(has_failed, |id| self.all.users(id).div_ceil(2));
+    /// Moves traffic off the exits that are not sound. `heavy` gives the heaviest prefixes' traffic.
+    pub fn fail_exits(
+        &mut self,
+        fate: impl Fn(&Exit) -> Fate,
+        heavy: impl Iterator<Item = (ForwardingId, f64)>,
+    ) {
+        self.groups.fail(fate, || {
+            let mut traffic = IdMap::<Forwarding, f64>::default();
+            heavy.for_each(|(id, share)| {
+                _ = traffic.set(id, Some(traffic.get(id).unwrap_or(0.0) + share))
+            });
+            let all = &self.all;
+            // A prefix counts once for what it wants and once for what it has.
+            move |id| Users {
+                routes: all.users(id).div_ceil(2),
+                traffic: traffic.get(id).unwrap_or(0.0),
+            }
+        });
     }
 
     /// Whether the kernel sends traffic for `installed` just where `wanted` would have it go.
@@ -133,7 +150,7 @@ impl Forwardings {
                 None => _ = self.plain.set(gateways, None),
                 Some(group) => self.groups.remove(group, |exit| {
                     next_hops.release(exit.next_hop);
-                    next_hops.release_gateways(exit.gateway);
+                    next_hops.release_gateways(exit.gateways);
                 }),
             }
         }
@@ -149,8 +166,5 @@ impl Index<ForwardingId> for Forwardings {
 }
 
 fn gateways_of(exits: &[Exit], next_hops: &NextHops) -> Vec<Gateway> {
-    exits
-        .iter()
-        .map(|exit| next_hops.gateways(exit.gateway)[0])
-        .collect()
+    exits.iter().map(|exit| exit.gateway(next_hops)).collect()
 }

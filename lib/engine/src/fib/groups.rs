@@ -4,45 +4,44 @@
 //! over, and routes point at groups. When an exit is deleted, by us or by the loss of its carrier,
 //! the kernel moves every group to its next member.
 //!
+//! An exit's deletion is cheap, unless it leaves a group empty: the kernel then searches its whole
+//! table for that group's routes, and holds up every other write meanwhile.
+//!
 //! No object is ever changed, and no id is used twice. A group that loses a member is retired: its
 //! prefixes are decided again, move to another group or to a plain gateway, and then it is deleted.
 
-use std::cmp::Reverse;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use ahash::AHashMap;
 use smallvec::SmallVec;
 
 use super::forwarding::ForwardingId;
+use super::plan::{Exit, Plan};
 use super::{ObjectAction, ObjectId, ObjectWrite};
-use crate::nexthop::{Gateway, GatewaysId, NextHopId};
-use crate::rib::SourceId;
+use crate::nexthop::{Gateway, NextHopId};
 
-/// Deleting an exit takes time for each group that it is in. Further prefixes get plain gateways.
-const MOST_GROUPS: usize = 4096;
-/// Filling the room that groups have left takes a pass over the whole table.
-const ROOM_WORTH_A_PASS: usize = MOST_GROUPS / 16;
 /// Deleting an exit costs the kernel as much as writing this many routes.
 const ROUTES_WORTH_A_CUT: usize = 64;
 /// This many exits are deleted however few their routes, since those may be heavy ones.
 const CUTS_REGARDLESS: usize = 16;
-/// The kernel deletes the routes of an empty group itself, in no order and holding up all others.
-const MOST_ORPHANS: usize = 4096;
+/// A cut must rescue so many routes to be worth leaving any group empty.
+const ROUTES_WORTH_A_SEARCH: usize = 4096;
 
-/// A way out, with all that it depends on.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Exit {
-    /// `None` if a second session offers the same next hop, so that losing one changes nothing.
-    pub session: Option<SourceId>,
-    pub next_hop: NextHopId,
-    pub gateway: GatewaysId,
+/// What has become of an exit.
+pub(super) enum Fate {
+    Sound,
+    Failed,
+    /// Its next hop is now behind these gateways. Its old one may well work, so only they may take over.
+    Moved(Arc<[Gateway]>),
 }
 
-/// The exits of a prefix. The first `active` share its traffic, and the others stand by.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Plan {
-    pub exits: SmallVec<[Exit; 3]>,
-    pub active: usize,
+/// What points at a group.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Users {
+    pub routes: usize,
+    /// The share of the traffic that the heaviest of them carry.
+    pub traffic: f64,
 }
 
 /// Whether the kernel has an object as we made it.
@@ -59,6 +58,8 @@ struct ExitObject {
     exit: Exit,
     gateway: Gateway,
     groups: usize,
+    /// See [`Fate::Moved`].
+    heirs: Option<Arc<[Gateway]>>,
     presence: Presence,
     is_retired: bool,
 }
@@ -77,8 +78,10 @@ struct Group {
 /// The routes that deleting an exit would move to a sound one, and leave with an empty group.
 #[derive(Default)]
 struct Stakes {
-    rescued: usize,
+    rescued: Users,
     orphaned: usize,
+    /// Some would go to a gateway that is not their next hop's new one.
+    misleads: bool,
 }
 
 #[derive(Default)]
@@ -97,8 +100,8 @@ pub(super) struct Groups {
     leftover_handles: usize,
     /// The kernel has refused an object, and no new ones are made for now.
     pub is_suspended: bool,
-    /// A prefix has gone without a group for lack of room.
-    was_full: bool,
+    /// How often the set of plans has changed.
+    version: u64,
 }
 
 impl Groups {
@@ -112,14 +115,31 @@ impl Groups {
 
     /// An id for another group, unless there can be none.
     pub fn reserve(&mut self) -> Option<ObjectId> {
-        let is_full = self.groups.len() >= MOST_GROUPS;
-        self.was_full |= is_full;
-        (!self.is_suspended && !is_full).then(|| self.next_id())
+        (!self.is_suspended).then(|| self.next_id())
     }
 
-    /// Whether the prefixes that found no room should try again. It says so once.
-    pub fn take_regained_room(&mut self) -> bool {
-        self.groups.len() + ROOM_WORTH_A_PASS <= MOST_GROUPS && std::mem::take(&mut self.was_full)
+    /// Those of the groups that are not retired.
+    pub fn plans(&self) -> impl Iterator<Item = &Plan> {
+        self.by_plan.keys()
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// Retires sound groups, whose prefixes the caller must then move. Returns whether there were any.
+    pub fn evict(&mut self, is_evicted: impl Fn(&Plan) -> bool) -> bool {
+        let before = self.by_plan.len();
+        for group in self
+            .groups
+            .values_mut()
+            .filter(|it| !it.is_retired && is_evicted(&it.plan))
+        {
+            group.is_retired = true;
+            self.by_plan.remove(&group.plan);
+        }
+        self.version += 1;
+        self.by_plan.len() < before
     }
 
     fn next_id(&mut self) -> ObjectId {
@@ -153,6 +173,7 @@ impl Groups {
         };
         self.pressing.push_back(ObjectWrite { id, action });
         self.by_plan.insert(plan.clone(), handle);
+        self.version += 1;
         let mut group = Group {
             plan,
             members,
@@ -177,6 +198,7 @@ impl Groups {
                 exit,
                 gateway,
                 groups: 0,
+                heirs: None,
                 presence: Presence::Present,
                 is_retired: false,
             }
@@ -192,6 +214,7 @@ impl Groups {
             return self.release_leftovers();
         };
         if !group.is_retired {
+            self.version += 1;
             self.by_plan.remove(&group.plan);
         }
         self.discard(id, group.presence);
@@ -234,29 +257,49 @@ impl Groups {
         }
     }
 
-    /// Retires the exits that have failed, and deletes those whose traffic has somewhere to go.
-    /// `routes` says how many routes a group has.
-    pub fn fail(
+    /// Retires the exits that are not sound, and deletes those whose traffic has somewhere to go,
+    /// the heaviest first. `users` is called only if there are any.
+    pub fn fail<U: Fn(ForwardingId) -> Users>(
         &mut self,
-        has_failed: impl Fn(&Exit) -> bool,
-        routes: impl Fn(ForwardingId) -> usize,
+        fate: impl Fn(&Exit) -> Fate,
+        users: impl FnOnce() -> U,
     ) {
-        let sound = self.by_exit.len();
-        for (_, id) in self.by_exit.extract_if(|exit, _| has_failed(exit)) {
-            self.exits
-                .entry(id)
-                .and_modify(|exit| exit.is_retired = true);
+        let mut has_news = false;
+        for object in self
+            .exits
+            .values_mut()
+            .filter(|it| it.presence == Presence::Present)
+        {
+            object.heirs = match fate(&object.exit) {
+                Fate::Sound => continue,
+                Fate::Moved(_) if object.is_retired && object.heirs.is_none() => continue,
+                Fate::Moved(gateways) => Some(gateways),
+                Fate::Failed => None,
+            };
+            has_news = true;
+            if !std::mem::replace(&mut object.is_retired, true) {
+                self.by_exit.remove(&object.exit);
+            }
         }
-        if self.by_exit.len() == sound {
+        if !has_news {
             return;
         }
-        let is_worthwhile =
-            |(_, stakes): &(_, Stakes)| stakes.orphaned <= MOST_ORPHANS.max(stakes.rescued);
-        let stakes = self.stakes(routes).into_iter();
-        let mut cuts: Vec<_> = stakes.filter(is_worthwhile).collect();
-        cuts.sort_unstable_by_key(|(id, stakes)| (Reverse(stakes.rescued), *id));
+        let is_worthwhile = |(_, it): &(_, Stakes)| {
+            !it.misleads
+                && (it.orphaned == 0 || it.rescued.routes >= it.orphaned.max(ROUTES_WORTH_A_SEARCH))
+        };
+        let mut cuts: Vec<_> = self
+            .stakes(users())
+            .into_iter()
+            .filter(is_worthwhile)
+            .collect();
+        cuts.sort_unstable_by(|(a, ours), (b, theirs)| {
+            let (ours, theirs) = (ours.rescued, theirs.rescued);
+            (theirs.traffic.total_cmp(&ours.traffic))
+                .then((theirs.routes, a).cmp(&(ours.routes, b)))
+        });
         for (index, (id, stakes)) in cuts.into_iter().enumerate() {
-            if index < CUTS_REGARDLESS || stakes.rescued >= ROUTES_WORTH_A_CUT {
+            if index < CUTS_REGARDLESS || stakes.rescued.routes >= ROUTES_WORTH_A_CUT {
                 self.exits
                     .entry(id)
                     .and_modify(|exit| exit.presence = Presence::Gone);
@@ -268,7 +311,7 @@ impl Groups {
     }
 
     /// The retired exits that keep traffic from a sound one, and what deleting them would do.
-    fn stakes(&self, routes: impl Fn(ForwardingId) -> usize) -> AHashMap<ObjectId, Stakes> {
+    fn stakes(&self, users: impl Fn(ForwardingId) -> Users) -> AHashMap<ObjectId, Stakes> {
         let is_present = |id: &&ObjectId| self.exits[*id].presence == Presence::Present;
         let mut stakes = AHashMap::<_, Stakes>::new();
         for Group {
@@ -283,15 +326,22 @@ impl Groups {
             };
             let ahead = members[..heir.max(plan.active)].iter().filter(is_present);
             for id in ahead.filter(|&id| self.exits[id].is_retired) {
-                stakes.entry(*id).or_default().rescued += routes(*handle);
+                let (stakes, users) = (stakes.entry(*id).or_default(), users(*handle));
+                stakes.rescued.routes += users.routes;
+                stakes.rescued.traffic += users.traffic;
+                let is_heir = |gateway: &Gateway| {
+                    gateway.address == self.exits[&members[heir]].gateway.address
+                };
+                let heirs = self.exits[id].heirs.as_ref().filter(|_| users.routes > 0);
+                stakes.misleads |= heirs.is_some_and(|heirs| !heirs.iter().any(is_heir));
             }
         }
-        stakes.retain(|_, stakes| stakes.rescued > 0);
+        stakes.retain(|_, stakes| stakes.rescued.routes > 0);
         for group in self.groups.values() {
             let left = || group.members.iter().filter(is_present);
             if left().all(|id| stakes.contains_key(id)) {
                 for id in left() {
-                    stakes.entry(*id).or_default().orphaned += routes(group.handle);
+                    stakes.entry(*id).or_default().orphaned += users(group.handle).routes;
                 }
             }
         }
@@ -306,14 +356,25 @@ impl Groups {
         presence: Presence,
         is_lost: impl Fn(ObjectId, Option<Gateway>) -> bool,
     ) -> Vec<NextHopId> {
+        let mut deletions = Vec::new();
         for (&id, object) in &mut self.exits {
             if object.presence == Presence::Present && is_lost(id, Some(object.gateway)) {
                 object.presence = presence;
+                // A real port's carrier may be known to be lost before the kernel acts on that.
+                if presence == Presence::Gone {
+                    deletions.push(id);
+                }
                 if !std::mem::replace(&mut object.is_retired, true) {
                     self.by_exit.remove(&object.exit);
                 }
             }
         }
+        deletions.sort_unstable();
+        let delete = |id| ObjectWrite {
+            id,
+            action: ObjectAction::Delete,
+        };
+        self.pressing.extend(deletions.into_iter().map(delete));
         for (&id, group) in &mut self.groups {
             if is_lost(id, None) {
                 group.presence = presence;
@@ -325,6 +386,7 @@ impl Groups {
     /// Returns the first next hop of each group that it retires.
     fn review(&mut self) -> Vec<NextHopId> {
         let mut next_hops = Vec::new();
+        self.version += 1;
         for group in self.groups.values_mut() {
             group.review(&self.exits);
             let is_broken = group.presence != Presence::Present
@@ -340,6 +402,11 @@ impl Groups {
     /// Whether the prefixes that want the group `id` are about to be decided again.
     pub fn is_retired(&self, id: ObjectId) -> bool {
         self.groups.get(&id).is_none_or(|group| group.is_retired)
+    }
+
+    /// Whether `id` is a group that has lost a member, which is reason enough for its refusal.
+    pub fn is_broken(&self, id: ObjectId) -> bool {
+        self.groups.get(&id).is_some_and(|group| group.is_retired)
     }
 
     /// Where the kernel sends the traffic of the group `id`; nowhere if that is not known.

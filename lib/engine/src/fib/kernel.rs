@@ -78,6 +78,9 @@ pub struct Batch {
     pub objects: Vec<ObjectWrite>,
     /// These may point at them.
     pub routes: Vec<RouteWrite>,
+    /// Gateways that have not worked. The kernel is to look for each by ARP or neighbor discovery,
+    /// and to refuse the probe if it would refuse a route through it.
+    pub probes: Vec<Gateway>,
 }
 
 /// A write that the kernel refused.
@@ -98,6 +101,31 @@ pub struct Outcome {
     pub refused_objects: Vec<Refusal>,
     /// Likewise.
     pub refused_routes: Vec<Refusal>,
+    /// Likewise.
+    pub refused_probes: Vec<Refusal>,
+}
+
+impl Outcome {
+    /// That of a batch which the kernel took whole.
+    pub fn taken(batch: Batch) -> Self {
+        Self {
+            batch,
+            refused_objects: Vec::new(),
+            refused_routes: Vec::new(),
+            refused_probes: Vec::new(),
+        }
+    }
+}
+
+impl Refusal {
+    /// Whether it is what the kernel says of a gateway that it cannot reach.
+    pub(crate) fn blames_gateway(&self) -> bool {
+        use io::ErrorKind::{HostUnreachable, InvalidInput, NetworkUnreachable};
+        matches!(
+            self.error.kind(),
+            NetworkUnreachable | HostUnreachable | InvalidInput
+        )
+    }
 }
 
 /// Something that happened in the kernel.

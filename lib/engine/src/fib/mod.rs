@@ -3,6 +3,8 @@
 //! After each decision, [`Fib::follow`] works out the prefix's [forwarding](forwarding) from the
 //! RIB, and queues a [write](writes) if the kernel has another. Nothing else knows of nexthop objects.
 
+mod budget;
+mod census;
 mod forwarding;
 mod groups;
 mod kernel;
@@ -11,6 +13,7 @@ mod retry;
 mod stopgap;
 mod writes;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 pub use kernel::{
@@ -21,12 +24,14 @@ pub use kernel::{
 use crate::config::InstallConfig;
 use crate::history::History;
 use crate::nexthop::{Gateway, NextHopId, UnderlayChange};
-use crate::rank::RankedQueue;
-use crate::rib::{AttributesId, Rib, SourceId};
+use crate::rank::{HEAVY_PREFIXES, RankedQueue};
+use crate::rib::{AttributesId, Rib};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
+use budget::Budget;
+use census::Pass;
 use forwarding::{ForwardingId, Forwardings};
-use groups::Presence;
-use plan::Planner;
+use groups::{Fate, Presence};
+use plan::{Exit, Plan, Planner};
 use retry::Retry;
 use stopgap::Stopgaps;
 
@@ -46,12 +51,15 @@ pub(crate) struct FibCounts {
     pub to_install: usize,
     pub failures: u64,
     pub groups: usize,
+    pub without_group: usize,
 }
 
 #[derive(Default)]
 pub(crate) struct Fib {
     planner: Planner,
     forwardings: Forwardings,
+    budget: Budget,
+    pass: Option<Pass>,
     stopgaps: Stopgaps,
     retry: Retry,
 
@@ -77,6 +85,8 @@ pub(crate) struct Fib {
     upkeep: RankedQueue,
     /// To write again, plainly, after all else.
     on_stopgaps: Bitset,
+    /// Since when those two have waited, with never a turn.
+    upkeep_waits_since: Option<Instant>,
     failed: RankedQueue,
 }
 
@@ -89,6 +99,7 @@ impl Fib {
     pub fn configure(&mut self, config: InstallConfig) -> bool {
         let is_changed = config != self.planner.config;
         if is_changed {
+            self.budget.reconsider();
             self.planner = Planner {
                 config,
                 ..Planner::default()
@@ -118,14 +129,35 @@ impl Fib {
             self.adopted.remove(id.index());
         }
         let active = self.planner.active_exits(entry, rib);
-        let plan = self.planner.plan(entry, &active, rib);
-        let (forwardings, next_hops) = (&mut self.forwardings, rib.next_hops_mut());
-        let group = plan.and_then(|plan| forwardings.group(plan, next_hops));
-        let wanted = group.or_else(|| forwardings.plain(&active, next_hops));
-        forwardings.release(self.wanted.set(id, wanted));
+        let group = self
+            .plan(id, &active, rib)
+            .and_then(|plan| self.group(plan, id, rib));
+        let wanted = group.or_else(|| self.forwardings.plain(&active, rib.next_hops_mut()));
+        self.forwardings.release(self.wanted.set(id, wanted));
         if self.target(id, rib) != self.installed.get(id) || self.lost.contains(id.index()) {
             self.queue_write(id, is_urgent, rib, history);
         }
+    }
+
+    fn plan(&mut self, id: PrefixId, active: &[Exit], rib: &Rib) -> Option<Plan> {
+        // If its link failed, the kernel would take longer to delete the route than we would.
+        let is_harmful = |plan: &Plan| plan.is_on_one_link() && writes::has_fallback(id, rib);
+        (self.planner.plan(&rib.table()[id], active, rib)).filter(|plan| !is_harmful(plan))
+    }
+
+    fn group(&mut self, plan: Plan, id: PrefixId, rib: &mut Rib) -> Option<ForwardingId> {
+        match self.forwardings.groups.find(&plan) {
+            Some(known) => Some(self.forwardings.retain(known)),
+            None if self.budget.admits(&plan, id, &self.forwardings.groups, rib) => {
+                self.forwardings.add_group(plan, rib.next_hops_mut())
+            }
+            None => None,
+        }
+    }
+
+    /// The rank has changed.
+    pub fn follow_rank(&mut self) {
+        self.budget.reconsider();
     }
 
     /// What the kernel should hold for `id`. Another program's route is never overwritten.
@@ -182,16 +214,28 @@ impl Fib {
         self.queue.push_all(rib.table().ids(), rib.order());
     }
 
-    /// Moves traffic off the exits of a session that has ended.
-    pub fn fail_session(&mut self, session: SourceId) {
-        self.forwardings
-            .fail_exits(|exit| exit.session == Some(session));
-    }
-
-    /// Likewise for the next hops whose ids are in `lost`.
-    pub fn fail_next_hops(&mut self, lost: &Bitset) {
-        self.forwardings
-            .fail_exits(|exit| lost.contains(exit.next_hop.index()));
+    /// Moves traffic off the exits whose sessions have ended, or whose next hops are lost or have moved.
+    pub fn review_exits(&mut self, rib: &Rib) {
+        let next_hops = rib.next_hops();
+        let fate = |exit: &Exit| match next_hops.resolution(exit.next_hop) {
+            _ if exit
+                .sessions
+                .iter()
+                .all(|&id| !rib.sources()[id].is_alive()) =>
+            {
+                Fate::Failed
+            }
+            Some(found) if found.fault.is_none() => match next_hops.gateways(found.gateway) {
+                gateways if gateways.contains(&exit.gateway(next_hops)) => Fate::Sound,
+                gateways => Fate::Moved(Arc::clone(gateways)),
+            },
+            _ => Fate::Failed,
+        };
+        let heavy = (0..rib.order().len().min(HEAVY_PREFIXES)).filter_map(|position| {
+            let installed = self.installed.get(rib.order().prefix_at(position))?;
+            Some((installed, rib.rank().traffic().share_at(position)))
+        });
+        self.forwardings.fail_exits(fate, heavy);
     }
 
     /// Notes what of ours has gone with `event`. It will all be put back.
@@ -218,10 +262,27 @@ impl Fib {
         }
     }
 
-    /// The kernel would not make the object `id`, perhaps because that number `is_taken`. Its
-    /// prefixes get plain gateways, and no object is made until the next retry.
-    pub fn handle_refusal(&mut self, id: ObjectId, is_taken: bool, now: Instant) -> Orphans {
-        self.forwardings.groups.is_suspended = true;
+    /// The kernel would not make an object. Its prefixes get plain gateways. Unless its gateway is
+    /// to blame, no object is made until the next retry.
+    pub fn handle_refusal(
+        &mut self,
+        write: &ObjectWrite,
+        refusal: &Refusal,
+        now: Instant,
+        rib: &mut Rib,
+    ) -> Orphans {
+        let (id, is_taken) = (
+            write.id,
+            refusal.error.kind() == std::io::ErrorKind::AlreadyExists,
+        );
+        match write.action {
+            ObjectAction::Delete => return Orphans::default(),
+            ObjectAction::AddExit(gateway) if refusal.blames_gateway() => {
+                rib.next_hops_mut().note_verdict(&gateway, true)
+            }
+            ObjectAction::AddGroup { .. } if self.forwardings.groups.is_broken(id) => {}
+            _ => self.forwardings.groups.is_suspended = true,
+        }
         self.retry.plan(now);
         let presence = if is_taken {
             Presence::Foreign
@@ -247,11 +308,14 @@ impl Fib {
         self.forwardings.has_garbage()
     }
 
-    /// Frees up to `limit` things. Returns whether the prefixes that found no room for a group
-    /// should now be decided again.
-    pub fn tidy(&mut self, limit: usize, rib: &mut Rib) -> bool {
+    /// Frees up to `limit` things.
+    pub fn tidy(&mut self, limit: usize, rib: &mut Rib) {
+        let groups = self.forwardings.groups.len();
         self.forwardings.collect(limit, rib.next_hops_mut());
-        !self.has_garbage() && self.forwardings.groups.take_regained_room()
+
+        if self.forwardings.groups.len() < groups && self.budget.left_out.is_some() {
+            self.budget.reconsider();
+        }
     }
 
     /// Where the kernel sends the traffic of `id`.
@@ -281,6 +345,7 @@ impl Fib {
             to_install: self.backlog() + self.failed.len() + self.in_flight.len(),
             failures: self.retry.failures,
             groups: self.forwardings.groups.len(),
+            without_group: self.budget.left_out.map_or(0, |(prefixes, _)| prefixes),
         }
     }
 }

@@ -10,8 +10,7 @@ use std::time::{Duration, Instant};
 use smallvec::smallvec;
 
 use super::forwarding::{Forwarding, ForwardingId, Forwardings};
-use super::groups::Plan;
-use super::plan::exit;
+use super::plan::{Plan, exits};
 use crate::nexthop::{Gateways, GatewaysId};
 use crate::rib::Rib;
 use crate::store::{IdMap, PrefixId};
@@ -23,6 +22,9 @@ const CALM: Duration = Duration::from_secs(1);
 /// The time that these save pays for making and deleting the objects.
 const ROUTES_WORTH_A_STOPGAP: u32 = 256;
 
+/// Each is a group that the loss of one carrier would leave empty.
+const MOST_STOPGAPS: usize = 2;
+
 #[derive(Default)]
 pub(super) struct Stopgaps {
     /// `None` outside a rush.
@@ -31,6 +33,7 @@ pub(super) struct Stopgaps {
     moved: IdMap<Gateways, u32>,
     /// By gateway. The rush is a user of each.
     groups: IdMap<Gateways, ForwardingId>,
+    made: usize,
 }
 
 impl Stopgaps {
@@ -74,10 +77,18 @@ impl Stopgaps {
         let moved = self.moved.get(gateways).unwrap_or(0).saturating_add(1);
         self.moved.set(gateways, Some(moved));
         if moved == ROUTES_WORTH_A_STOPGAP
+            && self.made < MOST_STOPGAPS
             && let Some(plan) = plan(prefix, gateways, rib)
         {
-            self.groups
-                .set(gateways, forwardings.group(plan, rib.next_hops_mut()));
+            let known = forwardings
+                .groups
+                .find(&plan)
+                .map(|id| forwardings.retain(id));
+            self.groups.set(
+                gateways,
+                known.or_else(|| forwardings.add_group(plan, rib.next_hops_mut())),
+            );
+            self.made += 1;
         }
         wanted
     }
@@ -90,9 +101,9 @@ impl Stopgaps {
 
 fn plan(prefix: PrefixId, gateway: GatewaysId, rib: &Rib) -> Option<Plan> {
     // If the gateway differs, a decision is on its way, and the gateway's link may be gone.
-    let mut exit = exit(rib.table()[prefix].best?, rib).filter(|exit| exit.gateway == gateway)?;
+    let mut exit = exits(rib.table()[prefix].best?, rib).find(|exit| exit.gateways == gateway)?;
     // So it is in no other group, and no failover deletes it.
-    exit.session = Some(rib.local());
+    exit.sessions = [rib.local(); 2];
     Some(Plan {
         exits: smallvec![exit],
         active: 1,

@@ -4,11 +4,12 @@
 //! answer from the kernel can never be credited to a newer route.
 //!
 //! Where a method takes `is_deciding`, upkeep waits for the decisions. That leaves both processors
-//! to telling the neighbors.
+//! to telling the neighbors. Under churn that never ends, it gets a share all the same.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::census::Pass;
 use super::forwarding::ForwardingId;
 use super::{Fib, ObjectWrite, RouteAction, RouteWrite};
 use crate::history::History;
@@ -17,6 +18,10 @@ use crate::store::PrefixId;
 
 /// Each deletion of an object holds the kernel up for about 0.1 ms.
 const DELETIONS_AT_ONCE: usize = 4;
+
+/// Longer than any failover's decisions. Upkeep that has waited so long gets one write in so many.
+const LONGEST_WAIT: Duration = Duration::from_secs(3);
+const WRITES_PER_UPKEEP: usize = 8;
 
 impl Fib {
     pub fn is_idle(&self) -> bool {
@@ -30,10 +35,23 @@ impl Fib {
     pub fn has_writes(&self, now: Instant, is_deciding: bool) -> bool {
         let groups = &self.forwardings.groups;
         !self.queue.is_empty()
-            || (!is_deciding && (!self.upkeep.is_empty() || self.may_leave_stopgaps()))
+            || (self.has_upkeep()
+                && (!is_deciding
+                    || self.upkeep_waits_since.is_none()
+                    || self.is_upkeep_overdue(now)))
+            || self.budget.needs_timer()
             || groups.has_pressing_writes()
             || groups.has_garbage()
             || self.deadline().is_some_and(|due| due <= now)
+    }
+
+    fn has_upkeep(&self) -> bool {
+        !self.upkeep.is_empty() || self.may_leave_stopgaps()
+    }
+
+    fn is_upkeep_overdue(&self, now: Instant) -> bool {
+        self.upkeep_waits_since
+            .is_some_and(|since| now >= since + LONGEST_WAIT)
     }
 
     fn may_leave_stopgaps(&self) -> bool {
@@ -42,11 +60,14 @@ impl Fib {
 
     /// When failed writes will be tried again, or postponed ones fall due.
     pub fn deadline(&self) -> Option<Instant> {
-        self.retry
-            .due
-            .into_iter()
-            .chain(self.stopgaps.rush_ends())
-            .min()
+        [
+            self.retry.due,
+            self.stopgaps.rush_ends(),
+            self.budget.census_due,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// Returns whether objects may be made again, so that every prefix should be decided again.
@@ -55,6 +76,16 @@ impl Fib {
         if is_due {
             self.queue.append(&mut self.failed, rib.order());
         }
+        // Prefixes that have lost their group must not be forgotten half way.
+        if self.budget.run_timer(now) {
+            match self.pass {
+                None => self.pass = Some(Pass::Count(0..rib.table().ids(), Default::default())),
+                Some(_) => self.budget.request_census(),
+            }
+        }
+        self.upkeep_waits_since = self
+            .has_upkeep()
+            .then(|| self.upkeep_waits_since.unwrap_or(now));
         let waiting = if self.config().fast_reroute {
             self.queue.len()
         } else {
@@ -80,16 +111,21 @@ impl Fib {
     pub fn poll_routes(
         &mut self,
         limit: usize,
+        now: Instant,
         is_deciding: bool,
         rib: &mut Rib,
     ) -> Vec<RouteWrite> {
         let mut writes = Vec::with_capacity(limit.min(self.backlog()));
-        for _ in 0..limit {
+        let is_overdue = self.is_upkeep_overdue(now);
+        for turn in 0..limit {
             // Routes may point at the objects that these make.
             if self.forwardings.groups.has_pressing_writes() {
                 break;
             }
-            let Some(id) = self.next_to_write(is_deciding, rib) else {
+            let share =
+                (is_overdue && turn % WRITES_PER_UPKEEP == 0).then(|| self.next_upkeep(rib));
+            let next = share.flatten().or_else(|| self.queue.pop(rib.order()));
+            let Some(id) = next.or_else(|| (!is_deciding).then(|| self.next_upkeep(rib))?) else {
                 break;
             };
             writes.extend(self.start_write(id, rib));
@@ -97,14 +133,15 @@ impl Fib {
         writes
     }
 
-    fn next_to_write(&mut self, is_deciding: bool, rib: &Rib) -> Option<PrefixId> {
-        match self.queue.pop(rib.order()) {
-            None if !is_deciding && !self.upkeep.is_empty() => self.upkeep.pop(rib.order()),
-            None if !is_deciding && self.may_leave_stopgaps() => {
-                self.on_stopgaps.pop_first().map(PrefixId::new)
-            }
-            next => next,
-        }
+    fn next_upkeep(&mut self, rib: &Rib) -> Option<PrefixId> {
+        let next = self.upkeep.pop(rib.order());
+        let next = next.or_else(|| {
+            self.may_leave_stopgaps()
+                .then(|| self.on_stopgaps.pop_first())?
+                .map(PrefixId::new)
+        });
+        self.upkeep_waits_since = self.upkeep_waits_since.filter(|_| self.has_upkeep());
+        next
     }
 
     pub(super) fn queue_write(
@@ -257,12 +294,16 @@ impl Fib {
     }
 }
 
-/// Whether the prefix has lost its route, and no shorter one, ours or another's, could take its
-/// traffic. Its deletion then saves nothing, and a new path often comes in time to make it needless.
+/// Whether the prefix has lost its route, and no shorter one could take its traffic. Its deletion
+/// then saves nothing, and a new path often comes in time to make it needless.
 fn is_futile_deletion(id: PrefixId, rib: &Rib) -> bool {
+    rib.table()[id].best.is_none() && !has_fallback(id, rib)
+}
+
+/// Whether another route, ours or not, could carry the traffic of `id`.
+pub(super) fn has_fallback(id: PrefixId, rib: &Rib) -> bool {
     let (table, prefix) = (rib.table(), rib.table().prefix(id));
-    let has_path = |id: PrefixId| rib.usable_paths(&table[id]).next().is_some();
-    table[id].best.is_none()
-        && !rib.next_hops().underlay().covers(&prefix)
-        && !table.covers(&prefix).any(has_path)
+    let has_path =
+        |cover: PrefixId| cover != id && rib.usable_paths(&table[cover]).next().is_some();
+    rib.next_hops().underlay().covers(&prefix) || table.covers(&prefix).any(has_path)
 }

@@ -1,18 +1,22 @@
 //! The next hops in use, each resolved once, through a mirror of the kernel's other routes.
 
+mod health;
 mod underlay;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use ipnet::IpNet;
 use pbgp_wire::NextHop;
 use prefix_trie::joint::JointPrefixSet;
 
+pub(crate) use health::Fault;
 pub use underlay::{Gateway, InterfaceIndex, ROUTE_METRIC, UnderlayChange, UnderlayRoute};
 pub(crate) use underlay::{Gateways, Underlay};
 
 use crate::store::{Id, IdMap, Interner};
+use health::Health;
 use underlay::Reach;
 
 pub(crate) type NextHopId = Id<ScopedNextHop>;
@@ -62,6 +66,8 @@ impl ScopedNextHop {
 pub(crate) struct Resolution {
     pub gateway: GatewaysId,
     pub igp_cost: u32,
+    /// None of the gateways works.
+    pub fault: Option<Fault>,
 }
 
 /// The IGP cost of a next hop, when it is first used and whenever that changes.
@@ -71,12 +77,6 @@ pub struct NextHopCost {
     pub address: IpAddr,
     /// `None` if it cannot be reached.
     pub cost: Option<u32>,
-}
-
-/// A next hop that is now reached otherwise, or not at all.
-pub(crate) struct Rerouted {
-    pub id: NextHopId,
-    pub is_lost: bool,
 }
 
 /// The resolving of all next hops, half done.
@@ -90,6 +90,7 @@ pub(crate) struct Resolving {
 pub(crate) struct NextHops {
     config: NextHopConfig,
     underlay: Underlay,
+    health: Health,
     gateways: Interner<Gateways>,
     /// The addresses that BGP routes may have to resolve.
     indirect: JointPrefixSet<IpNet>,
@@ -103,6 +104,13 @@ pub(crate) struct NextHops {
 }
 
 impl NextHops {
+    /// `our_metric` is that of the routes which this router installs.
+    pub fn new(our_metric: u32) -> Self {
+        let mut next_hops = Self::default();
+        next_hops.underlay.our_metric = our_metric;
+        next_hops
+    }
+
     pub fn configure(&mut self, config: NextHopConfig) {
         self.underlay.has_costs_in_realms = config.cost_from_realm;
         self.is_in_doubt |= std::mem::replace(&mut self.config, config) != config;
@@ -118,8 +126,50 @@ impl NextHops {
 
     /// Returns whether another's route may have taken or left the place of one of ours.
     pub fn apply(&mut self, change: UnderlayChange) -> bool {
+        match change {
+            UnderlayChange::Neighbor {
+                interface,
+                address,
+                answers,
+            } => {
+                let is_it = |gateway: &Gateway| {
+                    (gateway.interface, gateway.address) == (interface, address)
+                };
+                let is_a_gateway =
+                    || (self.gateways.ids()).any(|id| self.gateways[id].each.iter().any(is_it));
+                self.is_in_doubt |=
+                    self.health
+                        .note_answer((interface, address), answers, is_a_gateway);
+                return false;
+            }
+            UnderlayChange::Link { interface, .. } | UnderlayChange::Flushed(interface) => {
+                self.health.forget(interface)
+            }
+            _ => {}
+        }
         self.is_in_doubt = true;
         self.underlay.apply(change)
+    }
+
+    /// The kernel has refused `gateway`, or has taken it.
+    pub fn note_verdict(&mut self, gateway: &Gateway, is_refused: bool) {
+        self.is_in_doubt |= match is_refused {
+            true => self.health.note_refusal(gateway),
+            false => self.health.note_accepted(gateway),
+        };
+    }
+
+    pub fn has_probes(&self, now: Instant) -> bool {
+        self.health.has_probes(now)
+    }
+
+    pub fn probe_deadline(&self) -> Option<Instant> {
+        self.health.deadline()
+    }
+
+    /// The gateways that do not work, and are due to be tried again.
+    pub fn poll_probes(&mut self, now: Instant) -> Vec<Gateway> {
+        self.health.poll_probes(now)
     }
 
     /// Whether all next hops must be resolved again.
@@ -225,23 +275,22 @@ impl NextHops {
         let before: Vec<_> = ids.map(|id| (id, self.resolution(id))).collect();
         self.is_in_doubt = false;
         self.indirect.clear();
+        self.health.begin_resolving();
         let ids = before.iter().map(|&(id, _)| id);
         let open = ids.filter(|&id| !self.resolve_directly(id)).collect();
         Resolving { before, open }
     }
 
     /// Tries a default route for what is still open, and returns the next hops that have changed.
-    pub fn finish_resolving(&mut self, Resolving { before, open }: Resolving) -> Vec<Rerouted> {
+    pub fn finish_resolving(&mut self, Resolving { before, open }: Resolving) -> Vec<NextHopId> {
         open.into_iter().for_each(|id| self.resolve_by_default(id));
+        self.health.finish_resolving();
         let changes = before.into_iter().filter_map(|(id, old)| {
             let new = self.resolution(id);
             if new.map(|new| new.igp_cost) != old.map(|old| old.igp_cost) {
                 self.report(id);
             }
-            (new != old).then_some(Rerouted {
-                id,
-                is_lost: new.is_none(),
-            })
+            (new != old).then_some(id)
         });
         changes.collect()
     }
@@ -258,8 +307,8 @@ impl NextHops {
             Scope::Link => self.underlay.resolve_on_link(next_hop, interface),
             Scope::LinkLocal => self.underlay.resolve_link_local(next_hop, interface),
         };
-        self.set_reach(id, reach);
         let is_final = reach.is_some() || scope != Scope::Anywhere;
+        self.set_reach(id, reach);
         if !is_final && self.config.recursive {
             self.indirect.insert(next_hop.address().into());
         }
@@ -286,9 +335,10 @@ impl NextHops {
     }
 
     fn set_reach(&mut self, id: NextHopId, reach: Option<Reach>) {
-        let resolution = reach.map(|reach| Resolution {
-            gateway: self.intern_gateways(vec![reach.gateway]),
+        let resolution = reach.map(|mut reach| Resolution {
             igp_cost: reach.igp_cost,
+            fault: self.health.sift(&mut reach.gateways),
+            gateway: self.intern_gateways(reach.gateways),
         });
         self.set_resolution(id, resolution);
     }

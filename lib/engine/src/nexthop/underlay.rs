@@ -10,7 +10,9 @@ use ipnet::IpNet;
 use pbgp_wire::{Family, NextHop};
 use prefix_trie::joint::JointPrefixMap;
 
-/// The metric of the routes that pbgp installs. A replace matches on prefix and metric alone, so it
+/// The most equal paths of an IGP route that are used.
+const MOST_LEGS: usize = 16;
+/// The usual metric of the routes that pbgp installs. A replace matches on prefix and metric alone, so it
 /// must be one that nobody else uses; it is above the kernel's default of 1024 so that others win.
 pub const ROUTE_METRIC: u32 = 1790;
 
@@ -74,6 +76,15 @@ pub enum UnderlayChange {
     /// The kernel may have dropped every route through this interface, as it does in silence when
     /// the interface is set down or loses an address.
     Flushed(InterfaceIndex),
+    /// ARP or neighbor discovery has found a host, or has given up on it.
+    Neighbor {
+        /// Its link.
+        interface: InterfaceIndex,
+        /// Its address.
+        address: IpAddr,
+        /// Whether it answers.
+        answers: bool,
+    },
 }
 
 /// The gateways of one kernel route, told apart from themselves before their routes were flushed.
@@ -85,9 +96,9 @@ pub(crate) struct Gateways {
 }
 
 /// How a next hop is reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Reach {
-    pub gateway: Gateway,
+    /// Several if the IGP has equal paths.
+    pub gateways: Vec<Gateway>,
     pub igp_cost: u32,
 }
 
@@ -101,6 +112,7 @@ struct Link {
 pub(crate) struct Underlay {
     routes: JointPrefixMap<IpNet, Vec<UnderlayRoute>>,
     links: HashMap<InterfaceIndex, Link>,
+    pub our_metric: u32,
     /// How many paths have our metric.
     rivals: usize,
     /// A route that has a realm costs that, and not its metric.
@@ -138,6 +150,7 @@ impl Underlay {
                 let link = self.links.entry(interface).or_default();
                 link.flushes = link.flushes.wrapping_add(1);
             }
+            UnderlayChange::Neighbor { .. } => {}
         }
         rivals != self.rivals
     }
@@ -146,7 +159,7 @@ impl Underlay {
         let paths = self.routes.entry(route.prefix).or_default();
         if !paths.contains(&route) {
             paths.push(route);
-            self.rivals += usize::from(route.metric == ROUTE_METRIC);
+            self.rivals += usize::from(route.metric == self.our_metric);
         }
     }
 
@@ -155,7 +168,7 @@ impl Underlay {
             return;
         };
         let gone = paths.extract_if(.., |route| is_gone(route));
-        self.rivals -= gone.filter(|route| route.metric == ROUTE_METRIC).count();
+        self.rivals -= gone.filter(|route| route.metric == self.our_metric).count();
         if paths.is_empty() {
             self.routes.remove(&prefix);
         }
@@ -167,7 +180,7 @@ impl Underlay {
             && self
                 .routes
                 .get(prefix)
-                .is_some_and(|paths| paths.iter().any(|route| route.metric == ROUTE_METRIC))
+                .is_some_and(|paths| paths.iter().any(|route| route.metric == self.our_metric))
     }
 
     /// How to reach `next_hop`, as given by a neighbor on the link `shared`, with no default route.
@@ -191,7 +204,7 @@ impl Underlay {
         next_hop: NextHop,
         shared: Option<InterfaceIndex>,
     ) -> Option<Reach> {
-        self.reach_directly(next_hop.link_local()?.into(), shared?)
+        self.reach_directly(next_hop.link_local()?.into(), shared?, false)
     }
 
     /// How to reach `next_hop` without leaving the link `shared`, whatever other routes say.
@@ -200,14 +213,22 @@ impl Underlay {
         next_hop: NextHop,
         shared: Option<InterfaceIndex>,
     ) -> Option<Reach> {
-        match self.is_on_link(next_hop.address(), shared) {
-            true => self.reach_directly(next_hop.address(), shared?),
-            false => self.resolve_link_local(next_hop, shared),
+        match self.connected_route(next_hop.address(), shared) {
+            Some(route) => self.reach_directly(next_hop.address(), shared?, route.is_onlink),
+            None => self.resolve_link_local(next_hop, shared),
         }
     }
 
     /// Whether `address` is another host's, in a connected network of `link`.
     pub fn is_on_link(&self, address: IpAddr, link: Option<InterfaceIndex>) -> bool {
+        self.connected_route(address, link).is_some()
+    }
+
+    fn connected_route(
+        &self,
+        address: IpAddr,
+        link: Option<InterfaceIndex>,
+    ) -> Option<&UnderlayRoute> {
         let is_connected =
             |route: &UnderlayRoute| route.interface == link && route.gateway.is_none();
         let host = address.into();
@@ -223,18 +244,24 @@ impl Underlay {
                     route.interface.is_some(),
                 )
             })
-            .is_some_and(|route| route.interface.is_some())
+            .filter(|route| route.interface.is_some())
     }
 
-    fn reach_directly(&self, address: IpAddr, interface: InterfaceIndex) -> Option<Reach> {
-        self.reach(
-            Gateway {
-                address,
-                interface,
-                is_onlink: false,
-            },
-            0,
-        )
+    fn reach_directly(
+        &self,
+        address: IpAddr,
+        interface: InterfaceIndex,
+        is_onlink: bool,
+    ) -> Option<Reach> {
+        let gateways = vec![Gateway {
+            address,
+            interface,
+            is_onlink,
+        }];
+        (!self.link(interface).is_down).then_some(Reach {
+            gateways,
+            igp_cost: 0,
+        })
     }
 
     /// How to reach `next_hop` if a default route counts.
@@ -275,20 +302,29 @@ impl Underlay {
     }
 
     fn follow(&self, route: &UnderlayRoute, address: IpAddr) -> Option<Reach> {
-        let gateway = Gateway {
-            address: route.gateway.unwrap_or(address),
-            interface: route.interface?,
-            is_onlink: route.is_onlink,
-        };
-        let cost = route
-            .realm
-            .filter(|_| self.has_costs_in_realms)
-            .unwrap_or(route.metric);
-        self.reach(gateway, route.gateway.map_or(0, |_| cost))
-    }
-
-    fn reach(&self, gateway: Gateway, igp_cost: u32) -> Option<Reach> {
-        (!self.link(gateway.interface).is_down).then_some(Reach { gateway, igp_cost })
+        if route.gateway.is_none() {
+            return self.reach_directly(address, route.interface?, route.is_onlink);
+        }
+        let is_leg =
+            |it: &&UnderlayRoute| (it.metric, it.identity) == (route.metric, route.identity);
+        let legs = self.routes.get(&route.prefix)?.iter().filter(is_leg);
+        let mut gateways: Vec<_> = legs
+            .filter_map(|leg| {
+                Some(Gateway {
+                    address: leg.gateway?,
+                    interface: leg.interface?,
+                    is_onlink: leg.is_onlink,
+                })
+            })
+            .filter(|gateway| !self.link(gateway.interface).is_down)
+            .collect();
+        gateways.sort_unstable();
+        gateways.truncate(MOST_LEGS);
+        let realm = route.realm.filter(|_| self.has_costs_in_realms);
+        route.interface.map(|_| Reach {
+            gateways,
+            igp_cost: realm.unwrap_or(route.metric),
+        })
     }
 
     pub fn gateways(&self, mut each: Vec<Gateway>) -> Gateways {

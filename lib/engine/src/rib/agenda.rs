@@ -3,7 +3,7 @@
 //! No prefix is indexed by its next hops, which would cost memory and time on every UPDATE. When a
 //! next hop changes, a pass over the table in rank order finds the prefixes that it concerns.
 
-use super::{Received, Rib};
+use super::{Received, Rib, SourceId};
 use crate::nexthop::NextHopId;
 use crate::rank::RankedQueue;
 use crate::store::{Bitset, PrefixId};
@@ -50,6 +50,21 @@ impl Agenda {
         }
         self.to_check = RankedQueue::default();
         self.to_decide.push_all(rib.table.ids(), rib.order());
+    }
+
+    /// Queues every prefix that `source` may have a path to.
+    pub fn push_all_of(&mut self, source: SourceId, rib: &mut Rib) {
+        // A pass over the table is queued at once, and wastes little if the source has much of it.
+        let is_small = |ids: &&Vec<_>| ids.len() < rib.table.ids() / 4;
+        match rib.sources[source]
+            .prefixes
+            .as_ref()
+            .filter(is_small)
+            .cloned()
+        {
+            Some(ids) => ids.into_iter().for_each(|id| self.push(id, rib)),
+            None => self.push_all(rib),
+        }
     }
 
     /// Queues `id` for a decision that runs the policies again.

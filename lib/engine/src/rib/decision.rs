@@ -10,7 +10,7 @@ use pbgp_wire::{Asn, Origin, PathAttributes};
 use smallvec::SmallVec;
 
 use super::{AttributeSet, Path, Received, Rib, Source, SourceKind};
-use crate::nexthop::{Resolution, Scope};
+use crate::nexthop::{Fault, Resolution, Scope};
 
 /// The LOCAL_PREF of a route that has none.
 pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -25,6 +25,10 @@ pub enum Step {
     OnLink,
     #[error("unreachable next hop")]
     Reachable,
+    #[error("the kernel refuses its gateway")]
+    Accepted,
+    #[error("its gateway does not answer ARP or neighbor discovery")]
+    Answering,
     #[error("lower local preference")]
     LocalPref,
     #[error("longer AS path")]
@@ -123,6 +127,10 @@ impl Rib {
     fn run_contest<'a>(&self, mut contest: Contest<'a, impl FnMut(Path, Step)>) -> Candidates<'a> {
         contest.keep_least(Step::Originated, |c| c.source.kind != SourceKind::Local);
         contest.keep_least(Step::Reachable, |c| c.resolution.is_none());
+        let has =
+            |fault| move |c: &Candidate| c.resolution.is_some_and(|it| it.fault == Some(fault));
+        contest.keep_least(Step::Accepted, has(Fault::Refused));
+        contest.keep_least(Step::Answering, has(Fault::Silent));
         contest.keep_least(Step::LocalPref, |c| Reverse(c.merits.local_pref));
         contest.keep_least(Step::PathLength, |c| c.merits.path_length);
         contest.keep_least(Step::Origin, |c| c.merits.origin);

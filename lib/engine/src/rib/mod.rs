@@ -116,7 +116,7 @@ impl Rib {
             table: Table::default(),
             sources,
             attributes: Interner::default(),
-            next_hops: NextHops::default(),
+            next_hops: NextHops::new(config.route_metric),
             rank: Rank::default(),
             rpki: Rpki::default(),
             config,
@@ -243,6 +243,14 @@ impl Rib {
                 None
             }
         };
+        if own.is_none() {
+            self.sources[path.source].list(prefix, |id| {
+                self.table[id]
+                    .paths
+                    .iter()
+                    .any(|it| it.source == path.source)
+            });
+        }
         self.count_in(path);
         old.inspect(|&old| self.count_out(old));
     }

@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use super::Rib;
-use crate::nexthop::{NextHopId, Rerouted, Resolution};
+use crate::nexthop::{NextHopId, Resolution};
 use crate::store::PrefixId;
 
 /// The most BGP routes that one next hop may go through.
@@ -14,7 +14,7 @@ const DEEPEST: usize = 8;
 
 impl Rib {
     /// Resolves every next hop afresh, and returns those that changed.
-    pub fn resolve_next_hops(&mut self) -> Vec<Rerouted> {
+    pub fn resolve_next_hops(&mut self) -> Vec<NextHopId> {
         let mut resolving = self.next_hops.begin_resolving();
         if self.next_hops.config().recursive {
             for _ in 0..DEEPEST {

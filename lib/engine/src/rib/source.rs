@@ -23,6 +23,10 @@ const PATH_BYTES: usize = 64;
 /// What an attribute set takes beside its attributes, in tables and caches.
 const SET_BYTES: usize = 96;
 
+/// A source with no more paths than this has a list of their prefixes. Queueing so many takes a
+/// quarter of a millisecond, and a pass over a full table a tenth of a second.
+const MOST_LISTED: usize = 8192;
+
 /// In the order that the decision process prefers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum SourceKind {
@@ -56,6 +60,8 @@ pub(crate) struct Source {
     pub restarted: Families,
     /// Only once it has sent a path with an identifier.
     pub path_ids: Option<Box<PathIds>>,
+    /// All that it has a path to, and some that it had. `None` once they have been too many.
+    pub(super) prefixes: Option<Vec<PrefixId>>,
     /// By family.
     marks: Option<Box<[Marks; 2]>>,
 }
@@ -81,6 +87,21 @@ impl Source {
     /// About the bytes that its paths and attribute sets take.
     pub fn memory(&self) -> usize {
         self.paths * PATH_BYTES + self.attribute_sets * SET_BYTES + self.attribute_bytes
+    }
+
+    /// Notes a path to `id`. `has_path` says whether it still has one to a prefix.
+    #[inline]
+    pub(super) fn list(&mut self, id: PrefixId, has_path: impl Fn(PrefixId) -> bool) {
+        self.prefixes.take_if(|_| self.paths >= MOST_LISTED);
+        let Some(prefixes) = &mut self.prefixes else {
+            return;
+        };
+        prefixes.push(id);
+        if prefixes.len() > 2 * self.paths + 64 {
+            prefixes.sort_unstable_by_key(|id| id.index());
+            prefixes.dedup();
+            prefixes.retain(|&id| has_path(id));
+        }
     }
 
     pub fn mark_stale(&mut self, family: Family, ids: usize) {
@@ -192,6 +213,7 @@ impl Sources {
             churn: Churn::default(),
             restarted: Families::NONE,
             path_ids: None,
+            prefixes: Some(Vec::new()),
             marks: None,
         };
         let Some(index) = self.vacant.pop_first() else {

@@ -56,6 +56,8 @@ pub enum News {
     Restarting(Families),
     /// The neighbor is back from that restart.
     Resumed(Box<Established>),
+    /// Our addresses on its link have changed.
+    Readdressed(Box<Peering>),
     /// Comes back as [`Report::Marker`](super::Report::Marker) once all before it is applied.
     Marker,
 }

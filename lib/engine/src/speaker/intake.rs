@@ -115,6 +115,7 @@ impl Speaker {
             News::MarkStale(family) => stages.mark_stale(session, family),
             News::DropStale(family) => stages.drop_stale(session, family),
             News::Restarting(families) => stages.handle_restarting(session, families),
+            News::Readdressed(peering) => stages.handle_readdressed(session, *peering),
             News::Marker => {
                 self.outputs.push_back(Output::Report(Report::Marker(id)));
                 self.outputs

@@ -23,21 +23,22 @@ pub(super) enum Intake {
 pub(super) enum Mode {
     Unranked,
     Ranked,
-    /// With a rank, and prefixes whose session is lost. Their traffic cannot wait for a flood to end.
+    /// With a rank, and prefixes whose session is lost. Their news is in, and their traffic cannot wait
+    /// for other input.
     FailingOver,
 }
 
 impl Mode {
     pub fn input_slice(self, tuning: &Tuning) -> Duration {
         match self {
-            Self::Unranked => tuning.short_slice,
-            Self::Ranked | Self::FailingOver => tuning.long_slice,
+            Self::Unranked | Self::FailingOver => tuning.short_slice,
+            Self::Ranked => tuning.long_slice,
         }
     }
 
     /// `is_only_output`: neither input nor the kernel waits, as after a fast reroute.
     pub fn output_slice(self, is_only_output: bool, tuning: &Tuning) -> Duration {
-        match is_only_output || self == Self::Unranked {
+        match is_only_output || self != Self::Ranked {
             true => tuning.long_slice,
             false => tuning.short_slice,
         }
@@ -60,13 +61,14 @@ impl Pace {
             _ => 0,
         };
         let allowed = match (mode, intake) {
-            (Mode::Unranked, _) | (_, Intake::Nothing | Intake::All) => tuning.decisions,
+            (Mode::Unranked | Mode::FailingOver, _) | (_, Intake::Nothing | Intake::All) => {
+                tuning.decisions
+            }
             (_, Intake::AllThatIsHeavy) => tuning.decisions_beside_input,
             (_, Intake::Behind) if self.rounds_behind <= tuning.longest_burst => {
                 tuning.decisions_in_burst
             }
-            (Mode::Ranked, Intake::Behind) => tuning.decisions_in_flood,
-            (Mode::FailingOver, Intake::Behind) => tuning.decisions,
+            (_, Intake::Behind) => tuning.decisions_in_flood,
         };
         let run_up = 2usize.saturating_pow(self.busy_rounds);
         allowed.min(tuning.first_decisions.saturating_mul(run_up))
@@ -85,7 +87,7 @@ mod tests {
         };
         let mut decisions = |mode, intake| pace.decisions(mode, intake, &Tuning::LIVE);
         for _ in 0..Tuning::LIVE.longest_burst {
-            assert_eq!(decisions(Mode::FailingOver, Intake::Behind), 64);
+            assert_eq!(decisions(Mode::Ranked, Intake::Behind), 64);
         }
         assert_eq!(decisions(Mode::FailingOver, Intake::Behind), 2048);
         assert_eq!(decisions(Mode::Ranked, Intake::Behind), 256);

@@ -148,8 +148,9 @@ impl Speaker {
             let batch = Batch {
                 objects: self.stages.poll_objects(self.tuning.kernel_batch),
                 routes: self.stages.poll_routes(now, self.tuning.kernel_batch),
+                probes: self.stages.poll_probes(now),
             };
-            if !batch.objects.is_empty() || !batch.routes.is_empty() {
+            if batch.objects.len() + batch.routes.len() + batch.probes.len() > 0 {
                 self.batches_in_flight += 1;
                 self.outputs.push_back(Output::Write(batch));
             }
@@ -180,7 +181,10 @@ impl Speaker {
     fn finish_round(&mut self) -> Progress {
         self.round.phase = Phase::Rest;
         self.round.is_busy |= self.stages.can_swap_rank();
-        self.stages.swap_rank(self.tuning.rank_slice);
+        // A new rank can wait for the failover that the old one is ordering.
+        if self.mode() != Mode::FailingOver || !self.stages.can_decide() {
+            self.stages.swap_rank(self.tuning.rank_slice);
+        }
         // Copies made for export count too.
         self.enforce_memory_limits();
         self.report_routes();

@@ -6,7 +6,7 @@
 #![allow(dead_code, reason = "each test program uses a part of it")]
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+use std::io::ErrorKind;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -34,6 +34,13 @@ pub struct Kernel {
     pub dead_links: BTreeSet<InterfaceIndex>,
     /// It takes nothing but the deletion of an object.
     pub is_refusing: bool,
+    /// It takes these gateways only with `onlink`, or if that is false, not at all.
+    pub hidden: BTreeMap<IpAddr, bool>,
+    /// What it has been asked to look for.
+    pub probed: Vec<IpAddr>,
+    /// In route writes, how long it has held its lock for nexthop objects that went: about 40 for each
+    /// exit, 4 for each group that loses a member, and a search of the table for each that is left empty.
+    pub toil: usize,
     /// How often traffic has gone another way, or has lost or gained one.
     pub changes: usize,
     /// Routes that went with their group.
@@ -80,11 +87,43 @@ impl Kernel {
     }
 
     pub fn write(&mut self, batch: Batch) -> Outcome {
+        self.probed
+            .extend(batch.probes.iter().map(|gateway| gateway.address));
         Outcome {
-            refused_objects: refusals(batch.objects.iter().map(|write| self.write_object(write))),
-            refused_routes: refusals(batch.routes.iter().map(|write| self.write_route(write))),
+            refused_objects: refusals(batch.objects.iter().map(|write| {
+                if let ObjectAction::AddExit(gateway) = write.action {
+                    self.check(&[gateway])?;
+                }
+                self.write_object(write)
+                    .then_some(())
+                    .ok_or(ErrorKind::Other)
+            })),
+            refused_routes: refusals(batch.routes.iter().map(|write| {
+                if let (RouteAction::Add(ways) | RouteAction::Replace(ways), None) =
+                    (&write.action, write.group)
+                {
+                    self.check(ways)?;
+                }
+                self.write_route(write)
+                    .then_some(())
+                    .ok_or(ErrorKind::Other)
+            })),
+            refused_probes: refusals(batch.probes.iter().map(|gateway| self.check(&[*gateway]))),
             batch,
         }
+    }
+
+    fn check(&self, gateways: &[Gateway]) -> Result<(), ErrorKind> {
+        let is_taken = |way: &Gateway| {
+            self.hidden
+                .get(&way.address)
+                .is_none_or(|&helps| helps && way.is_onlink)
+        };
+        gateways
+            .iter()
+            .all(is_taken)
+            .then_some(())
+            .ok_or(ErrorKind::NetworkUnreachable)
     }
 
     pub fn set_carrier(&mut self, link: InterfaceIndex, has_carrier: bool) {
@@ -165,14 +204,22 @@ impl Kernel {
             .objects
             .extract_if(.., |&id, object| is_gone(id, object));
         let mut gone: Vec<_> = named.map(|(id, _)| id).collect();
+        self.toil += 40 * gone.len();
+        let exits = gone.len();
         let emptied = self.objects.extract_if(.., |_, object| match object {
             Object::Exit(_) => false,
             Object::Group(members) => {
+                self.toil += 4 * members
+                    .iter()
+                    .filter(|member| gone.contains(member))
+                    .count();
                 members.retain(|member| !gone.contains(member));
                 members.is_empty()
             }
         });
         gone.extend(Vec::from_iter(emptied.map(|(id, _)| id)));
+        // Looking at a route costs about a hundredth of writing one.
+        self.toil += (gone.len() - exits) * self.routes.len() / 100;
         let is_orphan =
             |_: &_, target: &mut _| matches!(target, Target::Group(id) if gone.contains(id));
         self.orphans += self.routes.extract_if(.., is_orphan).count();
@@ -181,12 +228,12 @@ impl Kernel {
     }
 }
 
-fn refusals(successes: impl Iterator<Item = bool>) -> Vec<Refusal> {
-    let refused = successes.enumerate().filter(|(_, succeeded)| !succeeded);
-    refused
-        .map(|(index, _)| Refusal {
+fn refusals(answers: impl Iterator<Item = Result<(), ErrorKind>>) -> Vec<Refusal> {
+    let refusal = |(index, answer): (_, Result<_, ErrorKind>)| {
+        Some(Refusal {
             index,
-            error: io::Error::other("refused"),
+            error: answer.err()?.into(),
         })
-        .collect()
+    };
+    answers.enumerate().filter_map(refusal).collect()
 }

@@ -8,7 +8,9 @@ mod decision;
 mod export;
 #[path = "../common/kernel.rs"]
 mod fake_kernel;
+mod gateways;
 mod kernel;
+mod layouts;
 mod long_attributes;
 mod model;
 mod mrai;

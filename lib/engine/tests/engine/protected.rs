@@ -1,6 +1,7 @@
 //! A router with fast reroute.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use pbgp_engine::{Batch, InstallConfig};
@@ -41,8 +42,10 @@ impl Protected {
         self.rig.router.decide(limit);
         self.write_objects(limit);
         let routes = self.rig.router.poll_routes(self.rig.now, limit);
+        let probes = self.rig.router.poll_probes(self.rig.now);
         self.rig.write(Batch {
             routes,
+            probes,
             ..Batch::default()
         });
         self.rig.router.tidy(limit);
@@ -54,6 +57,15 @@ impl Protected {
             && (router.can_decide() || router.can_install(*now) || router.can_tidy())
         {
             self.step(64);
+        }
+    }
+
+    /// For when there is always another timer, as while a gateway is probed.
+    pub fn wait(&mut self, seconds: u64) {
+        self.work();
+        for _ in 0..seconds {
+            self.rig.now += Duration::from_secs(1);
+            self.work();
         }
     }
 

@@ -29,13 +29,13 @@ fn homed(neighbors: usize, prefixes: &[IpNet], config: InstallConfig) -> Protect
 fn one_write_moves_every_prefix_before_any_is_decided() {
     let prefixes = table(1000);
     let mut site = homed(3, &prefixes, InstallConfig::default());
-    assert_eq!(site.rig.kernel.objects.len(), 3, "two exits and a group");
+    assert_eq!(site.rig.kernel.objects.len(), 4, "three exits and a group");
     site.rig.close(0);
     site.write_objects(1);
     assert!(
         prefixes
             .iter()
-            .all(|prefix| site.rig.kernel.ways(prefix) == [neighbor(1)])
+            .all(|prefix| site.rig.kernel.ways(prefix) == [1, 2].map(neighbor))
     );
     site.settle();
     assert!(
@@ -168,21 +168,25 @@ fn a_backup_that_has_just_failed_is_passed_over() {
 #[test]
 fn a_refused_group_costs_no_route_its_place() {
     let prefixes = table(10);
-    let mut site = homed(3, &prefixes, InstallConfig::default());
+    let mut site = homed(4, &prefixes, InstallConfig::default());
     site.rig.close(0);
-    site.rig.kernel.dead_links.insert(interface(2));
+    site.rig.kernel.dead_links.insert(interface(3));
     // The routes are on their way before the refusal comes back.
     let rig = &mut site.rig;
     rig.router.decide(64);
     let objects = rig.router.poll_objects(64);
     let routes = rig.router.poll_routes(rig.now, 64);
     assert_eq!(routes.len(), prefixes.len());
-    let outcome = rig.kernel.write(pbgp_engine::Batch { objects, routes });
+    let outcome = rig.kernel.write(pbgp_engine::Batch {
+        objects,
+        routes,
+        probes: Vec::new(),
+    });
     assert_eq!(outcome.refused_routes.len(), prefixes.len());
     rig.router.handle_outcome(outcome, rig.now);
     for _ in 0..10 {
         site.step(64);
-        assert_eq!(site.rig.kernel.ways(&prefixes[0]), [neighbor(1)]);
+        assert_eq!(site.rig.kernel.ways(&prefixes[0])[0], neighbor(1));
     }
 }
 
@@ -224,12 +228,7 @@ fn crowded() -> (Protected, Vec<IpNet>) {
 #[test]
 fn prefixes_that_found_no_room_get_a_group_once_there_is() {
     let (mut site, prefixes) = crowded();
-    let preferred = pbgp_engine::RoutingConfig {
-        local_pref: Some(200),
-        ..Default::default()
-    };
-    site.rig.set_routing(2, preferred);
-    site.rig.announce(2, &path(&[65002]), &prefixes);
+    (0..2).for_each(|from| site.feed(from, neighbor(from), &prefixes));
     site.settle();
     assert!(
         prefixes
@@ -239,9 +238,29 @@ fn prefixes_that_found_no_room_get_a_group_once_there_is() {
 }
 
 #[test]
+fn the_groups_go_to_the_heaviest_prefixes_and_the_others_are_counted() {
+    let (mut site, prefixes) = crowded();
+    let has_backup = |site: &Protected, prefix| site.rig.kernel.ways(prefix).len() == 2;
+    let heaviest = &prefixes[prefixes.len() - 3..];
+    assert!(!heaviest.iter().any(|prefix| has_backup(&site, prefix)));
+    site.rig.set_rank(heaviest.iter().copied());
+    site.settle();
+    assert!(heaviest.iter().all(|prefix| has_backup(&site, prefix)));
+    let status = site.rig.router.view().status();
+    let plain = prefixes
+        .iter()
+        .filter(|prefix| !has_backup(&site, prefix))
+        .count();
+    assert_eq!(
+        (status.without_group, status.groups),
+        (plain, prefixes.len() - plain)
+    );
+}
+
+#[test]
 fn past_the_most_groups_prefixes_get_plain_gateways() {
     let (mut site, prefixes) = crowded();
-    assert_eq!(site.rig.router.view().status().groups, 4096);
+    assert!(site.rig.router.view().status().groups <= 24);
     assert_eq!(site.rig.kernel.routes.len(), prefixes.len());
     site.rig.close(0);
     site.settle();

@@ -77,7 +77,7 @@ impl Site {
 
     fn open(&mut self, neighbor: NeighborId) {
         let link = neighbor.0 as usize;
-        let peering = (Peering {
+        let peering = Peering {
             families: Family::Ipv4.into(),
             own_ipv4: Some(host(Family::Ipv4, link, 1).into()),
             ..Peering::plain(
@@ -85,7 +85,7 @@ impl Site {
                 Asn(65000 + neighbor.0),
                 [1, 1, 1, link as u8].into(),
             )
-        });
+        };
         let up = Box::new(Established {
             peering,
             helps_restart: true,

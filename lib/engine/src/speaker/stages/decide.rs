@@ -5,7 +5,7 @@ use crate::export::Change;
 use crate::history::Cause;
 use crate::nexthop::NextHopId;
 use crate::rank::HEAVY_PREFIXES;
-use crate::store::{Bitset, PrefixId};
+use crate::store::PrefixId;
 
 impl Stages {
     /// Whether [`Self::decide`] has anything to do.
@@ -114,12 +114,11 @@ impl Stages {
     #[inline(never)]
     fn track_next_hops(&mut self, limit: usize) {
         if self.rib.next_hops().is_in_doubt() {
-            let (changes, mut lost) = (self.rib.resolve_next_hops(), Bitset::default());
-            for change in changes.iter().filter(|change| change.is_lost) {
-                lost.insert(change.id.index());
+            let changed = self.rib.resolve_next_hops();
+            if !changed.is_empty() {
+                self.fib.review_exits(&self.rib);
             }
-            self.fib.fail_next_hops(&lost);
-            self.check_users_of(&Vec::from_iter(changes.iter().map(|change| change.id)));
+            self.check_users_of(&changed);
         }
         self.agenda.check(limit, &mut self.rib);
     }

@@ -1,13 +1,13 @@
 //! Between the FIB, the kernel and the other stages.
 
-use std::io::ErrorKind;
 use std::time::Instant;
 
 use super::Stages;
 use crate::config::InstallConfig;
 use crate::export::Change;
-use crate::fib::{KernelEvent, Leftovers, ObjectAction, ObjectWrite, Orphans, Outcome, RouteWrite};
+use crate::fib::{KernelEvent, Leftovers, ObjectWrite, Orphans, Outcome, RouteAction, RouteWrite};
 use crate::history::Cause;
+use crate::nexthop::{Gateway, UnderlayChange};
 
 impl Stages {
     /// Changes which routes go to the kernel, and over how many paths.
@@ -33,6 +33,12 @@ impl Stages {
 
     /// Follows the kernel. Next hops are resolved again before the next decision.
     pub fn handle_kernel(&mut self, event: KernelEvent) {
+        // Only a router that forwards cares, and only that one can probe.
+        if let KernelEvent::Underlay(UnderlayChange::Neighbor { .. }) = event
+            && !self.rib.config().install_routes
+        {
+            return;
+        }
         let orphans = self.fib.handle_event(&event, &self.rib);
         self.rescue(orphans);
         if let KernelEvent::Underlay(change) = event
@@ -54,12 +60,19 @@ impl Stages {
 
     /// Whether [`Self::poll_objects`] or [`Self::poll_routes`] has anything to do.
     pub fn can_install(&self, now: Instant) -> bool {
-        self.fib.has_writes(now, self.can_decide())
+        self.fib.has_writes(now, self.can_decide()) || self.rib.next_hops().has_probes(now)
     }
 
     /// When failed writes will be tried again, or postponed ones fall due.
     pub fn install_deadline(&self) -> Option<Instant> {
-        self.fib.deadline()
+        (self.fib.deadline().into_iter())
+            .chain(self.rib.next_hops().probe_deadline())
+            .min()
+    }
+
+    /// The gateways that have not worked, and are due to be tried again.
+    pub fn poll_probes(&mut self, now: Instant) -> Vec<Gateway> {
+        self.rib.next_hops_mut().poll_probes(now)
     }
 
     /// Up to `limit` writes to nexthop objects. They must reach the kernel before any route that is
@@ -74,19 +87,18 @@ impl Stages {
             self.agenda.push_all(&mut self.rib);
         }
         self.fib
-            .poll_routes(limit, self.can_decide(), &mut self.rib)
+            .poll_routes(limit, now, self.can_decide(), &mut self.rib)
     }
 
     /// The kernel is done with a batch.
     pub fn handle_outcome(&mut self, outcome: Outcome, now: Instant) {
-        for refusal in outcome.refused_objects {
-            let write = outcome.batch.objects.get(refusal.index);
-            if let Some(write) = write.filter(|write| write.action != ObjectAction::Delete) {
-                let is_taken = refusal.error.kind() == ErrorKind::AlreadyExists;
-                let orphans = self.fib.handle_refusal(write.id, is_taken, now);
+        for refusal in &outcome.refused_objects {
+            if let Some(write) = outcome.batch.objects.get(refusal.index) {
+                let orphans = self.fib.handle_refusal(write, refusal, now, &mut self.rib);
                 self.rescue(orphans);
             }
         }
+        self.judge_gateways(&outcome);
         let mut refusals = outcome.refused_routes.iter().peekable();
         for (index, write) in outcome.batch.routes.into_iter().enumerate() {
             let succeeded = refusals.next_if(|refusal| refusal.index == index).is_none();
@@ -106,5 +118,29 @@ impl Stages {
             }
         }
         self.export.pass_on(&self.rib);
+    }
+
+    /// Of a route with several gateways, all are blamed. Probes clear the innocent.
+    fn judge_gateways(&mut self, outcome: &Outcome) {
+        let next_hops = self.rib.next_hops_mut();
+        for refusal in outcome
+            .refused_routes
+            .iter()
+            .filter(|it| it.blames_gateway())
+        {
+            let write = (outcome.batch.routes.get(refusal.index)).filter(|it| it.group.is_none());
+            if let Some(RouteAction::Add(gateways) | RouteAction::Replace(gateways)) =
+                write.map(|it| &it.action)
+            {
+                gateways
+                    .iter()
+                    .for_each(|gateway| next_hops.note_verdict(gateway, true));
+            }
+        }
+        for (index, gateway) in outcome.batch.probes.iter().enumerate() {
+            if !(outcome.refused_probes.iter()).any(|it| it.index == index && it.blames_gateway()) {
+                next_hops.note_verdict(gateway, false);
+            }
+        }
     }
 }

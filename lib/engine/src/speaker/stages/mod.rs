@@ -106,7 +106,7 @@ impl Stages {
 
     /// Whether to take more of this session's UPDATEs now. If not, there is work to do first.
     pub fn wants_input(&mut self, SessionId(id): SessionId) -> bool {
-        let is_clean = !self.agenda.has_decisions() && !self.can_tidy();
+        let is_clean = !self.agenda.has_decisions() && !self.has_garbage();
         !self.rib.is_churning(id, is_clean)
     }
 
@@ -159,6 +159,7 @@ impl Stages {
             && let Some(old) = self.rib.swap_rank(next, limit)
         {
             self.next_rank = None;
+            self.fib.follow_rank();
             self.export.follow_rank(old.order(), &self.rib);
             // Prefixes that only the old rank named can go.
             self.reclaim_all();

@@ -22,11 +22,11 @@ impl Stages {
     /// microseconds whatever the size of the table.
     pub fn handle_closed(&mut self, SessionId(id): SessionId) {
         self.stop_sending(id);
-        self.fib.fail_session(id);
         if self.rib.close_source(id) {
             self.note_cause(Cause::SessionDown, id);
-            self.agenda.push_all(&mut self.rib);
+            self.agenda.push_all_of(id, &mut self.rib);
         }
+        self.fib.review_exits(&self.rib);
     }
 
     /// A session ended, but the neighbor is expected back (RFC 4724). Its routes of `families`
@@ -61,6 +61,20 @@ impl Stages {
         self.start_sending(session.0);
     }
 
+    /// Our own addresses have changed under a session, which stays up.
+    pub fn handle_readdressed(&mut self, SessionId(id): SessionId, peering: Peering) {
+        let source = &self.rib.sources()[id];
+        let old = source.peering;
+        self.configure(id, peering, source.routing.clone());
+        for family in peering
+            .families
+            .iter()
+            .filter(|&it| old.own_next_hop(it) != peering.own_next_hop(it))
+        {
+            self.export.refresh(id, family, &self.rib);
+        }
+    }
+
     /// Marks the session's routes of `family` stale. Announcing one again takes the mark away.
     pub fn mark_stale(&mut self, SessionId(id): SessionId, family: Family) {
         self.rib.mark_stale(id, family, false);
@@ -70,7 +84,7 @@ impl Stages {
     pub fn drop_stale(&mut self, SessionId(id): SessionId, family: Family) {
         if self.rib.doom_stale(id, family) {
             self.note_cause(Cause::StaleRoutes, id);
-            self.agenda.push_all(&mut self.rib);
+            self.agenda.push_all_of(id, &mut self.rib);
         }
     }
 

@@ -1,11 +1,16 @@
 //! Freeing what is no longer used: the last thing that a failover spends time on.
 
 use super::Stages;
+use crate::speaker::report::Journal;
 use crate::store::{Bitset, PrefixId};
 
 impl Stages {
     /// Whether [`Self::tidy`] has anything to do.
     pub fn can_tidy(&self) -> bool {
+        self.can_take_census() || self.has_garbage()
+    }
+
+    pub(super) fn has_garbage(&self) -> bool {
         self.can_reclaim()
             || self.rib.attributes().has_garbage()
             || self.rib.next_hops().has_garbage()
@@ -17,8 +22,12 @@ impl Stages {
     pub fn tidy(&mut self, limit: usize) {
         self.free_attribute_sets(limit);
         self.export.tidy(limit);
-        if self.fib.tidy(limit, &mut self.rib) {
-            self.agenda.push_all(&mut self.rib);
+        self.fib.tidy(limit, &mut self.rib);
+        if self.can_take_census() {
+            let Journal {
+                history, notices, ..
+            } = &mut self.journal;
+            self.fib.take_census(limit, &mut self.rib, history, notices);
         }
         let next_hops = self.rib.next_hops_mut();
         (0..limit)
@@ -56,6 +65,10 @@ impl Stages {
 
     pub(super) fn reclaim_all(&mut self) {
         self.to_reclaim = Bitset::full(self.rib.table().ids());
+    }
+
+    fn can_take_census(&self) -> bool {
+        self.fib.is_taking_census() && !self.is_deferring && !self.can_decide()
     }
 
     /// A rank that is still being built names ids too.

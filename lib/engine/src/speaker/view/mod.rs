@@ -139,6 +139,8 @@ pub struct Status {
     pub install_failures: u64,
     /// Nexthop groups in the kernel.
     pub groups: usize,
+    /// Prefixes that have a backup and no group, as last counted.
+    pub without_group: usize,
     /// Decisions made.
     pub decisions: u64,
 }
@@ -238,6 +240,7 @@ impl<'a> View<'a> {
             installed: fib.installed,
             to_decide: self.to_decide,
             groups: fib.groups,
+            without_group: fib.without_group,
             decisions: self.decided,
             to_install: fib.to_install,
             install_failures: fib.failures,

@@ -3,8 +3,8 @@
 #![allow(missing_docs, reason = "see crate::fuzz")]
 
 use pbgp_engine::{
-    Gateway, Input, InterfaceIndex, ObjectAction, ObjectId, ObjectWrite, RouteAction, RouterConfig,
-    Speaker, Tuning,
+    Gateway, Input, InterfaceIndex, ObjectAction, ObjectId, ObjectWrite, ROUTE_METRIC, RouteAction,
+    RouterConfig, Speaker, Tuning,
 };
 use pbgp_netlink::{HEADER_LEN, messages, put_request};
 use pbgp_wire::Asn;
@@ -14,7 +14,7 @@ use crate::kernel::nexthop::put_object;
 use crate::kernel::route::put_route;
 
 pub fn read(input: &[u8]) -> bool {
-    let mut mirror = Mirror::default();
+    let mut mirror = Mirror::new(ROUTE_METRIC);
     let config = RouterConfig::new(Asn(64500), [192, 0, 2, 1].into());
     let mut speaker = Speaker::new(config, Tuning::LIVE);
     for message in messages(input) {
@@ -57,11 +57,30 @@ pub fn seeds() -> Vec<Vec<u8>> {
     }
     for ((prefix, action), object) in routes.iter().zip([None, None, Some(group), None]) {
         let start = Vec::len(&others);
-        put_route(&mut ours, 0, prefix.parse().unwrap(), action, None);
-        put_route(&mut others, 0, prefix.parse().unwrap(), action, object);
+        put_route(
+            &mut ours,
+            0,
+            prefix.parse().unwrap(),
+            ROUTE_METRIC,
+            action,
+            None,
+        );
+        put_route(
+            &mut others,
+            0,
+            prefix.parse().unwrap(),
+            ROUTE_METRIC,
+            action,
+            object,
+        );
         others[start + PROTOCOL_OFFSET] = libc::RTPROT_STATIC;
     }
-    for kind in [libc::RTM_NEWLINK, libc::RTM_DELADDR, libc::RTM_DELLINK] {
+    for kind in [
+        libc::RTM_NEWLINK,
+        libc::RTM_NEWNEIGH,
+        libc::RTM_DELADDR,
+        libc::RTM_DELLINK,
+    ] {
         let header = [0, 2, libc::IFF_UP | libc::IFF_LOWER_UP, 0].map(i32::to_ne_bytes);
         put_request(&mut links, kind, 0, 0, |out| out.extend(header.concat()));
     }
