@@ -12,7 +12,7 @@ macro_rules! shipped {
 }
 
 /// Each one's name and text.
-pub const SHIPPED: [(&str, &str); 10] = shipped![
+pub const SHIPPED: [(&str, &str); 15] = shipped![
     "full-mesh",
     "route-reflector",
     "small",
@@ -22,7 +22,12 @@ pub const SHIPPED: [(&str, &str); 10] = shipped![
     "withdraw",
     "hidden",
     "silent",
-    "hot-potato"
+    "hot-potato",
+    "exchange",
+    "exchange-sessions",
+    "core",
+    "busy",
+    "double"
 ];
 
 /// The shipped experiment of this name, or else the file at this path.

@@ -61,7 +61,7 @@ impl<'a> Loaded<'a> {
     ) -> Result<Self> {
         let customers = network.customers.iter();
         let customers = customers
-            .map(|_| Updates::to_customer(&network.routes.table, failed_asn(&network)))
+            .map(|_| Updates::to_customer(&network.routes.table, failed_asns(&network)))
             .collect();
         let logs = network.plan.recording_routers().into_iter();
         let logs = logs
@@ -157,7 +157,7 @@ impl<'a> Loaded<'a> {
         for (ends, sessions) in experiment.captures.iter().zip(captures) {
             let place = format!("{}>{}", name(ends.from), name(ends.to));
             let mut updates =
-                Updates::to_router(&self.network.routes.table, failed_asn(&self.network));
+                Updates::to_router(&self.network.routes.table, failed_asns(&self.network));
             for session in sessions {
                 session
                     .finish(|time, message| updates.apply(time, message))
@@ -305,7 +305,8 @@ impl<'a> Loaded<'a> {
     }
 }
 
-fn failed_asn(network: &Network<'_>) -> Asn {
+fn failed_asns(network: &Network<'_>) -> Vec<Asn> {
     let experiment = network.plan.experiment;
-    Asn(experiment.providers[experiment.failure.provider].asn)
+    let asn = |provider: usize| Asn(experiment.providers[provider].asn);
+    experiment.failure.lost().map(asn).collect()
 }

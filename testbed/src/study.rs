@@ -117,6 +117,10 @@ fn check_measurable(plan: &Plan<'_>) -> Result<()> {
         "{name}: the arm {arm} has a rank, but no router takes it; mark one with `ranked = true`"
     );
     ensure!(
+        experiment.is_plain() || plan.recording_routers().is_empty(),
+        "{name}: the arm {arm} needs kernel routes: add +kernel"
+    );
+    ensure!(
         plan.kernel_routes()
             || !plan.recording_routers().is_empty()
             || !customers.is_empty()

@@ -8,7 +8,7 @@ use crate::Experiment;
 
 /// Every IPv4 address of an experiment is in the range set aside for benchmarks (RFC 2544).
 pub const LAB_ADDRESSES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
-/// No link has this number.
+/// No link has this number, or the one before it.
 const LOOPBACKS: u8 = 255;
 
 /// A host's addresses on one link, or those of its loopback.
@@ -32,7 +32,12 @@ impl Host {
         [1, 2].map(|end| Self::new(link as u8 + 1, end))
     }
 
-    fn new(network: u8, host: u8) -> Self {
+    /// The loopback of a provider that is reached through the IGP.
+    pub(crate) fn exit(provider: usize) -> Self {
+        Self::new(LOOPBACKS - 1, provider as u8 + 1)
+    }
+
+    pub(crate) fn new(network: u8, host: u8) -> Self {
         Self {
             ipv4: Ipv4Addr::new(198, 18, network, host),
             ipv6: Ipv6Addr::new(0x2001, 2, 0, network.into(), 0, 0, 0, host.into()),

@@ -67,6 +67,7 @@ pub(crate) fn experiment(file: File, text: &str, path: &Path) -> Checked<Experim
         kernel_routes: file.kernel_routes.unwrap_or(true),
         failure,
         table: table(&file.table, directory)?,
+        updates: None,
         traffic,
         captures: Vec::new(),
         arms: arms(&file.arms)?,
@@ -92,7 +93,15 @@ fn names_and_sizes(file: &File) -> Checked<()> {
             format!("an experiment has 1 to {MAX_ROUTERS} routers"),
         );
     }
-    if file.links.len() + file.providers.len() + file.customers.len() > MAX_LINKS {
+    let paths = |provider: &file::Provider| {
+        provider
+            .igp_paths
+            .as_ref()
+            .map_or(1, |paths| usize::from(*paths.get_ref()))
+    };
+    if file.links.len() + file.providers.iter().map(paths).sum::<usize>() + file.customers.len()
+        > MAX_LINKS
+    {
         let limit = format!("an experiment has at most {MAX_LINKS} links, providers and customers");
         return wrong(&file.routers, limit);
     }
@@ -146,6 +155,8 @@ fn providers(file: &File, routers: &[Router]) -> Checked<Vec<Provider>> {
             router: find(&provider.router, routers)?,
             prepend: within(&provider.prepend, "prepend", 0..=16, 0)?,
             local_pref: provider.local_pref,
+            share: within(&provider.share, "share", 0.01..=1.0, 1.0)?,
+            reach: crate::offer::reach(provider)?,
             capacity: amount(&provider.capacity, "capacity")?,
         })
     };

@@ -1,5 +1,7 @@
 //! What goes wrong in an experiment.
 
+use std::time::Duration;
+
 use crate::check::{Checked, pair, within, wrong};
 use crate::file::{self, File};
 use crate::{Experiment, Link, Router, same_pair};
@@ -11,6 +13,19 @@ pub struct Failure {
     pub kind: FailureKind,
     /// The provider's index.
     pub provider: usize,
+    /// Another provider, which closes its TCP connection first.
+    pub earlier: Option<usize>,
+    /// Another provider, which sends a flood of UPDATEs.
+    pub meanwhile: Option<usize>,
+    /// How long before the failure those two begin.
+    pub lead: Duration,
+}
+
+impl Failure {
+    /// The providers that carry no traffic once it has happened.
+    pub fn lost(self) -> impl Iterator<Item = usize> {
+        [self.provider].into_iter().chain(self.earlier)
+    }
 }
 
 /// How a provider is lost, or stops being the nearest.
@@ -63,10 +78,38 @@ impl Experiment {
 }
 
 pub(crate) fn check(file: &File, routers: &[Router], links: &[Link]) -> Checked<Failure> {
-    Ok(Failure {
-        provider: provider(file)?,
-        kind: kind(&file.failure, routers, links)?,
-    })
+    let written = &file.failure;
+    let find = |name: &Option<_>| name.as_ref().map(|name| provider(name, file)).transpose();
+    let failure = Failure {
+        provider: provider(&written.provider, file)?,
+        kind: kind(written, routers, links)?,
+        earlier: find(&written.earlier)?,
+        meanwhile: find(&written.meanwhile)?,
+        lead: Duration::from_millis(within(&written.lead_ms, "lead-ms", 0..=10_000, 100)?.into()),
+    };
+    let mut named = vec![&written.provider];
+    for name in written.earlier.iter().chain(&written.meanwhile) {
+        if named.contains(&name) {
+            return wrong(name, format!("{name} already has a part in the failure"));
+        }
+        named.push(name);
+    }
+    let is_whole = |it: &file::Provider| {
+        it.share
+            .as_ref()
+            .is_none_or(|share| *share.get_ref() == 1.0)
+    };
+    if !file
+        .providers
+        .iter()
+        .any(|it| is_whole(it) && !named.contains(&&it.name))
+    {
+        return wrong(
+            &written.provider,
+            "a provider with no part in the failure must send the whole table",
+        );
+    }
+    Ok(failure)
 }
 
 /// A change of cost must change the nearest exit somewhere, or a run would wait in vain.
@@ -86,8 +129,8 @@ pub(crate) fn moves_traffic(failure: &file::Failure, before: &Experiment) -> Che
     )
 }
 
-fn provider(file: &File) -> Checked<usize> {
-    let (name, all) = (&file.failure.provider, &file.providers);
+fn provider(name: &file::Name, file: &File) -> Checked<usize> {
+    let all = &file.providers;
     let Some(index) = all.iter().position(|provider| provider.name == *name) else {
         return wrong(name, format!("there is no provider {name}"));
     };

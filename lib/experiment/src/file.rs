@@ -70,6 +70,9 @@ pub(crate) struct Provider {
     pub router: Name,
     pub prepend: Option<Spanned<u8>>,
     pub local_pref: Option<u32>,
+    pub share: Option<Spanned<f64>>,
+    pub members: Option<Spanned<u8>>,
+    pub igp_paths: Option<Spanned<u8>>,
     pub capacity: Option<Spanned<f64>>,
 }
 
@@ -115,6 +118,10 @@ pub(crate) struct Failure {
     pub kind: Spanned<FailureKind>,
     pub provider: Name,
     pub link: Option<Names>,
+    pub earlier: Option<Name>,
+    pub meanwhile: Option<Name>,
+    #[serde(rename = "lead-ms")]
+    pub lead_ms: Option<Spanned<u32>>,
     pub cost: Option<Spanned<u16>>,
 }
 

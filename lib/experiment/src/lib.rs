@@ -12,6 +12,7 @@ mod file;
 mod igp;
 mod layout;
 mod neighbors;
+mod offer;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -24,6 +25,7 @@ pub use failure::{Failure, FailureKind};
 pub use igp::IgpRoute;
 pub use layout::{ConfiguredRouter, Description, Layout, Peering};
 pub use neighbors::{Neighbor, Party};
+pub use offer::Reach;
 use serde::{Deserialize, Serialize};
 
 /// The newest version of the file that this release reads.
@@ -64,6 +66,8 @@ pub struct Experiment {
     pub failure: Failure,
     /// Where the prefixes come from.
     pub table: TableSource,
+    /// An MRT log for [`Failure::meanwhile`] to replay.
+    pub updates: Option<PathBuf>,
     /// Where the traffic comes from, and where it enters.
     pub traffic: Traffic,
     /// The BGP sessions whose UPDATEs are captured.
@@ -107,7 +111,7 @@ pub struct Session {
     pub reflects: bool,
 }
 
-/// An eBGP neighbor that sends the whole table and takes all traffic.
+/// A scripted neighbor that sends routes and takes all their traffic.
 #[derive(Clone, Debug)]
 pub struct Provider {
     /// Its name.
@@ -118,6 +122,10 @@ pub struct Provider {
     pub router: usize,
     /// How many more times it puts its AS in each path.
     pub prepend: u8,
+    /// The part of the table that it sends, up to 1.
+    pub share: f64,
+    /// How its next hops are reached.
+    pub reach: Reach,
     /// The local preference that the router gives its routes.
     pub local_pref: Option<u32>,
     /// That of its link: see [`Link::capacity`].

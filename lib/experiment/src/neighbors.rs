@@ -1,7 +1,7 @@
 //! From an experiment to each router's BGP neighbors. The testbed configures its daemons from
 //! these, and pbgp-whatif its model, so that the two cannot drift apart.
 
-use crate::{Experiment, Host, Mrai};
+use crate::{Experiment, Host, Mrai, Reach};
 
 /// Who is at the other end of a BGP session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,13 +76,14 @@ impl Experiment {
         (providers.chain(customers).zip(links)).map(
             |((party, router, asn, local_pref), [local, remote])| {
                 let is_provider = matches!(party, Party::Provider(_));
+                let is_internal = matches!(party, Party::Provider(index) if matches!(self.providers[index].reach, Reach::Paths(_)));
                 let neighbor = Neighbor {
                     party,
-                    asn,
+                    asn: if is_internal { self.routers[router].asn } else { asn },
                     local,
                     remote,
-                    is_internal: false,
-                    is_direct: true,
+                    is_internal,
+                    is_direct: !is_internal,
                     import: is_provider,
                     export: !is_provider,
                     local_pref,

@@ -6,7 +6,7 @@ mod routes;
 mod trace;
 mod traffic;
 
-pub use feed::Feed;
+pub use feed::{Feed, replay};
 pub use rank::{complete, heaviest_first, model_ro};
 pub use routes::{Group, Routes};
 use serde::{Deserialize, Serialize};

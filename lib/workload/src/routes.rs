@@ -243,7 +243,7 @@ fn invent_attributes(origin: u32, rng: &mut Rng) -> PathAttributes {
 }
 
 /// Removes whatever would keep a route from some router or customer of the experiment.
-fn make_exportable(attributes: &mut PathAttributes, own_asns: &[u32]) {
+pub(crate) fn make_exportable(attributes: &mut PathAttributes, own_asns: &[u32]) {
     let foreign = |asn: &Asn| asn.0 != 0 && !own_asns.contains(&asn.0);
     attributes.as_path = AsPath::sequence(attributes.as_path.asns().filter(foreign));
     attributes

@@ -89,6 +89,9 @@ struct Setup {
     #[arg(long, value_name = "N", conflicts_with = "table")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_GENERATED_PREFIXES as i64))]
     prefixes: Option<u32>,
+    /// An MRT log of UPDATEs, for a provider to replay during the failure in `busy`
+    #[arg(long, value_name = "FILE")]
+    updates: Option<PathBuf>,
     /// The seed of everything random
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -100,6 +103,10 @@ struct Setup {
 impl Setup {
     fn open(&self, name: impl AsRef<Path>) -> Result<Experiment> {
         let mut experiment = crate::catalog::open(name.as_ref())?;
+        if let Some(file) = &self.updates {
+            std::fs::File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
+            experiment.updates = Some(file.clone());
+        }
         if let Some(file) = &self.table {
             experiment.table = TableSource::File(file.clone());
         }

@@ -53,11 +53,13 @@ impl Source {
             asn: FEED_ASN,
             router: 0,
             prepend: 0,
+            share: 1.0,
+            reach: Default::default(),
             capacity: None,
             local_pref: None,
         };
         let next_hops = [link.far.ipv4.into(), link.far.ipv6.into()];
-        let feeds = next_hops.map(|next_hop| Feed::encode(routes, &provider, next_hop));
+        let feeds = next_hops.map(|next_hop| Feed::encode(routes, &provider, &[next_hop]));
         Self { link, feeds }
     }
 

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use anyhow::Result;
 use pbgp_lab::RouteLookup;
 
-use crate::network::Network;
+use crate::network::{Addresses, Network};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Hop {
@@ -44,9 +44,16 @@ impl Paths {
             }
         }
         for (provider, link) in wiring.providers.iter().enumerate() {
+            // Traffic to either is lost alike.
+            let failure = experiment.failure;
+            let provider = if failure.earlier == Some(provider) {
+                failure.provider
+            } else {
+                provider
+            };
             owners.extend(
-                link.own
-                    .all()
+                link.gateways()
+                    .flat_map(Addresses::all)
                     .map(|address| (address, Hop::Provider(provider))),
             );
         }

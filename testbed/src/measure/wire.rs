@@ -19,7 +19,7 @@ enum State {
 /// What one neighbor has been told of each prefix.
 pub struct Updates<'a> {
     table: &'a Table,
-    failed: Asn,
+    failed: Vec<Asn>,
     states: Vec<State>,
     /// Whether a withdrawal is as good as another path.
     withdrawal_settles: bool,
@@ -27,7 +27,7 @@ pub struct Updates<'a> {
 
 impl<'a> Updates<'a> {
     /// For a customer, who has recovered only when it holds another path.
-    pub fn to_customer(table: &'a Table, failed: Asn) -> Self {
+    pub fn to_customer(table: &'a Table, failed: Vec<Asn>) -> Self {
         Self {
             table,
             failed,
@@ -37,7 +37,7 @@ impl<'a> Updates<'a> {
     }
 
     /// For a router, which has been told of the failure by a withdrawal too.
-    pub fn to_router(table: &'a Table, failed: Asn) -> Self {
+    pub fn to_router(table: &'a Table, failed: Vec<Asn>) -> Self {
         Self {
             withdrawal_settles: true,
             ..Self::to_customer(table, failed)
@@ -60,7 +60,7 @@ impl<'a> Updates<'a> {
             .attributes
             .as_path
             .asns()
-            .any(|asn| asn == self.failed);
+            .any(|asn| self.failed.contains(&asn));
         for announcement in &update.announced {
             self.set(
                 &announcement.prefixes,

@@ -16,6 +16,53 @@ impl Network<'_> {
     /// Causes the experiment's failure. `starting` is told the moment, just before.
     pub fn fail(&self, starting: impl FnOnce(Instant)) -> Result<()> {
         let failure = self.plan.experiment.failure;
+        let sessions = |provider: Option<usize>| {
+            provider
+                .into_iter()
+                .flat_map(|it| &self.providers[it])
+                .map(|(session, _)| session)
+        };
+        let flood = failure
+            .meanwhile
+            .map_or(Ok(Vec::new()), |provider| self.flood(provider))?;
+        if failure.earlier.or(failure.meanwhile).is_none() {
+            return self.fail_now(starting);
+        }
+        let streams =
+            Vec::from_iter(sessions(failure.meanwhile).zip(flood.iter().map(Vec::as_slice)));
+        thread::scope(|scope| {
+            let flooding = scope.spawn(|| send_all(streams.into_iter()));
+            sessions(failure.earlier).for_each(|session| session.close());
+            thread::sleep(failure.lead);
+            self.fail_now(starting)?;
+            flooding
+                .join()
+                .ok()
+                .context("a provider's thread panicked")?
+        })
+    }
+
+    /// For each family, the log of UPDATEs, or else the provider's table withdrawn and sent again.
+    fn flood(&self, provider: usize) -> Result<Vec<Vec<u8>>> {
+        let experiment = self.plan.experiment;
+        let Some(log) = &experiment.updates else {
+            let feeds = self.providers[provider].iter().map(|(_, feed)| feed);
+            return Ok(feeds
+                .map(|feed| [&feed.withdrawals[..], &feed.announcements].concat())
+                .collect());
+        };
+        let next_hop = |family| self.wiring.next_hops(experiment, provider, family)[0];
+        let next_hops = Vec::from_iter(self.routes.families().into_iter().map(next_hop));
+        crate::workload::replay(
+            log,
+            self.routes,
+            &experiment.providers[provider],
+            &next_hops,
+        )
+    }
+
+    fn fail_now(&self, starting: impl FnOnce(Instant)) -> Result<()> {
+        let failure = self.plan.experiment.failure;
         let sessions = self.providers[failure.provider].iter();
         let link = || {
             let ends = self.wiring.providers[failure.provider].link.as_ref();

@@ -83,10 +83,16 @@ impl<'a> Network<'a> {
             routers.push(started);
         }
         let mut providers = Vec::new();
-        for (provider, link) in experiment.providers.iter().zip(&wiring.providers) {
+        let outsiders = experiment.outsiders().map(|(_, neighbor)| neighbor.asn);
+        for (index, (provider, asn)) in experiment.providers.iter().zip(outsiders).enumerate() {
+            let link = &wiring.providers[index];
             let session = |&family| {
-                let feed = Feed::encode(routes, provider, link.own.of(family));
-                Ok((connect(link, provider.asn, family, wiring.port())?, feed))
+                let feed = Feed::encode(
+                    routes,
+                    provider,
+                    &wiring.next_hops(experiment, index, family),
+                );
+                Ok((connect(link, asn, family, wiring.port())?, feed))
             };
             let sessions = families.iter().map(session).collect::<Result<_>>();
             providers.push(

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use pbgp_experiment::{Experiment, Host, Neighbor, Party};
+use pbgp_experiment::{Experiment, Host, Neighbor, Party, Reach};
 use pbgp_lab::{Interface, Namespace};
 use pbgp_wire::Family;
 
@@ -83,6 +83,14 @@ pub struct Attachment {
     pub router: Addresses,
     /// On loopback there is no link.
     pub link: Option<Link>,
+    /// The other gateways that lead to it: an exchange's members, or its further links.
+    pub others: Vec<Addresses>,
+}
+
+impl Attachment {
+    pub fn gateways(&self) -> impl Iterator<Item = Addresses> {
+        [self.own].into_iter().chain(self.others.iter().copied())
+    }
 }
 
 /// A kernel route to another router's loopback.
@@ -128,6 +136,21 @@ impl Wiring {
         }
     }
 
+    pub fn next_hops(
+        &self,
+        experiment: &Experiment,
+        provider: usize,
+        family: Family,
+    ) -> Vec<IpAddr> {
+        match experiment.providers[provider].reach {
+            // It has other addresses on loopback.
+            Reach::Direct => vec![self.providers[provider].own.of(family)],
+            _ => (experiment.next_hops(provider).into_iter())
+                .map(|it| Addresses::from(it).of(family))
+                .collect(),
+        }
+    }
+
     pub fn igp_routes(
         &self,
         experiment: &Experiment,
@@ -170,9 +193,10 @@ impl Wiring {
                 own: (&link.far).into(),
                 router: (&link.near).into(),
                 link: Some(link),
+                others: Vec::new(),
             })
         };
-        let providers = experiment
+        let mut providers: Vec<Attachment> = experiment
             .providers
             .iter()
             .map(|provider| attach(provider.router))
@@ -182,6 +206,29 @@ impl Wiring {
             .iter()
             .map(|customer| attach(customer.router))
             .collect::<Result<_>>()?;
+        for (index, (provider, attached)) in
+            experiment.providers.iter().zip(&mut providers).enumerate()
+        {
+            let (router, next_hops) = (&routers[provider.router], experiment.next_hops(index));
+            for _ in 1..provider.reach.links() {
+                attached
+                    .others
+                    .push((&join(router, &attached.namespace)?.far).into());
+            }
+            match provider.reach {
+                Reach::Direct => {}
+                Reach::Members(_) => attached
+                    .others
+                    .extend(next_hops.into_iter().map(Addresses::from)),
+                Reach::Paths(_) => {
+                    for &family in families {
+                        let gateways = Vec::from_iter(attached.gateways().map(|it| it.of(family)));
+                        let exit = Addresses::from(next_hops[0]).of(family);
+                        router.add_multipath_route(exit.into(), &gateways, 1)?;
+                    }
+                }
+            }
+        }
         let wiring = Self {
             routers,
             links,
@@ -210,12 +257,18 @@ impl Wiring {
             experiment.routers.len() == 1,
             "only one router can run on loopback"
         );
+        ensure!(
+            experiment.is_plain(),
+            "{} cannot run on loopback",
+            experiment.name
+        );
         let free = Namespace::host().listen((Ipv4Addr::LOCALHOST, 0).into())?;
         let mut hosts = (2..=u8::MAX).map(|host| Attachment {
             namespace: Namespace::host(),
             own: Addresses::on_loopback(host),
             router: Addresses::on_loopback(1),
             link: None,
+            others: Vec::new(),
         });
         Ok(Self {
             routers: vec![Namespace::host()],

@@ -39,6 +39,24 @@ fn compare_measures_pbgpd_and_bird_in_all_four_failures() {
 }
 
 #[test]
+fn compare_measures_pbgpd_and_bird_at_an_exchange_across_a_core_and_in_more_trouble() {
+    let layouts = "exchange,exchange-sessions,core,busy,double";
+    let comparison = Desk::new().json(&format!(
+        "compare --prefixes 1000 --runs 1 --failures {layouts}"
+    ));
+    let results = comparison["results"].as_array().unwrap();
+    assert_eq!(results.len(), 10);
+    for entry in results {
+        for figure in ["kernel_outage_ms", "wire_outage_ms"] {
+            assert!(
+                number(&entry["median"][figure]) > 0.0,
+                "{figure} of {entry}"
+            );
+        }
+    }
+}
+
+#[test]
 fn a_daemon_without_kernel_routes_is_measured_on_the_wire_alone() {
     let comparison = Desk::new()
         .json("compare --prefixes 500 --runs 1 --failures reset --daemons openbgpd,gobgp");

@@ -21,6 +21,10 @@ pub struct Built {
 }
 
 pub fn build(experiment: &Experiment, seed: u64) -> Result<Built> {
+    anyhow::ensure!(
+        experiment.is_plain(),
+        "only the testbed takes share, members, igp-paths, earlier and meanwhile; describe such a network in a network file"
+    );
     let routes = Routes::load(experiment, seed)?;
     let traffic = Traffic::load(&experiment.traffic, &routes, &experiment.arms, seed)?;
     let load = traffic.of_run(&routes, 0, seed);

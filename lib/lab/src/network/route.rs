@@ -45,6 +45,26 @@ impl Namespace {
         self.controls()?.add_route(prefix, gateway, metric)
     }
 
+    /// Adds a static route that shares its traffic among `gateways`.
+    pub fn add_multipath_route(
+        &self,
+        prefix: IpNet,
+        gateways: &[IpAddr],
+        metric: u32,
+    ) -> Result<()> {
+        let leg = |&gateway: &IpAddr| {
+            let mut leg = netlink_packet_route::route::RouteNextHop::default();
+            leg.attributes.push(RouteAttribute::Gateway(gateway.into()));
+            leg
+        };
+        let mut route = static_route(prefix, metric);
+        route.attributes.push(RouteAttribute::MultiPath(
+            gateways.iter().map(leg).collect(),
+        ));
+        (self.controls()?.0.change(NewRoute(route), NLM_F_CREATE))
+            .doing(format_args!("add a route to {prefix}"))
+    }
+
     /// Deletes the route with this prefix and metric, whoever wrote it.
     pub fn delete_route(&self, prefix: IpNet, metric: u32) -> Result<()> {
         self.controls()?.delete_route(prefix, metric)

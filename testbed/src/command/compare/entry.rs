@@ -6,7 +6,7 @@ use super::Entrant;
 use crate::measure::Method;
 use crate::results::{Run, median};
 
-/// The router beside the failure, in all four experiments.
+/// The router beside the failure, in every experiment that is compared.
 const ROUTER: &str = "R1";
 const MIB: f64 = (1 << 20) as f64;
 

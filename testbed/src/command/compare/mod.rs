@@ -1,4 +1,4 @@
-//! `compare`: pbgpd beside other daemons, in the four standard failures.
+//! `compare`: pbgpd beside other daemons, in the standard failures.
 
 mod entry;
 mod views;
@@ -25,13 +25,16 @@ use crate::study::{Progress, Study};
 use entry::{Entry, Shortfall};
 
 const FAILURES: [&str; 4] = ["reset", "link", "withdraw", "hidden"];
+/// Those on networks with more to them than two providers.
+const LAYOUTS: [&str; 5] = ["exchange", "exchange-sessions", "core", "busy", "double"];
 
 #[derive(clap::Args)]
 pub struct Compare {
     #[command(flatten)]
     setup: Setup,
     /// The failures to cause
-    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = FAILURES, default_values = FAILURES)]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', default_values = FAILURES)]
+    #[arg(value_parser = [&FAILURES[..], &LAYOUTS].concat())]
     failures: Vec<String>,
     /// The daemons to measure; each is set against the first
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', default_values = ["pbgpd", "bird"])]
@@ -96,7 +99,11 @@ impl Compare {
         let (mut plans, mut results) = (Vec::new(), Vec::new());
         for experiment in &experiments {
             for &daemon in &self.daemons {
-                let plan = in_namespaces(experiment, daemon.arm()?);
+                let mut arm = daemon.arm()?;
+                // A flood costs little unless each route passes a policy.
+                arm.policy |= experiment.failure.meanwhile.is_some()
+                    && daemon.daemon() == pbgp_lab::Daemon::Pbgpd;
+                let plan = in_namespaces(experiment, arm);
                 let mut entry = Entry::new(&experiment.name, daemon);
                 entry.shortfall = self
                     .would_only_wait(&plan, daemon)
@@ -105,10 +112,20 @@ impl Compare {
                 results.push(entry);
             }
         }
-        let section = self
-            .page
-            .as_ref()
-            .map(|page| Section::open(page, "compare"));
+        let section = self.page.as_ref().map(|page| {
+            let is_standard = self
+                .failures
+                .iter()
+                .any(|name| FAILURES.contains(&&name[..]));
+            Section::open(
+                page,
+                if is_standard {
+                    "compare"
+                } else {
+                    "compare layouts"
+                },
+            )
+        });
         let section = section.transpose()?;
         require_namespaces()?;
         let prepare = |pbgpd: Option<&Path>| -> Result<_> {
@@ -199,7 +216,7 @@ impl Comparison<'_> {
             Err(Ok(Overtime::Load)) => {
                 entry.stop(Shortfall::LoadOverLimit);
                 // Every other failure begins with the same load, or a longer one.
-                let (daemon, is_lightest) = (entry.daemon, entry.failure != "hidden");
+                let (daemon, is_lightest) = (entry.daemon, FAILURES[..3].contains(&entry.failure));
                 for other in &mut self.results {
                     if is_lightest && other.daemon == daemon && other.runs.is_empty() {
                         other.shortfall.get_or_insert(Shortfall::NotRun);
