@@ -33,11 +33,16 @@ impl Host {
     /// The metric for this run.
     pub fn metric(config: &Config) -> u32 {
         let is_shared = config.router.install_routes && is_zebra_running();
-        config.fib_metric.unwrap_or(if is_shared {
-            METRIC_BESIDE_ZEBRA
-        } else {
-            ROUTE_METRIC
-        })
+        match config.fib_metric {
+            Some(metric) => metric,
+            None if is_shared => {
+                tracing::info!(
+                    "FRR's zebra is running, so routes get metric {METRIC_BESIDE_ZEBRA}"
+                );
+                METRIC_BESIDE_ZEBRA
+            }
+            None => ROUTE_METRIC,
+        }
     }
 
     /// The configured way to install routes, as far as it is possible here.

@@ -88,7 +88,7 @@ impl OwnAddress {
 pub fn read_neighbor(message: &Message) -> Option<UnderlayChange> {
     let (header, attributes) = message.body.split_first_chunk::<NEIGHBOR_HEADER_LEN>()?;
     let answers = match u16::from_ne_bytes([header[8], header[9]]) {
-        libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_PERMANENT => true,
+        libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_PERMANENT | libc::NUD_NOARP => true,
         // `ip neighbor flush` takes entries through this state too.
         libc::NUD_FAILED if message.port == 0 => false,
         _ => return None,

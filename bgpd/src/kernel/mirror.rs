@@ -41,6 +41,10 @@ pub struct Mirror {
     /// What IPv4 routes have depended on, apart from those that the kernel makes for its addresses.
     used_links: HashSet<InterfaceIndex>,
     used_sources: HashSet<IpAddr>,
+    /// Links with a dead IPv4 path. With `ignore_routes_with_linkdown`, the carrier revives it in silence.
+    dead_paths: HashSet<InterfaceIndex>,
+    /// An IPv4 route has had an encapsulation. Such a path names no link, but goes with one.
+    has_encapsulated: bool,
 }
 
 impl Mirror {
@@ -158,6 +162,10 @@ impl Mirror {
                 .extend(paths.iter().filter_map(|(path, _)| path.interface));
             self.used_sources.extend(route.source());
         }
+        for (path, is_dead) in paths.iter().filter(|_| route.prefix.addr().is_ipv4()) {
+            self.dead_paths.extend(path.interface.filter(|_| *is_dead));
+            self.has_encapsulated |= route.forwards && path.interface.is_none();
+        }
         // An IPv6 path is dead only while its link is, which the engine knows.
         let counts =
             |&(path, is_dead): &(UnderlayRoute, bool)| !is_dead || path.prefix.addr().is_ipv6();
@@ -194,6 +202,9 @@ impl Mirror {
         }
         if state == LinkState::Down && old.is_some() {
             self.push(UnderlayChange::Flushed(interface));
+            if self.has_encapsulated {
+                self.in_doubt.insert(Family::Ipv4);
+            }
         }
     }
 
@@ -201,7 +212,9 @@ impl Mirror {
     fn lost_while(&self, state: LinkState, interface: InterfaceIndex) -> Families {
         let on_objects = self.pointers.keys().filter(|_| state != LinkState::Usable);
         let mut lost: Families = on_objects.map(|(prefix, _)| Family::of(prefix)).collect();
-        if state == LinkState::Down && self.used_links.contains(&interface) {
+        if (state == LinkState::Down && self.used_links.contains(&interface))
+            || (state != LinkState::Usable && self.dead_paths.contains(&interface))
+        {
             lost.insert(Family::Ipv4);
         }
         if state == LinkState::Down && std::fs::read(SKIP_NOTIFY).is_ok_and(|it| it != b"0\n") {
@@ -216,7 +229,11 @@ impl Mirror {
             ..link
         });
         self.links.remove(&link.interface);
-        self.used_links.remove(&link.interface);
+        self.dead_paths.remove(&link.interface);
+        // A multipath route goes whole with any of its links.
+        if self.used_links.remove(&link.interface) {
+            self.in_doubt.insert(Family::Ipv4);
+        }
     }
 
     /// These are now all the links.

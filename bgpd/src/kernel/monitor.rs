@@ -34,6 +34,8 @@ const RECEIVE_BUFFER: usize = 8 << 20;
 /// After one link's event, the kernel holds back the lost carriers of all ports for a second. So
 /// for a little longer than that they are asked, so many at a time.
 const HELD_BACK: Duration = Duration::from_millis(1200);
+/// A listing takes a socket and a thread, which may be lacking for a while.
+const RELISTING_RETRY: Duration = Duration::from_secs(1);
 const PORTS_AT_ONCE: usize = 16;
 /// How often that is done, and a listing is looked in on.
 const TICK: Duration = Duration::from_millis(5);
@@ -42,6 +44,7 @@ const TICK: Duration = Duration::from_millis(5);
 struct Relisting {
     thread: JoinHandle<io::Result<Listing>>,
     number: u64,
+    families: Families,
     /// The kind, flags and body of the events of routes and objects that it may have missed.
     missed: Vec<(u16, u16, Vec<u8>)>,
 }
@@ -52,6 +55,8 @@ pub struct Monitor {
     writer_pause: Arc<Mutex<()>>,
     mirror: Mirror,
     relisting: Option<Relisting>,
+    /// When the next may begin.
+    relisting_due: Instant,
     /// When ports are next asked for their carrier, and until when.
     asking: Option<(Instant, Instant)>,
     /// Those still to be asked in this lap.
@@ -77,6 +82,7 @@ impl Monitor {
             writer_pause: writer.map(Writer::pause).unwrap_or_default(),
             mirror: Mirror::new(our_metric),
             relisting: None,
+            relisting_due: Instant::now(),
             asking: None,
             ports: Vec::new(),
         };
@@ -105,13 +111,19 @@ impl Monitor {
         if self.mirror.events.is_empty() {
             self.ask_ports();
         }
-        self.tend_relisting()?;
+        if let Err(error) = self.tend_relisting() {
+            tracing::warn!("cannot list the kernel's routes, and will try again: {error}");
+            self.relisting_due = Instant::now() + RELISTING_RETRY;
+        }
         Ok(std::mem::take(&mut self.mirror.events))
     }
 
     /// Returns whether there is an event to read.
     fn wait(&self) -> io::Result<bool> {
-        let timeout = match self.relisting.is_some() || self.asking.is_some() {
+        let timeout = match self.relisting.is_some()
+            || self.asking.is_some()
+            || self.mirror.in_doubt != Families::NONE
+        {
             true => PollTimeout::from(TICK.as_millis() as u16),
             false => PollTimeout::NONE,
         };
@@ -198,11 +210,14 @@ impl Monitor {
     fn tend_relisting(&mut self) -> io::Result<()> {
         let mirror = &mut self.mirror;
         if let Some(done) = self.relisting.take_if(|it| it.thread.is_finished()) {
-            mirror.adopt(
-                done.thread
-                    .join()
-                    .map_err(|_| io::Error::other("a thread panicked"))??,
-            );
+            let listing =
+                (done.thread.join()).unwrap_or_else(|_| Err(io::Error::other("a thread panicked")));
+            if listing.is_err() {
+                done.families
+                    .iter()
+                    .for_each(|family| mirror.in_doubt.insert(family));
+            }
+            mirror.adopt(listing?);
             // Whether or not the listing had them, it ends as the kernel is with them applied.
             for (kind, flags, body) in &done.missed {
                 mirror.apply(&Message {
@@ -215,11 +230,11 @@ impl Monitor {
             }
             mirror.release(done.number);
         }
-        if self.relisting.is_none() && mirror.in_doubt != Families::NONE {
-            let (families, protocols) = (
-                std::mem::take(&mut mirror.in_doubt),
-                mirror.protocols.clone(),
-            );
+        if self.relisting.is_none()
+            && mirror.in_doubt != Families::NONE
+            && Instant::now() >= self.relisting_due
+        {
+            let (families, protocols) = (mirror.in_doubt, mirror.protocols.clone());
             let (metric, pause) = (mirror.our_metric, Arc::clone(&self.writer_pause));
             let read = move || Listing::read(families, Some(protocols), metric, &pause);
             self.relisting = Some(Relisting {
@@ -227,8 +242,10 @@ impl Monitor {
                     .name("pbgpd-listing".into())
                     .spawn(read)?,
                 number: mirror.begin_listing(),
+                families,
                 missed: Vec::new(),
             });
+            mirror.in_doubt = Families::NONE;
         }
         Ok(())
     }

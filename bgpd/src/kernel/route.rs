@@ -40,7 +40,7 @@ pub struct KernelRoute<'a> {
     pub protocol: u8,
     is_in_main_table: bool,
     scope: u8,
-    forwards: bool,
+    pub forwards: bool,
     flags: u8,
     attributes: &'a [u8],
 }
@@ -113,7 +113,10 @@ impl<'a> KernelRoute<'a> {
         let ways = self
             .object()
             .map_or_else(|| self.own_ways(), |id| objects.ways(id));
-        ways.into_iter().filter_map(gateway).collect()
+        // The kernel would refuse a new route with a dead leg.
+        let has_life = ways.iter().any(|way| !way.is_dead);
+        let ways = ways.into_iter().filter(|way| !(way.is_dead && has_life));
+        ways.filter_map(gateway).collect()
     }
 
     /// Each with whether the kernel has marked it dead.

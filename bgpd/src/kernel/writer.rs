@@ -172,7 +172,10 @@ impl Writer {
             gateways,
             |_| Some(libc::ENOENT),
             |out, sequence, gateway| {
-                put_solicitation(out, sequence, gateway);
+                // It would undo a static entry, which a gateway that is only refused may have.
+                if !gateway.is_onlink {
+                    put_solicitation(out, sequence, gateway);
+                }
                 for action in [ObjectAction::AddExit(*gateway), ObjectAction::Delete] {
                     put_object(out, sequence, &ObjectWrite { id, action });
                 }

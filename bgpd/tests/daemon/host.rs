@@ -45,6 +45,53 @@ fn a_route_takes_all_of_the_igps_equal_paths() {
 }
 
 #[test]
+fn a_multipath_route_goes_whole_with_one_of_its_links() {
+    let (site, exit) = (
+        Site::with_remote_next_hops(),
+        IpAddr::from([203, 0, 113, 1]),
+    );
+    let [first, second] = [BACKUP, CUSTOMER].map(|index| via(&site, index));
+    site.ip(&format!(
+        "route add {exit} nexthop {first}nexthop {}",
+        second.trim()
+    ));
+    let _daemon = site.start();
+    let neighbor = site.connect(PRIMARY);
+    neighbor
+        .announce(&Site::own_path(PRIMARY), exit, &[prefix(ROUTE)])
+        .unwrap();
+    wait_for_route(&site, |route| route.contains(&second));
+    site.ip(&format!("link delete {}", site.links[BACKUP].near.name));
+    site.wait_for_shown(
+        &format!("route {ROUTE}"),
+        "/0/paths/0/igp_cost",
+        serde_json::Value::Null,
+    );
+    wait_for_route(&site, str::is_empty);
+}
+
+#[test]
+fn a_route_that_was_dead_for_want_of_a_carrier_comes_back_with_it() {
+    let (site, exit) = (
+        Site::with_remote_next_hops(),
+        IpAddr::from([203, 0, 113, 1]),
+    );
+    site.namespace
+        .set_sysctl("net/ipv4/conf/all/ignore_routes_with_linkdown", "1")
+        .unwrap();
+    site.ip(&format!("route add {exit} {}", via(&site, BACKUP).trim()));
+    site.links[BACKUP].far.set_down().unwrap();
+    wait_until("a dead route", || site.ip("route show").contains("dead")).unwrap();
+    let _daemon = site.start();
+    let neighbor = site.connect(PRIMARY);
+    neighbor
+        .announce(&Site::own_path(PRIMARY), exit, &[prefix(ROUTE)])
+        .unwrap();
+    site.links[BACKUP].far.set_up().unwrap();
+    site.wait_for_kernel(BACKUP, &[prefix(ROUTE)]);
+}
+
+#[test]
 fn a_gateway_that_a_host_route_hides_is_still_used() {
     let site = Site::new();
     let _daemon = site.start();

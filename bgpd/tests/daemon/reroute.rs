@@ -51,7 +51,7 @@ fn protected(site: &Site) -> (Process, [Neighbor; 3]) {
     let daemon = site.start();
     let neighbors = [PRIMARY, BACKUP, CUSTOMER].map(|index| feed(site, index));
     site.wait_for_shown("route ::/0", "/0/paths/2/best", false);
-    wait_for_ways(site, &[PRIMARY, BACKUP]);
+    wait_for_ways(site, &[PRIMARY, BACKUP, CUSTOMER]);
     (daemon, neighbors)
 }
 
@@ -96,7 +96,7 @@ fn routes_return_after_both_links_fail_and_flap() {
     for link in [PRIMARY, BACKUP] {
         site.links[link].far.set_down().unwrap();
     }
-    site.wait_for_kernel(PRIMARY, &[]);
+    wait_for_lookups(&site, CUSTOMER);
     daemon.signal(Signal::SIGCONT).unwrap();
     wait_for_ways(&site, &[CUSTOMER]);
 
@@ -140,7 +140,7 @@ fn objects_that_someone_deletes_come_back() {
             .nth(1)
             .unwrap();
         site.ip(&format!("nexthop delete id {id}"));
-        wait_for_ways(&site, &[PRIMARY, BACKUP]);
+        wait_for_ways(&site, &[PRIMARY, BACKUP, CUSTOMER]);
     }
 }
 
@@ -153,7 +153,7 @@ fn objects_that_are_deleted_in_an_overflow_come_back() {
     site.ip("nexthop flush protocol 179");
     daemon.signal(Signal::SIGCONT).unwrap();
     wait_for_log(&daemon, "the kernel's events came too fast");
-    wait_for_ways(&site, &[PRIMARY, BACKUP]);
+    wait_for_ways(&site, &[PRIMARY, BACKUP, CUSTOMER]);
 }
 
 #[test]
@@ -219,7 +219,7 @@ fn a_reload_turns_it_off_and_on() {
     wait_for_ways(&site, &[PRIMARY]);
     site.configure(&on);
     reload(&daemon);
-    wait_for_ways(&site, &[PRIMARY, BACKUP]);
+    wait_for_ways(&site, &[PRIMARY, BACKUP, CUSTOMER]);
 }
 
 #[test]

@@ -39,6 +39,8 @@ struct Worth {
     /// Their traffic, times the writes that each would wait for without it.
     saving: f64,
     prefixes: usize,
+    /// Some have none yet.
+    is_wanted: bool,
 }
 
 impl Worth {
@@ -60,6 +62,7 @@ impl Worth {
             traffic,
             saving,
             prefixes: 1,
+            is_wanted: false,
         }
     }
 }
@@ -112,7 +115,7 @@ impl Load {
 pub(super) struct Census(AHashMap<Plan, (Worth, PrefixId)>);
 
 impl Census {
-    pub fn count(&mut self, plan: Plan, id: PrefixId, rib: &Rib) {
+    pub fn count(&mut self, plan: Plan, id: PrefixId, has_group: bool, rib: &Rib) {
         let ((total, _), worth) = (
             self.0.entry(plan).or_insert((Worth::default(), id)),
             Worth::of(id, rib),
@@ -120,6 +123,7 @@ impl Census {
         total.traffic += worth.traffic;
         total.saving += worth.saving;
         total.prefixes += 1;
+        total.is_wanted |= !has_group;
     }
 }
 
@@ -208,7 +212,7 @@ impl Budget {
         (self.chosen, self.left_out) = Default::default();
         for (_, plan, worth, id) in plans {
             if load.has_free_room(&plan) || load.is_repaid(&plan, worth) {
-                has_new |= groups.find(&plan).is_none();
+                has_new |= worth.is_wanted || groups.find(&plan).is_none();
                 load.add(&plan);
                 self.chosen.insert(plan);
             } else {

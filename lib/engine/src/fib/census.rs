@@ -34,7 +34,11 @@ impl Fib {
                 for id in ids.by_ref().take(limit).map(PrefixId::new) {
                     let active = self.planner.active_exits(&rib.table()[id], rib);
                     if let Some(plan) = self.plan(id, &active, rib) {
-                        census.count(plan, id, rib);
+                        let group = self
+                            .wanted
+                            .get(id)
+                            .and_then(|it| self.forwardings[it].group);
+                        census.count(plan, id, group.is_some(), rib);
                     }
                 }
                 Some(Pass::Count(ids, census))
