@@ -69,6 +69,27 @@ fn prefixes_without_a_backup_are_written_before_the_tidying() {
 }
 
 #[test]
+fn routes_get_their_backups_under_churn_that_never_ends() {
+    let prefixes = table(110);
+    let (steady, churning) = prefixes.split_at(100);
+    let mut site = homed(1, steady, InstallConfig::default());
+    let second = site.rig.add(65001);
+    site.feed(second, neighbor(second), steady);
+    let has_backups =
+        |site: &Protected| steady.iter().all(|it| site.rig.kernel.ways(it).len() == 2);
+    for round in 0..100 {
+        site.rig.router.decide(usize::MAX);
+        site.rig.announce(0, &path(&[65000, round + 1]), churning);
+        site.write_objects(64);
+        site.rig.start_writes(64);
+        (0..64).for_each(|_| site.rig.finish_write(true));
+        site.rig.now += std::time::Duration::from_millis(100);
+        assert!(round > 20 || !has_backups(&site), "decisions come first");
+    }
+    assert!(has_backups(&site));
+}
+
+#[test]
 fn no_backup_is_one_that_a_policy_rejects() {
     let text = "[[policy.p]]\nif.next-hop = \"10.0.1.2\"\naction = \"reject\"\n[[policy.p]]\naction = \"accept\"";
     let (prefixes, policy) = (table(1), policy(text, "p"));
