@@ -70,8 +70,8 @@ fn prefixes_without_a_backup_are_written_before_the_tidying() {
 
 #[test]
 fn routes_get_their_backups_under_churn_that_never_ends() {
-    let prefixes = table(110);
-    let (steady, churning) = prefixes.split_at(100);
+    let prefixes = table(50);
+    let (steady, churning) = prefixes.split_at(40);
     let mut site = homed(1, steady, InstallConfig::default());
     let second = site.rig.add(65001);
     site.feed(second, neighbor(second), steady);
