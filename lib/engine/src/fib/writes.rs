@@ -3,8 +3,8 @@
 //! A prefix has at most one write in flight, and is looked at again when that is done. So a late
 //! answer from the kernel can never be credited to a newer route.
 //!
-//! Where a method takes `is_deciding`, upkeep waits for the decisions. That leaves both processors
-//! to telling the neighbors. Under churn that never ends, it gets a share all the same.
+//! Where a method takes `is_busy`, upkeep waits until the neighbors have been told, which leaves
+//! both processors to that. Under churn that never ends, it gets a share all the same.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,11 +32,11 @@ impl Fib {
         self.queue.len() + self.upkeep.len() + self.on_stopgaps.len()
     }
 
-    pub fn has_writes(&self, now: Instant, is_deciding: bool) -> bool {
+    pub fn has_writes(&self, now: Instant, is_busy: bool) -> bool {
         let groups = &self.forwardings.groups;
         !self.queue.is_empty()
             || (self.has_upkeep()
-                && (!is_deciding
+                && (!is_busy
                     || self.upkeep_waits_since.is_none()
                     || self.is_upkeep_overdue(now)))
             || self.budget.needs_timer()
@@ -112,7 +112,7 @@ impl Fib {
         &mut self,
         limit: usize,
         now: Instant,
-        is_deciding: bool,
+        is_busy: bool,
         rib: &mut Rib,
     ) -> Vec<RouteWrite> {
         let mut writes = Vec::with_capacity(limit.min(self.backlog()));
@@ -125,10 +125,11 @@ impl Fib {
             let share =
                 (is_overdue && turn % WRITES_PER_UPKEEP == 0).then(|| self.next_upkeep(rib));
             let next = share.flatten().or_else(|| self.queue.pop(rib.order()));
-            let Some(id) = next.or_else(|| (!is_deciding).then(|| self.next_upkeep(rib))?) else {
-                break;
-            };
-            writes.extend(self.start_write(id, rib));
+            match next.or_else(|| (!is_busy).then(|| self.next_upkeep(rib))?) {
+    Some(id) => writes.extend(self.start_write(id, rib)),
+    None if is_overdue => {}
+    None => break,
+}
         }
         writes
     }

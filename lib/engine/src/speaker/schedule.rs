@@ -39,6 +39,7 @@ pub(super) struct Round {
     pub is_busy: bool,
     /// Input has come since it began, which its earlier phases have not seen.
     pub has_news: bool,
+has_sent: bool,
 }
 
 impl Round {
@@ -49,6 +50,7 @@ impl Round {
         last_talker: None,
         is_busy: false,
         has_news: false,
+has_sent: false,
     };
 }
 
@@ -73,6 +75,9 @@ impl Speaker {
             Phase::Install { batches_left } => self.step_install(batches_left, now),
             Phase::Send { until } => {
                 if now >= until || !self.step_send(now) {
+    let is_sending = now >= until && self.round.has_sent;
+    // Upkeep that has waited for it needs another round.
+    self.round.is_busy |= std::mem::replace(&mut self.stages.is_sending, is_sending);
                     return self.finish_round();
                 }
             }
@@ -171,7 +176,7 @@ impl Speaker {
             self.senders
                 .serve_next(&mut self.neighbors, &mut self.stages, &self.tuning, now);
         let Some(turn) = turn else { return false };
-        self.round.is_busy = true;
+(self.round.is_busy, self.round.has_sent) = (true, true);
         if !matches!(&turn, Output::Send { bytes, .. } if bytes.is_empty()) {
             self.outputs.push_back(turn);
         }

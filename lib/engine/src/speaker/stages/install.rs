@@ -60,8 +60,12 @@ impl Stages {
 
     /// Whether [`Self::poll_objects`] or [`Self::poll_routes`] has anything to do.
     pub fn can_install(&self, now: Instant) -> bool {
-        self.fib.has_writes(now, self.can_decide()) || self.rib.next_hops().has_probes(now)
-    }
+        self.fib.has_writes(now, self.is_busy()) || self.rib.next_hops().has_probes(now)
+}
+
+fn is_busy(&self) -> bool {
+    self.is_sending || self.can_decide()
+}
 
     /// When failed writes will be tried again, or postponed ones fall due.
     pub fn install_deadline(&self) -> Option<Instant> {
@@ -87,7 +91,7 @@ impl Stages {
             self.agenda.push_all(&mut self.rib);
         }
         self.fib
-            .poll_routes(limit, now, self.can_decide(), &mut self.rib)
+            .poll_routes(limit, now, self.is_busy(), &mut self.rib)
     }
 
     /// The kernel is done with a batch.

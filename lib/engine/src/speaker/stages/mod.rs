@@ -47,6 +47,8 @@ pub struct Stages {
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
     is_deferring: bool,
+/// The last round ended with UPDATEs left to send, and room for them.
+pub(super) is_sending: bool,
     /// Adopted routes go once those that have come in are decided, or they would be deleted first.
     is_adoption_over: bool,
     /// In seconds since 1970.
@@ -66,6 +68,7 @@ impl Stages {
             next_rank: None,
             to_reclaim: Bitset::default(),
             is_deferring: false,
+is_sending: false,
             is_adoption_over: false,
             wall_clock: 0,
         }
