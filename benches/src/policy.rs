@@ -74,11 +74,9 @@ fn accepted(policy: &Policy, rpki: &Rpki) -> usize {
 
 fn facts(attributes: &PathAttributes) -> RouteFacts<'_> {
     RouteFacts {
-        attributes,
         next_hop: Some([198, 18, 0, 1].into()),
         neighbor_role: None,
         external_asn: attributes.as_path.first_asn(),
-        is_local: false,
-        local_asn: asn(0),
+        ..RouteFacts::new(attributes, asn(0))
     }
 }

@@ -2,14 +2,16 @@
 
 mod commands;
 mod kernel;
+mod marks;
 mod reload;
+mod roster;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use pbgp_engine::{Input, NeighborId, Progress, RouterConfig, Speaker, Tuning};
+use pbgp_engine::{Input, Progress, Settings, Speaker, Tuning};
 use pbgp_wire::ErrorCode;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
@@ -17,20 +19,24 @@ use tokio::sync::{mpsc, watch};
 use crate::bfd::Bfd;
 use crate::config::{Config, NeighborKey};
 use crate::control::ControlSocket;
+use crate::discovery::Discovery;
 use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Writer, is_zebra_running};
-use crate::listen::{Incoming, Listeners};
+use crate::listen::{Listeners, Welcome};
 use crate::monitoring::{Monitoring, systemd};
 use crate::neighbor::{Links, Neighbor};
 use crate::rank_file::{LoadedRank, RankFile, RankHandle};
 use crate::record::{DecisionLog, Recorder};
-use crate::routing::{self, Routing, RoutingHandle, SessionFeed};
+use crate::routing::{self, Routing, RoutingHandle};
 use crate::rpki::RpkiHandle;
 use crate::snapshot::Snapshot;
+use crate::throttle::Throttle;
 use kernel::{Host, follow_kernel, open_writer};
+use marks::Marks;
 use reload::{Reloads, Trial};
+use roster::roster;
 
-/// How often to look whether FRR has been started or stopped beside us.
-const ZEBRA_CHECKS: Duration = Duration::from_secs(10);
+/// How often to look whether FRR has been started or stopped beside us, and who has left a range.
+const CHECKS: Duration = Duration::from_secs(10);
 
 struct Daemon {
     path: PathBuf,
@@ -40,8 +46,15 @@ struct Daemon {
     started: Instant,
     host: Host,
     metric: u32,
-    /// In the order of the file.
+    /// In the order of the [roster].
     neighbors: Vec<Neighbor>,
+    /// Those who have turned up in a range or on an interface.
+    arrived: BTreeSet<NeighborKey>,
+    marks: Marks,
+    /// By interface.
+    discoveries: HashMap<String, Discovery>,
+    discovered: mpsc::Sender<NeighborKey>,
+    admission_log: Throttle,
     routing: RoutingHandle,
     rank: RankHandle,
     rpki: RpkiHandle,
@@ -58,26 +71,31 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
 
     // Sockets first: a second pbgpd must fail here, before it touches the first one's routes.
-    let (listeners, mut incoming) = Listeners::open(&config.listen, &config.neighbors)?;
+    let (listeners, mut incoming) = Listeners::open(
+        &config.listen,
+        Welcome::new(&config.neighbors, &config.templates),
+    )?;
     let control = ControlSocket::bind(&config.control_socket).with_context(|| {
         format!(
             "cannot make the control socket {} (`control-socket` moves it)",
             config.control_socket.display()
         )
     })?;
-    let metric = Host::metric(&config);
+    let (marks, has_zebra) = (Marks::load(&config.control_socket), is_zebra_running());
+    let place = Host::place(&config, has_zebra);
     let (mut writer, leftovers) = config
         .router
         .install_routes
-        .then(|| open_writer(metric))
+        .then(|| open_writer(place))
         .transpose()?
         .unzip();
     let host = Host {
         can_reroute: writer.as_mut().is_some_and(Writer::can_reroute),
-        has_zebra: is_zebra_running(),
+        has_zebra,
     };
+    host.warn(&config);
     let monitor =
-        Monitor::open(writer.as_ref(), metric).context("cannot follow the kernel's routes")?;
+        Monitor::open(writer.as_ref(), place).context("cannot follow the kernel's routes")?;
     let decision_log = config
         .decision_log
         .as_deref()
@@ -90,13 +108,7 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
     // With the rank in before any route, prefixes lie in memory in the order of a failover.
     let (mut speaker, mut rank_file) = (
-        Speaker::new(
-            RouterConfig {
-                route_metric: metric,
-                ..config.router
-            },
-            Tuning::LIVE,
-        ),
+        Speaker::new(config.router, Tuning::LIVE),
         RankFile::default(),
     );
     let LoadedRank { prefixes, traffic } =
@@ -106,9 +118,19 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
     let (routing, routing_thread) =
         routing::spawn(speaker, Recorder::new(traffic, decision_log), writer)?;
-    let ids = routing.configure(&config, host.install(&config)).await;
+    let settings = Settings {
+        install: host.install(&config),
+        ..config.settings()
+    };
+    let neighbors = roster(&config, &BTreeSet::new(), &marks);
+    let ids = routing.configure(settings, &neighbors).await;
     routing
-        .adopt(leftovers.unwrap_or_default(), &config, &ids)
+        .adopt(
+            leftovers.unwrap_or_default(),
+            config.adopt_time,
+            &neighbors,
+            &ids,
+        )
         .await;
 
     let (publish_links, links) = watch::channel(Links {
@@ -116,13 +138,19 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         ..Links::default()
     });
     let mut monitor_failure = follow_kernel(monitor, routing.clone(), publish_links)?;
+    let (discovered, mut discoveries) = mpsc::channel(64);
     let mut daemon = Daemon {
+        arrived: BTreeSet::new(),
+        marks,
+        discoveries: HashMap::new(),
+        discovered,
+        admission_log: Throttle::default(),
         path: path.to_owned(),
         trial: None,
         reloads: Reloads::default(),
         started: Instant::now(),
         host,
-        metric,
+        metric: place.metric,
         neighbors: Vec::new(),
         monitoring: Monitoring::start(&config.monitoring, config.router, &routing, decision_lag)?,
         rank: rank_file.watch(routing.clone())?,
@@ -133,23 +161,27 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         listeners,
         bfd: Bfd::default(),
     };
-    daemon.update_neighbors(&ids);
+    daemon.update_neighbors().await;
     tracing::info!(asn = %daemon.config.router.asn, router_id = %daemon.config.router.router_id, "pbgpd {} started", env!("CARGO_PKG_VERSION"));
 
     systemd::started(&daemon.routing);
 
     let (give_errand, mut errands) = mpsc::channel(1);
-    let mut zebra_checks = tokio::time::interval(ZEBRA_CHECKS);
+    let mut checks = tokio::time::interval(CHECKS);
     let outcome = loop {
         tokio::select! {
-            Some(connection) = incoming.recv() => daemon.admit(connection),
+            Some(connection) = incoming.recv() => daemon.admit(connection).await,
+            Some(key) = discoveries.recv() => daemon.note_arrival(&key).await,
             client = control.accept() => client.serve(daemon.snapshot(), daemon.routing.clone(), give_errand.clone()),
             Some(scrape) = daemon.monitoring.next_scrape() => daemon.monitoring.answer(scrape, daemon.snapshot()),
             Some(errand) = errands.recv() => daemon.obey(errand).await,
             _ = hangup.recv() => daemon.request_reload(reload::Request::by_signal()),
             read = daemon.reloads.next_read() => daemon.finish_reload(read).await,
             () = Trial::expiry(daemon.trial.as_ref()) => drop(daemon.roll_back().await),
-            _ = zebra_checks.tick(), if daemon.config.router.install_routes => daemon.check_for_zebra().await,
+            _ = checks.tick() => {
+                daemon.check_for_zebra().await;
+                daemon.forget_absent_neighbors().await;
+            }
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
             Ok(error) = &mut monitor_failure => break Err(error).context("cannot follow the kernel's routes"),
@@ -158,6 +190,9 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
     tracing::info!("shutting down");
     systemd::stopping();
+    if outcome.is_ok() {
+        daemon.marks.clear();
+    }
     // The router stops first, or it would fail over from each neighbor to the next.
     daemon.routing.call(Routing::stop).await;
     let stop = |neighbor: Neighbor| neighbor.stop(ErrorCode::ADMINISTRATIVE_SHUTDOWN);
@@ -165,7 +200,9 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         task.await?;
     }
     daemon.monitoring.finish().await;
-    if let Ok(Some(mut writer)) = routing_thread.join() {
+    if let Ok(Some(mut writer)) = routing_thread.join()
+        && !daemon.config.keeps_routes_on_stop
+    {
         writer
             .clear()
             .context("cannot remove our routes from the kernel")?;
@@ -176,7 +213,10 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
 
 impl Daemon {
     async fn check_for_zebra(&mut self) {
-        if std::mem::replace(&mut self.host.has_zebra, is_zebra_running()) == self.host.has_zebra {
+        if !self.config.router.install_routes
+            || std::mem::replace(&mut self.host.has_zebra, is_zebra_running())
+                == self.host.has_zebra
+        {
             return;
         }
         if self.host.has_zebra
@@ -187,19 +227,8 @@ impl Daemon {
                 "FRR's zebra has started, and prefers our routes to its own; restart pbgpd, or set `fib.metric = {METRIC_BESIDE_ZEBRA}`"
             );
         }
-        self.routing
-            .configure(&self.config, self.host.install(&self.config))
-            .await;
-    }
-
-    fn admit(&self, Incoming { from, socket }: Incoming) {
-        if let Some(neighbor) = self
-            .neighbors
-            .iter()
-            .find(|neighbor| neighbor.config.key == from)
-        {
-            neighbor.accept(socket);
-        }
+        self.host.warn(&self.config);
+        self.update_neighbors().await;
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -214,50 +243,5 @@ impl Daemon {
             rank: self.rank.status(),
             rpki: self.rpki.status(),
         }
-    }
-
-    fn reconfigure_neighbors(&mut self) {
-        let configs: HashMap<_, _> = (self.config.neighbors.iter())
-            .map(|it| (&it.key, it))
-            .collect();
-        for neighbor in &mut self.neighbors {
-            if let Some(&config) = configs.get(&neighbor.config.key) {
-                neighbor.reconfigure(config.clone());
-            }
-        }
-    }
-
-    /// Starts the new neighbors and stops those that are gone. Returns a warning if the listeners
-    /// could not follow.
-    fn update_neighbors(&mut self, ids: &HashMap<NeighborKey, NeighborId>) -> Option<String> {
-        let failure = self.listeners.set_neighbors(&self.config.neighbors).err();
-        let warning = failure.map(|error| format!("not every neighbor can connect to us: {error}"));
-        warning
-            .iter()
-            .for_each(|warning| tracing::error!("{warning}"));
-        let mut running: HashMap<_, _> = self
-            .neighbors
-            .drain(..)
-            .map(|neighbor| (neighbor.config.key.clone(), neighbor))
-            .collect();
-        for config in self.config.neighbors.iter().cloned() {
-            let Some(&id) = ids.get(&config.key) else {
-                continue;
-            };
-            self.neighbors.push(match running.remove(&config.key) {
-                Some(neighbor) => neighbor,
-                None => Neighbor::start(
-                    config,
-                    SessionFeed::new(id, self.routing.clone()),
-                    self.links.clone(),
-                    self.monitoring.tap(),
-                    self.bfd.clone(),
-                ),
-            });
-        }
-        running
-            .into_values()
-            .for_each(|neighbor| _ = neighbor.stop(ErrorCode::PEER_DECONFIGURED));
-        warning
     }
 }

@@ -15,6 +15,8 @@ mod bfd;
 mod control;
 mod ctl;
 mod daemon;
+mod discovery;
+mod exposure;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod kernel;

@@ -5,15 +5,16 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Context;
+use ipnet::IpNet;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 
-use crate::config::{NeighborConfig, NeighborKey, Password, Transport};
+use crate::config::{Admission, Config, NeighborConfig, NeighborKey, Password, Transport};
 use crate::tcp;
 use crate::throttle::{Throttle, warn_throttled};
 
@@ -21,7 +22,37 @@ const BACKLOG: i32 = 1024;
 /// Accepting fails when descriptors run out, and would fail again at once.
 pub const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
-type Welcome = HashMap<NeighborKey, Transport>;
+/// Who may connect.
+pub struct Welcome {
+    neighbors: HashMap<NeighborKey, Transport>,
+    templates: Vec<NeighborConfig>,
+}
+
+impl Welcome {
+    pub fn new(neighbors: &[NeighborConfig], templates: &[NeighborConfig]) -> Self {
+        Self {
+            neighbors: neighbors
+                .iter()
+                .map(|it| (it.key.clone(), it.transport))
+                .collect(),
+            templates: templates.to_vec(),
+        }
+    }
+
+    fn transport(&self, key: &NeighborKey) -> Option<&Transport> {
+        let template = || Some(&Config::template_for(&self.templates, key)?.transport);
+        self.neighbors.get(key).or_else(template)
+    }
+
+    fn passwords(&self) -> impl Iterator<Item = (IpNet, Password)> {
+        let own = (self.neighbors.iter())
+            .filter_map(|(key, it)| Some((key.address.into(), it.password?)));
+        own.chain(self.templates.iter().filter_map(|it| match it.admission? {
+            Admission::Range { range, .. } => Some((range, it.transport.password?)),
+            Admission::Link => None,
+        }))
+    }
+}
 
 /// A connection from a configured neighbor.
 pub struct Incoming {
@@ -37,30 +68,25 @@ pub struct Listeners {
 impl Listeners {
     pub fn open(
         addresses: &[SocketAddr],
-        neighbors: &[NeighborConfig],
+        welcome: Welcome,
     ) -> anyhow::Result<(Self, mpsc::Receiver<Incoming>)> {
         let (accepted, incoming) = mpsc::channel(1);
         let mut this = Self {
             listeners: Vec::new(),
-            welcome: watch::Sender::new(welcome(neighbors)),
+            welcome: watch::Sender::new(welcome),
         };
         for &address in addresses {
-            this.add(address, neighbors, accepted.clone())
+            this.add(address, accepted.clone())
                 .with_context(|| format!("cannot listen on {address}"))?;
         }
         Ok((this, incoming))
     }
 
-    fn add(
-        &mut self,
-        address: SocketAddr,
-        neighbors: &[NeighborConfig],
-        accepted: mpsc::Sender<Incoming>,
-    ) -> io::Result<()> {
+    fn add(&mut self, address: SocketAddr, accepted: mpsc::Sender<Incoming>) -> io::Result<()> {
         let Some(mut listener) = Listener::bind(address)? else {
             return Ok(());
         };
-        listener.set_passwords(neighbors)?;
+        listener.set_passwords(&self.welcome.borrow())?;
         listener.socket.listen(BACKLOG)?;
         let socket = TcpListener::from_std(listener.socket.try_clone()?.into())?;
         tokio::spawn(serve(socket, self.welcome.subscribe(), accepted));
@@ -68,29 +94,22 @@ impl Listeners {
         Ok(())
     }
 
-    /// Admits `neighbors` from now on. Even after an error, nobody gets in without its password.
-    pub fn set_neighbors(&mut self, neighbors: &[NeighborConfig]) -> io::Result<()> {
-        self.welcome.send_replace(welcome(neighbors));
+    /// Admits `welcome` from now on. Even after an error, nobody gets in without its password.
+    pub fn set_welcome(&mut self, welcome: Welcome) -> io::Result<()> {
+        self.welcome.send_replace(welcome);
         let mut outcome = Ok(());
         for listener in &mut self.listeners {
-            outcome = outcome.and(listener.set_passwords(neighbors));
+            outcome = outcome.and(listener.set_passwords(&self.welcome.borrow()));
         }
         outcome
     }
-}
-
-fn welcome(neighbors: &[NeighborConfig]) -> Welcome {
-    neighbors
-        .iter()
-        .map(|neighbor| (neighbor.key.clone(), neighbor.transport))
-        .collect()
 }
 
 struct Listener {
     socket: Socket,
     is_ipv4: bool,
     /// Those that the kernel has.
-    passwords: HashMap<IpAddr, Password>,
+    passwords: HashMap<IpNet, Password>,
 }
 
 impl Listener {
@@ -135,11 +154,9 @@ impl Listener {
     }
 
     /// Sets all that it can, and returns the first error.
-    fn set_passwords(&mut self, neighbors: &[NeighborConfig]) -> io::Result<()> {
-        let wanted: HashMap<_, _> = neighbors
-            .iter()
-            .filter(|neighbor| neighbor.key.address.is_ipv4() == self.is_ipv4)
-            .filter_map(|neighbor| Some((neighbor.key.address, neighbor.transport.password?)))
+    fn set_passwords(&mut self, welcome: &Welcome) -> io::Result<()> {
+        let wanted: HashMap<_, _> = (welcome.passwords())
+            .filter(|(range, _)| range.addr().is_ipv4() == self.is_ipv4)
             .collect();
         let mut outcome = Ok(());
         for (address, _) in self
@@ -178,7 +195,7 @@ async fn serve(
         let Incoming { from, socket } = &incoming;
         let verdict = welcome
             .borrow()
-            .get(from)
+            .transport(from)
             .map(|transport| check(socket, transport));
         match verdict {
             None => {

@@ -1,7 +1,9 @@
 //! The TCP options that guard a session, and that no crate wraps.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
+
+use ipnet::IpNet;
 
 use libc::c_int;
 use socket2::{SockAddr, SockAddrStorage, Socket};
@@ -11,6 +13,8 @@ use crate::sys::{get_option, set_option};
 
 /// Class selector 6, network control.
 const TRAFFIC_CLASS: u32 = 0xc0;
+
+const TCP_MD5SIG_FLAG_PREFIX: u8 = 1;
 
 /// `struct tcp_md5sig` of linux/tcp.h.
 #[repr(C)]
@@ -43,23 +47,23 @@ pub fn set_least_ttl(socket: &Socket, is_ipv4: bool, ttl: u8) -> io::Result<()> 
     set_option(socket, level, name, &c_int::from(ttl))
 }
 
-/// Sets or removes the password that signs all segments to and from `neighbor` (RFC 2385).
+/// Sets or removes the password that signs all segments to and from `neighbors` (RFC 2385).
 pub fn set_password(
     socket: &Socket,
-    neighbor: IpAddr,
+    neighbors: IpNet,
     password: Option<&Password>,
 ) -> io::Result<()> {
     let password = password.map_or(&[][..], Password::expose);
     let mut option = Md5Key {
-        address: SockAddr::from(SocketAddr::new(neighbor, 0)).as_storage(),
-        flags: 0,
-        prefix_len: 0,
+        address: SockAddr::from(SocketAddr::new(neighbors.addr(), 0)).as_storage(),
+        flags: TCP_MD5SIG_FLAG_PREFIX,
+        prefix_len: neighbors.prefix_len(),
         key_len: password.len() as u16,
         interface: 0,
         key: [0; _],
     };
     option.key[..password.len()].copy_from_slice(password);
-    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG, &option).map_err(|error| {
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG_EXT, &option).map_err(|error| {
         let hint = match error.raw_os_error() {
             Some(libc::ENOPROTOOPT) => "; this kernel has no TCP MD5",
             Some(libc::ENOMEM) => "; raise net.core.optmem_max",
@@ -67,7 +71,7 @@ pub fn set_password(
         };
         io::Error::new(
             error.kind(),
-            format!("cannot set the MD5 password of {neighbor}: {error}{hint}"),
+            format!("cannot set the MD5 password of {neighbors}: {error}{hint}"),
         )
     })
 }

@@ -118,7 +118,13 @@ impl Partition<'_> {
             .filter(|router| !router.networks.is_empty())
         {
             let networks: BTreeSet<_> = router.networks.iter().collect();
-            self.refine(|_, prefix| networks.contains(&prefix));
+            let place = |prefix| {
+                router
+                    .statics
+                    .binary_search_by_key(&prefix, |it| it.prefix)
+                    .ok()
+            };
+            self.refine(|_, prefix| (networks.contains(&prefix), place(prefix)));
         }
         for policy in &sight.policies {
             if policy.memberships(IpNet::default()).next().is_some() {
@@ -193,12 +199,10 @@ fn screen(
     rpki: &Validated,
 ) -> (Rules, Option<Asn>) {
     let facts = RouteFacts {
-        attributes,
         next_hop: Some(next_hop),
         neighbor_role: session.local_role.map(Role::counterpart),
         external_asn: Some(session.asn),
-        is_local: false,
-        local_asn,
+        ..RouteFacts::new(attributes, local_asn)
     };
     (policy.screen(&facts, &rpki.index), facts.origin())
 }

@@ -5,15 +5,17 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use ipnet::IpNet;
-use pbgp_control::{Reply, Request, RouteList};
-use pbgp_engine::RouteView;
+use pbgp_control::{Reply, Request, RouteFilter, RouteList, Whom};
+use pbgp_engine::{RouteView, Search, SessionId};
+use pbgp_policy::{Criterion, Policy};
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Errand, Snapshot, exposure, find_neighbor, report};
+use super::{Errand, Snapshot, report};
 use crate::config::NeighborKey;
+use crate::exposure;
 use crate::routing::{Routing, RoutingHandle};
 
 const MAX_REQUEST_BYTES: u64 = 4096;
@@ -59,35 +61,28 @@ pub async fn answer(
 
 impl Answer {
     async fn items(&mut self, request: Request, snapshot: &Snapshot) -> anyhow::Result<()> {
-        let find = |name| find_neighbor(&snapshot.neighbors, |(config, _)| &config.key, name);
         match request {
             Request::Status => {
                 let status = self.call(|routing| routing.view().status()).await?;
                 self.send([report::status(snapshot, &status)]).await
             }
             Request::Neighbors => {
-                let counts = self.call(|routing| routing.session_counts()).await?;
-                let neighbors = snapshot.neighbors.iter().map(|(config, status)| {
-                    report::neighbor(
-                        config,
-                        status,
-                        counts.get(&config.key).copied().unwrap_or_default(),
-                    )
-                });
-                self.send(neighbors.collect::<Vec<_>>()).await
+                self.send_neighbors(snapshot, 0..snapshot.neighbors.len())
+                    .await
             }
-            Request::Neighbor { ref name } => {
-                let (config, status) = find(name)?;
-                let counts = self.call(|routing| routing.session_counts()).await?;
-                self.send([report::neighbor(
-                    config,
-                    status,
-                    counts.get(&config.key).copied().unwrap_or_default(),
-                )])
+            Request::Neighbor { name } => {
+                self.send_neighbors(snapshot, snapshot.select(&name)?).await
+            }
+            Request::NeighborRoutes { name, list, prefix } => {
+                let [only] = snapshot.select(&name)?[..] else {
+                    anyhow::bail!("{name} is several neighbors; name one by its address");
+                };
+                self.send_routes_of(
+                    snapshot.neighbors[only].0.key.clone(),
+                    list,
+                    prefix.map(|it| it.trunc()),
+                )
                 .await
-            }
-            Request::NeighborRoutes { ref name, list } => {
-                self.send_routes_of(find(name)?.0.key.clone(), list).await
             }
             Request::Events => {
                 let events = self
@@ -117,17 +112,41 @@ impl Answer {
             }
             Request::Rpki => self.send([snapshot.rpki.report()]).await,
             Request::Routes => {
-                self.send_table(|route| (!route.paths.is_empty()).then(|| report::route(route)))
+                self.send_found(
+                    Search::default(),
+                    |_| true,
+                    |route| Some(report::route(route)),
+                )
+                .await
+            }
+            Request::Search { filter } => {
+                let search = self.search(filter, snapshot).await?;
+                self.send_found(search, |_| true, |route| Some(report::route(route)))
                     .await
             }
             Request::Prefixes => {
-                self.send_table(|route| {
-                    route
-                        .paths
-                        .iter()
-                        .any(|path| path.is_best)
-                        .then_some(route.prefix)
-                })
+                let search = Search {
+                    only_best: true,
+                    ..Search::default()
+                };
+                self.send_found(search, |_| true, |route| Some(route.prefix))
+                    .await
+            }
+            Request::BestPaths => {
+                let curve = self
+                    .call(|routing| routing.recorder.events.traffic.curve.clone())
+                    .await?;
+                let page = |routing: &Routing, after: &mut _| {
+                    let page = Vec::from_iter(routing.view().routes_after(*after).take(PAGE_LEN));
+                    *after = Some(page.last().map(|route: &RouteView| route.prefix)?);
+                    Some(page)
+                };
+                self.send_pages(
+                    None,
+                    |_| true,
+                    page,
+                    |route| Some(report::best_path(&route, &curve)),
+                )
                 .await
             }
             Request::Prefix { prefix } => {
@@ -166,70 +185,142 @@ impl Answer {
         }
     }
 
-    async fn send_table<T: Serialize>(
+    async fn send_neighbors(
         &mut self,
-        item: fn(RouteView) -> Option<T>,
+        snapshot: &Snapshot,
+        places: impl IntoIterator<Item = usize>,
     ) -> anyhow::Result<()> {
-        let page = |routing: &Routing, after| {
-            Some(routing.view().routes_after(after).take(PAGE_LEN).collect())
+        let counts = self.call(|routing| routing.session_counts()).await?;
+        let neighbors = places.into_iter().map(|place| {
+            let (config, status) = &snapshot.neighbors[place];
+            report::neighbor(
+                config,
+                status,
+                counts.get(&config.key).copied().unwrap_or_default(),
+            )
+        });
+        self.send(Vec::from_iter(neighbors)).await
+    }
+
+    async fn search(&self, filter: RouteFilter, snapshot: &Snapshot) -> anyhow::Result<Search> {
+        let criteria: Vec<_> = (filter.origin_as.iter().map(|it| Criterion::OriginAs(it)))
+            .chain(filter.community.iter().map(|it| Criterion::Community(it)))
+            .chain(filter.as_path.iter().map(|it| Criterion::AsPath(it)))
+            .chain(filter.rpki.as_deref().map(Criterion::Rpki))
+            .collect();
+        let policy =
+            (!criteria.is_empty()).then(|| Policy::query(&criteria).map_err(anyhow::Error::msg));
+        let sessions = match &filter.neighbor {
+            Some(whom) => Some(self.sessions(whom, snapshot).await?),
+            None => None,
         };
-        self.send_pages(page, |route| route.prefix, item).await
+        Ok(Search {
+            policy: policy.transpose()?,
+            within: filter.within.map(|it| it.trunc()),
+            covering: filter.covering.map(|it| it.trunc()),
+            sessions,
+            only_best: filter.best,
+            ..Search::default()
+        })
+    }
+
+    async fn sessions(&self, whom: &Whom, snapshot: &Snapshot) -> anyhow::Result<Vec<SessionId>> {
+        let keys = Vec::from_iter(
+            snapshot
+                .select(whom)?
+                .into_iter()
+                .map(|place| snapshot.neighbors[place].0.key.clone()),
+        );
+        self.call(move |routing| {
+            keys.iter()
+                .filter_map(|key| routing.session_id(key))
+                .collect()
+        })
+        .await
     }
 
     async fn send_routes_of(
         &mut self,
         neighbor: NeighborKey,
         list: RouteList,
+        only: Option<IpNet>,
     ) -> anyhow::Result<()> {
         let key = neighbor.clone();
         let Some(session) = self.call(move |routing| routing.session_id(&key)).await? else {
             return Ok(());
         };
         let is_up = move |routing: &Routing| routing.session_id(&neighbor) == Some(session);
-        if list == RouteList::Advertised {
-            let page = move |routing: &Routing, after| {
-                is_up(routing).then(|| {
+        if list != RouteList::Advertised {
+            let with_dropped = list == RouteList::Filtered;
+            let search = Search {
+                sessions: Some(vec![session]),
+                within: only,
+                covering: only,
+                with_dropped,
+                ..Search::default()
+            };
+            return self
+                .send_found(search, is_up, |route| report::route_from(route, list))
+                .await;
+        }
+        let page = move |routing: &Routing, after: &mut Option<IpNet>| {
+            let page = match only {
+                Some(prefix) => Vec::from_iter(
                     routing
                         .view()
-                        .advertised_after(session, after)
-                        .take(PAGE_LEN)
-                        .collect()
-                })
+                        .advertised(session, &prefix)
+                        .filter(|_| after.is_none()),
+                ),
+                None => routing
+                    .view()
+                    .advertised_after(session, *after)
+                    .take(PAGE_LEN)
+                    .collect(),
             };
-            self.send_pages(page, |sent| sent.prefix, report::advertisement)
-                .await
-        } else {
-            let page = move |routing: &Routing, after| {
-                is_up(routing).then(|| routing.view().routes_after(after).take(PAGE_LEN).collect())
-            };
-            self.send_pages(
-                page,
-                |route| route.prefix,
-                |route| report::route_from(route, session, list),
-            )
+            *after = Some(page.last()?.prefix);
+            Some(page)
+        };
+        self.send_pages(None, is_up, page, report::advertisement)
             .await
-        }
     }
 
-    /// The table may change between pages, but no prefix is given twice.
-    async fn send_pages<R: Send + 'static, T: Serialize>(
+    async fn send_found<T: Serialize>(
         &mut self,
-        page_after: impl Fn(&Routing, Option<IpNet>) -> Option<Vec<R>> + Clone + Send + 'static,
-        prefix: fn(&R) -> IpNet,
+        search: Search,
+        is_up: impl Fn(&Routing) -> bool + Clone + Send + 'static,
+        item: impl Fn(RouteView) -> Option<T>,
+    ) -> anyhow::Result<()> {
+        self.send_pages(
+            search,
+            is_up,
+            |routing, search| routing.view().search(search),
+            item,
+        )
+        .await
+    }
+
+    /// `next_page` moves `cursor` on, until it gives `None`.
+    async fn send_pages<C: Send + 'static, R: Send + 'static, T: Serialize>(
+        &mut self,
+        mut cursor: C,
+        is_up: impl Fn(&Routing) -> bool + Clone + Send + 'static,
+        next_page: impl Fn(&Routing, &mut C) -> Option<Vec<R>> + Copy + Send + 'static,
         item: impl Fn(R) -> Option<T>,
     ) -> anyhow::Result<()> {
-        let mut after = None;
         loop {
-            let read = page_after.clone();
-            let routing = self.routing.clone();
-            let page = routing.read_page(move |routing| read(routing, after)).await;
-            let (page, turn) = page.context(SHUTTING_DOWN)?;
-            let page = page.context("the session ended")?;
-            after = page.last().map(prefix);
-            if after.is_none() {
+            let (routing, is_up) = (self.routing.clone(), is_up.clone());
+            let read = move |routing: &Routing| {
+                (
+                    is_up(routing).then(|| next_page(routing, &mut cursor)),
+                    cursor,
+                )
+            };
+            let ((page, moved), turn) = routing.read_page(read).await.context(SHUTTING_DOWN)?;
+            let Some(page) = page.context("the session ended")? else {
                 return Ok(());
-            }
+            };
             let lines = lines(page.into_iter().filter_map(&item).map(Reply::Item))?;
+            cursor = moved;
             drop(turn);
             self.stream.write_all(&lines).await?;
         }

@@ -1,7 +1,7 @@
 //! The daemon's side of the control socket.
 
 mod answer;
-mod exposure;
+
 mod report;
 
 use std::fs::{self, Permissions};
@@ -10,13 +10,12 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pbgp_control::{Command, NeighborName, Outcome, Reply};
+use pbgp_control::{Command, Outcome, Reply};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use crate::config::NeighborKey;
 use crate::listen::PAUSE_AFTER_ERROR;
 use crate::routing::RoutingHandle;
 use crate::snapshot::Snapshot;
@@ -30,25 +29,6 @@ const MOST_CLIENTS: usize = 64;
 pub struct Errand {
     pub command: Command,
     pub outcome: oneshot::Sender<anyhow::Result<Outcome>>,
-}
-
-/// The one of `neighbors` that `name` means.
-pub fn find_neighbor<'a, T>(
-    neighbors: &'a [T],
-    key: impl Fn(&T) -> &NeighborKey,
-    name: &NeighborName,
-) -> anyhow::Result<&'a T> {
-    let is_meant = |key: &NeighborKey| {
-        key.address == name.address && (name.interface.is_none() || key.interface == name.interface)
-    };
-    let mut meant = neighbors.iter().filter(|neighbor| is_meant(key(neighbor)));
-    match (meant.next(), meant.next()) {
-        (Some(only), None) => Ok(only),
-        (None, _) => anyhow::bail!("{name} is not a configured neighbor"),
-        (Some(_), Some(_)) => {
-            anyhow::bail!("several neighbors have the address {name}; add %INTERFACE")
-        }
-    }
 }
 
 /// The listening socket. Its file is removed when it is dropped.

@@ -3,11 +3,12 @@
 use std::time::SystemTime;
 
 use pbgp_control::{
-    Bfd, BfdState, Neighbor, NeighborState, Path, Rank, RankedPrefix, Route, RouteList, Status,
+    BestPath, Bfd, BfdState, Neighbor, NeighborState, Path, Rank, RankedPrefix, Route, RouteList,
+    Status,
 };
 use pbgp_engine::{
     Advertisement, Agreement, ExtendedNextHop, PathView, RouteView, SentRoute, SessionCounts,
-    SessionId, State,
+    State, TrafficCurve,
 };
 use pbgp_wire::{AsnWidth, Families, NextHop, PathAttributes, bfd};
 
@@ -45,7 +46,11 @@ pub fn neighbor(
     Neighbor {
         address: config.key.address,
         interface: config.key.interface.clone(),
-        asn: config.session.neighbor_asn.0,
+        asn: status.asn(config).0,
+        group: config.group.clone(),
+        admitted_by: config.admission.map(|_| config.name()),
+        drained: config.routing.graceful_shutdown,
+        passed_limit: counts.passed_limit.map(|limit| limit.to_string()),
         description: config.description.clone(),
         state: match status.state {
             State::Idle => NeighborState::Idle,
@@ -79,7 +84,7 @@ pub fn neighbor(
         halted: status.halt.map(|halt| match halt {
             Halt::Disabled => "disabled".into(),
             Halt::OverLimit {
-                excess: Excess::Prefixes,
+                excess: Excess::Prefixes | Excess::Limit(_),
                 ..
             } => "max-prefixes".into(),
             Halt::OverLimit {
@@ -167,6 +172,7 @@ pub fn route(route: RouteView) -> Route {
     Route {
         prefix: route.prefix,
         rank: route.rank,
+        discard: route.discard.map(|kind| kind.to_string()),
         gateways: route
             .installed
             .iter()
@@ -181,10 +187,22 @@ pub fn route(route: RouteView) -> Route {
     }
 }
 
-/// The route with only those paths of `session` that belong in `list`, if there are any.
-pub fn route_from(mut view: RouteView, session: SessionId, list: RouteList) -> Option<Route> {
+pub fn best_path(route: &RouteView, curve: &TrafficCurve) -> BestPath {
+    let best = route.paths.iter().find(|path| path.is_best);
+    BestPath {
+        prefix: route.prefix,
+        share: route.rank.map_or(0.0, |rank| curve.share_at(rank - 1)),
+        next_hop: best
+            .filter(|it| it.local.is_none())
+            .and_then(|it| it.next_hop)
+            .map(NextHop::address),
+        as_path: best.map(|it| it.attributes.as_path.to_string()),
+    }
+}
+
+/// The route with only those paths that belong in `list`, if there are any.
+pub fn route_from(mut view: RouteView, list: RouteList) -> Option<Route> {
     let shown = |mut theirs: PathView| match (list, &theirs.rejection) {
-        _ if theirs.session != session => None,
         (RouteList::Accepted, None) => Some(path(theirs)),
         (RouteList::Received, _) | (RouteList::Filtered, Some(_)) => {
             (theirs.next_hop, theirs.attributes) = (
@@ -222,6 +240,7 @@ pub fn advertisement(
     };
     (!routes.is_empty()).then(|| Route {
         backups: Vec::new(),
+        discard: None,
         prefix,
         rank,
         gateways: Vec::new(),
@@ -233,6 +252,9 @@ fn path(path: PathView) -> Path {
     let lost = path.lost_at.map(|step| step.to_string());
     Path {
         neighbor: path.neighbor,
+        source: path.local.map(|source| source.to_string()),
+        discard: path.is_discarded,
+        weight: path.weight,
         path_id: path.path_id,
         best: path.is_best,
         accepted: path.rejection.is_none(),

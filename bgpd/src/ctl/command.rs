@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use clap::{Args, Subcommand};
-use pbgp_control::{Command, NeighborAction, NeighborName, Outcome};
+use pbgp_control::{Command, NeighborAction, Outcome, Whom};
 
 use super::table::printable;
 
@@ -13,13 +13,17 @@ pub enum Order {
     Clear(Farewell),
     /// Ask a neighbor to send its routes again
     Refresh(Target),
-    /// End a neighbor's session, and have none until it is enabled or pbgpd restarts
+    /// End a neighbor's session, and have none until it is enabled or pbgpd is stopped
     Disable(Farewell),
     /// Undo `disable`, or the stop after too many prefixes
     Enable(Target),
+    /// Move traffic off a neighbor in both directions, and keep its session (RFC 8326)
+    Drain(Target),
+    /// Undo `drain`
+    Undrain(Target),
     /// Read the configuration and the rank again, and apply what differs
     Reload {
-        /// Only say what would change
+        /// Only say what would change, and for how many routes and how much traffic
         #[arg(long, conflicts_with = "confirm")]
         dry_run: bool,
         /// Roll back unless `pbgpctl confirm` comes within this time
@@ -34,9 +38,9 @@ pub enum Order {
 
 #[derive(Args)]
 pub struct Target {
-    /// The neighbor; add %INTERFACE if several have this link-local address
-    #[arg(value_name = "ADDRESS")]
-    neighbor: NeighborName,
+    /// An address, with %INTERFACE if need be; or an AS, a group, an interface or a description
+    #[arg(value_name = "NEIGHBOR")]
+    neighbor: Whom,
 }
 
 #[derive(Args)]
@@ -64,6 +68,8 @@ impl From<Order> for Command {
             }
             Order::Refresh(target) => on(target, NeighborAction::Refresh, None),
             Order::Enable(target) => on(target, NeighborAction::Enable, None),
+            Order::Drain(target) => on(target, NeighborAction::Drain, None),
+            Order::Undrain(target) => on(target, NeighborAction::Undrain, None),
             Order::Reload { dry_run, confirm } => Self::Reload {
                 dry_run,
                 confirm_within: confirm,
@@ -79,9 +85,13 @@ pub fn outcome(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
         .warnings
         .iter()
         .for_each(|warning| eprintln!("warning: {}", printable(warning)));
-    writeln!(out, "{}", printable(&outcome.result))?;
+    (outcome.result.lines()).try_for_each(|line| writeln!(out, "{}", printable(line)))?;
     outcome
         .changes
         .iter()
-        .try_for_each(|change| writeln!(out, "  {}", printable(&change.to_string())))
+        .try_for_each(|change| writeln!(out, "  {}", printable(&change.to_string())))?;
+    outcome
+        .impact
+        .iter()
+        .try_for_each(|impact| super::traffic::impact(out, impact))
 }

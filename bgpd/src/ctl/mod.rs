@@ -2,6 +2,7 @@
 
 mod bfd;
 mod command;
+mod diff;
 mod dump;
 mod rpki;
 mod table;
@@ -13,12 +14,14 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use ipnet::IpNet;
 use pbgp_control::{
-    Bfd, Client, DEFAULT_SOCKET, Event, Neighbor, NeighborName, Rank, Request, Route, RouteList,
-    Status,
+    Client, DEFAULT_SOCKET, Neighbor, Request, Route, RouteFilter, RouteList, Whom,
 };
+use pbgp_ranking::parse_prefix;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// Asks a running pbgpd about its state, and tells it what to do.
 #[derive(Parser)]
@@ -39,6 +42,8 @@ enum Command {
     /// Show part of the daemon's state
     #[command(subcommand)]
     Show(Subject),
+    /// List where the best paths differ from those in another daemon's MRT dump, by traffic
+    Diff(diff::Diff),
     /// Write the table to a file
     #[command(subcommand)]
     Dump(dump::Dump),
@@ -49,13 +54,20 @@ enum Command {
 #[derive(Subcommand)]
 enum Subject {
     /// Each neighbor's session and counts of prefixes
-    Neighbors,
-    /// One neighbor in detail, or a list of its routes
+    Neighbors {
+        /// Only those with this AS, group, interface or description
+        #[arg(value_name = "NEIGHBOR")]
+        name: Option<Whom>,
+    },
+    /// A neighbor in detail, or a list of its routes
     Neighbor {
-        /// The neighbor; add %INTERFACE if several have this link-local address
-        #[arg(value_name = "ADDRESS")]
-        name: NeighborName,
+        /// An address, with %INTERFACE if need be; or an AS, a group, an interface or a description
+        #[arg(value_name = "NEIGHBOR")]
+        name: Whom,
         list: Option<List>,
+        /// Only this prefix of the list, with all its attributes
+        #[arg(value_parser = parse_prefix)]
+        prefix: Option<IpNet>,
     },
     /// Each BFD session, with its agreed timers and its failures
     Bfd,
@@ -63,11 +75,13 @@ enum Subject {
     Events,
     /// The share of traffic that depends on each neighbor, and how much of it has no backup
     Exposure,
-    /// The whole table, one prefix, or the route that an address takes
+    /// The whole table, the paths that match, one prefix, or the route that an address takes
     #[command(alias = "routes")]
     Route {
-        #[arg(value_name = "PREFIX|ADDRESS", value_parser = route_request)]
+        #[arg(value_name = "PREFIX|ADDRESS", value_parser = route_request, conflicts_with = "Filter")]
         target: Option<Request>,
+        #[command(flatten)]
+        filter: Box<Filter>,
     },
     /// The rank in use, and its first prefixes
     Rank {
@@ -79,6 +93,64 @@ enum Subject {
     Rpki,
     /// The size of the table, and the work that waits
     Status,
+}
+
+/// All that are given must hold.
+#[derive(Args)]
+struct Filter {
+    /// The AS path matches this pattern, as in a policy
+    #[arg(long, value_name = "PATTERN")]
+    as_path: Vec<String>,
+    /// The last AS is this one, or in this range
+    #[arg(long, value_name = "AS")]
+    origin_as: Vec<String>,
+    /// The path has this community, which may have wildcards
+    #[arg(long)]
+    community: Vec<String>,
+    /// The origin is valid, invalid or not-found
+    #[arg(long, value_name = "STATE")]
+    rpki: Option<String>,
+    /// The path is from this address, AS, group, interface or description
+    #[arg(long)]
+    neighbor: Option<Whom>,
+    /// The prefix is this one, or lies in it
+    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix)]
+    within: Option<IpNet>,
+    /// The prefix is this one, or contains it
+    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix)]
+    covering: Option<IpNet>,
+    /// The path is the best
+    #[arg(long)]
+    best: bool,
+}
+
+impl From<Filter> for Request {
+    fn from(
+        Filter {
+            as_path,
+            origin_as,
+            community,
+            rpki,
+            neighbor,
+            within,
+            covering,
+            best,
+        }: Filter,
+    ) -> Self {
+        match (RouteFilter {
+            as_path,
+            origin_as,
+            community,
+            rpki,
+            neighbor,
+            within,
+            covering,
+            best,
+        }) {
+            filter if filter == RouteFilter::default() => Self::Routes,
+            filter => Self::Search { filter },
+        }
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -107,7 +179,7 @@ impl From<List> for RouteList {
 fn route_request(text: &str) -> Result<Request, pbgp_ranking::PrefixError> {
     match text.parse::<IpAddr>() {
         Ok(address) => Ok(Request::Address { address }),
-        Err(_) => pbgp_ranking::parse_prefix(text).map(|prefix| Request::Prefix { prefix }),
+        Err(_) => parse_prefix(text).map(|prefix| Request::Prefix { prefix }),
     }
 }
 
@@ -137,129 +209,162 @@ fn run(arguments: Arguments, out: &mut impl Write) -> anyhow::Result<()> {
         json,
         command,
     } = arguments;
-    let client = Client::new(socket);
-    let subject = match command {
-        Command::Show(subject) => subject,
-        Command::Order(order) => {
-            let outcome = client.ask_one(Request::Do {
-                command: order.into(),
-            })?;
-            return show(out, json, &outcome, command::outcome);
-        }
-        Command::Dump(dump) => return dump.run(&client, json, out),
+    let mut printer = Printer {
+        client: Client::new(socket),
+        json,
+        out,
     };
-    match subject {
-        Subject::Neighbors => {
-            let neighbors: Vec<Neighbor> =
-                client.ask(Request::Neighbors)?.collect::<Result<_, _>>()?;
-            show(out, json, neighbors.as_slice(), text::neighbors)
-        }
-        Subject::Rank { top } => show(
-            out,
-            json,
-            &client.ask_one::<Rank>(Request::Rank { top })?,
-            text::rank,
-        ),
-        Subject::Neighbor { name, list: None } => show(
-            out,
-            json,
-            &client.ask_one(Request::Neighbor { name })?,
-            text::neighbor,
-        ),
-        Subject::Neighbor {
-            name,
-            list: Some(list),
-        } => show_table(
-            out,
-            json,
-            &client,
-            Request::NeighborRoutes {
-                name,
-                list: list.into(),
+    match command {
+        Command::Show(subject) => printer.show(subject),
+        Command::Order(order) => printer.one(
+            Request::Do {
+                command: order.into(),
             },
+            command::outcome,
         ),
-        Subject::Bfd => {
-            let sessions: Vec<Bfd> = client.ask(Request::Bfd)?.collect::<Result<_, _>>()?;
-            show(out, json, sessions.as_slice(), bfd::write)
-        }
-        Subject::Events => {
-            let events: Vec<Event> = client.ask(Request::Events)?.collect::<Result<_, _>>()?;
-            show(out, json, events.as_slice(), traffic::events)
-        }
-        Subject::Exposure => show(
-            out,
-            json,
-            &client.ask_one(Request::Exposure)?,
-            traffic::exposure,
-        ),
-        Subject::Rpki => show(out, json, &client.ask_one(Request::Rpki)?, rpki::write),
-        Subject::Status => show(
-            out,
-            json,
-            &client.ask_one::<Status>(Request::Status)?,
-            text::status,
-        ),
-        Subject::Route { target: None } => show_table(out, json, &client, Request::Routes),
-        Subject::Route {
-            target: Some(request),
-        } => {
-            let routes: Vec<Route> = client.ask(request.clone())?.collect::<Result<_, _>>()?;
-            show(out, json, routes.as_slice(), |out, routes| {
-                routes.iter().try_for_each(|route| text::route(out, route))
-            })?;
-            match request {
-                Request::Prefix { prefix } if routes.is_empty() => {
-                    anyhow::bail!("no route for exactly {prefix}")
+        Command::Dump(dump) => dump.run(&printer.client, json, printer.out),
+        Command::Diff(diff) => printer.print(&diff.run(&printer.client)?, diff::write),
+    }
+}
+
+/// Asks, and prints the answer as JSON or for people.
+struct Printer<'a, W> {
+    client: Client,
+    json: bool,
+    out: &'a mut W,
+}
+
+impl<W: Write> Printer<'_, W> {
+    fn show(&mut self, subject: Subject) -> anyhow::Result<()> {
+        match subject {
+            Subject::Neighbors { name } => self.list(
+                name.map_or(Request::Neighbors, |name| Request::Neighbor { name }),
+                text::neighbors,
+            ),
+            Subject::Neighbor {
+                name: name @ Whom::Address(_),
+                list: None,
+                ..
+            } => self.one(Request::Neighbor { name }, text::neighbor),
+            Subject::Neighbor {
+                name, list: None, ..
+            } => self.list(Request::Neighbor { name }, |out, all: &[Neighbor]| {
+                all.iter()
+                    .try_for_each(|it| text::neighbor(out, it).and_then(|()| writeln!(out)))
+            }),
+            Subject::Neighbor {
+                name,
+                list: Some(list),
+                prefix,
+            } => {
+                let request = Request::NeighborRoutes {
+                    name,
+                    list: list.into(),
+                    prefix,
+                };
+                match (prefix, list) {
+                    (None, _) => self.table(request),
+                    (Some(prefix), List::Advertised) => self.routes(
+                        request,
+                        text::sent_route,
+                        &format!("it has not been sent {prefix}"),
+                    ),
+                    (Some(prefix), _) => self.routes(
+                        request,
+                        text::route,
+                        &format!("{prefix} is not in that list"),
+                    ),
                 }
-                Request::Address { address } if routes.is_empty() => {
-                    anyhow::bail!("no route to {address}")
+            }
+            Subject::Route { target, filter } => match target {
+                Some(request @ Request::Prefix { prefix }) => self.routes(
+                    request,
+                    text::route,
+                    &format!("no route for exactly {prefix}"),
+                ),
+                Some(request @ Request::Address { address }) => {
+                    self.routes(request, text::route, &format!("no route to {address}"))
                 }
-                _ => Ok(()),
+                _ => self.table((*filter).into()),
+            },
+            Subject::Rank { top } => self.one(Request::Rank { top }, text::rank),
+            Subject::Bfd => self.list(Request::Bfd, bfd::write),
+            Subject::Events => self.list(Request::Events, traffic::events),
+            Subject::Exposure => self.one(Request::Exposure, traffic::exposure),
+            Subject::Rpki => self.one(Request::Rpki, rpki::write),
+            Subject::Status => self.one(Request::Status, text::status),
+        }
+    }
+
+    fn one<T: Serialize + DeserializeOwned>(
+        &mut self,
+        request: Request,
+        as_text: impl FnOnce(&mut W, &T) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.print(&self.client.ask_one(request)?, as_text)
+    }
+
+    fn list<T: Serialize + DeserializeOwned>(
+        &mut self,
+        request: Request,
+        as_text: impl FnOnce(&mut W, &[T]) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.print(
+            &self.client.ask(request)?.collect::<Result<Vec<T>, _>>()?[..],
+            as_text,
+        )
+    }
+
+    /// A few routes in detail. That there are none is a failure.
+    fn routes(
+        &mut self,
+        request: Request,
+        as_text: fn(&mut W, &Route) -> io::Result<()>,
+        absence: &str,
+    ) -> anyhow::Result<()> {
+        let routes: Vec<Route> = self.client.ask(request)?.collect::<Result<_, _>>()?;
+        self.print(&routes, |out, routes| {
+            routes.iter().try_for_each(|route| as_text(out, route))
+        })?;
+        anyhow::ensure!(!routes.is_empty(), "{absence}");
+        Ok(())
+    }
+
+    fn print<T: Serialize + ?Sized>(
+        &mut self,
+        value: &T,
+        as_text: impl FnOnce(&mut W, &T) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        match self.json {
+            true => writeln!(self.out, "{}", serde_json::to_string_pretty(value)?)?,
+            false => as_text(self.out, value)?,
+        }
+        Ok(())
+    }
+
+    /// Prints as the routes arrive, since there may be millions.
+    fn table(&mut self, request: Request) -> anyhow::Result<()> {
+        let Self { client, json, out } = self;
+        let mut routes = client.ask::<Route>(request)?.peekable();
+        // A refusal comes before any heading.
+        routes.next_if(Result::is_err).transpose()?;
+        if *json {
+            write!(out, "[")?;
+            for (index, route) in routes.enumerate() {
+                write!(
+                    out,
+                    "{}\n{}",
+                    if index == 0 { "" } else { "," },
+                    serde_json::to_string(&route?)?
+                )?;
+            }
+            writeln!(out, "\n]")?;
+        } else {
+            text::route_heading(out)?;
+            for route in routes {
+                text::route_rows(out, &route?)?;
             }
         }
+        Ok(())
     }
-}
-
-fn show<T: Serialize + ?Sized, W: Write>(
-    out: &mut W,
-    json: bool,
-    value: &T,
-    as_text: impl FnOnce(&mut W, &T) -> io::Result<()>,
-) -> anyhow::Result<()> {
-    if json {
-        writeln!(out, "{}", serde_json::to_string_pretty(value)?)?;
-    } else {
-        as_text(out, value)?;
-    }
-    Ok(())
-}
-
-/// Prints as the routes arrive, since there may be millions.
-fn show_table(
-    out: &mut impl Write,
-    json: bool,
-    client: &Client,
-    request: Request,
-) -> anyhow::Result<()> {
-    let mut routes = client.ask::<Route>(request)?.peekable();
-    // A refusal comes before any heading.
-    routes.next_if(Result::is_err).transpose()?;
-    if json {
-        write!(out, "[")?;
-        for (index, route) in routes.enumerate() {
-            write!(
-                out,
-                "{}\n{}",
-                if index == 0 { "" } else { "," },
-                serde_json::to_string(&route?)?
-            )?;
-        }
-        writeln!(out, "\n]")?;
-    } else {
-        text::route_heading(out)?;
-        for route in routes {
-            text::route_rows(out, &route?)?;
-        }
-    }
-    Ok(())
 }

@@ -100,6 +100,8 @@ fn state(neighbor: &Neighbor) -> String {
         .halted
         .as_deref()
         .or(restarting)
+        .or(neighbor.drained.then_some("drained"))
+        .or(neighbor.passed_limit.as_ref().map(|_| "over a limit"))
         .map(|remark| format!(" ({remark})"));
     format!("{:?}{}", neighbor.state, or(remark, "")).to_lowercase()
 }
@@ -127,6 +129,9 @@ pub fn neighbor(out: &mut impl Write, neighbor: &Neighbor) -> io::Result<()> {
         ("address", neighbor.address.to_string()),
         ("interface", or(neighbor.interface.as_ref(), "")),
         ("AS", neighbor.asn.to_string()),
+        ("group", or(neighbor.group.as_ref(), "")),
+        ("admitted by", or(neighbor.admitted_by.as_ref(), "")),
+        ("over the limit of", or(neighbor.passed_limit.as_ref(), "")),
         ("description", or(neighbor.description.as_ref(), "")),
         (
             "state",
@@ -227,7 +232,9 @@ pub fn rank(out: &mut impl Write, rank: &Rank) -> io::Result<()> {
 }
 
 fn is_unreachable(path: &Path) -> bool {
-    path.neighbor.is_some() && path.igp_cost.is_none()
+    (path.neighbor.is_some() || path.source.is_some())
+        && path.next_hop.is_some()
+        && path.igp_cost.is_none()
 }
 
 pub fn route_heading(out: &mut impl Write) -> io::Result<()> {
@@ -264,7 +271,11 @@ pub fn route_rows(out: &mut impl Write, route: &Route) -> io::Result<()> {
                 &marks,
                 &route.prefix.to_string(),
                 &or(route.rank, "-"),
-                &or(path.next_hop, "local"),
+                &if path.discard {
+                    "discard".into()
+                } else {
+                    or(path.next_hop, "local")
+                },
                 &or(path.local_pref, "-"),
                 &or(path.med, "-"),
                 &format!("{}{path_id}{rejection}", path.as_path),
@@ -301,7 +312,13 @@ fn verdict(path: &Path, route: &Route) -> String {
 pub fn route(out: &mut impl Write, route: &Route) -> io::Result<()> {
     let rank = or(route.rank.map(|rank| format!("rank {rank}")), "unranked");
     let kernel = match &route.gateways[..] {
-        [] => "not in the kernel".to_owned(),
+        [] => or(
+            route
+                .discard
+                .as_ref()
+                .map(|kind| format!("in the kernel as {kind}")),
+            "not in the kernel",
+        ),
         gateways => format!("in the kernel via {}", spaced(gateways)),
     };
     let backups = match &route.backups[..] {
@@ -314,7 +331,14 @@ pub fn route(out: &mut impl Write, route: &Route) -> io::Result<()> {
         let source = or(
             path.neighbor
                 .map(|neighbor| format!("from {neighbor}, {kind}")),
-            "originated here",
+            &(String::from("originated here")
+                + &or(
+                    path.source
+                        .as_ref()
+                        .filter(|it| *it != "network")
+                        .map(|it| format!(" ({it})")),
+                    "",
+                )),
         );
         let stale = if path.stale { ", stale" } else { "" };
         writeln!(
@@ -322,39 +346,56 @@ pub fn route(out: &mut impl Write, route: &Route) -> io::Result<()> {
             "  {source}{stale}: {}",
             printable(&verdict(path, route))
         )?;
-        let fields = [
-            ("path id", or(path.path_id, "")),
-            ("next hop", or(path.next_hop, "")),
-            ("link-local", or(path.link_local, "")),
-            (
-                "IGP cost",
-                or(
-                    path.igp_cost,
-                    if is_unreachable(path) {
-                        "unreachable"
-                    } else {
-                        ""
-                    },
-                ),
-            ),
-            ("AS path", path.as_path.clone()),
-            ("origin", path.origin.clone()),
-            ("local-pref", or(path.local_pref, "")),
-            ("MED", or(path.med, "")),
-            ("communities", spaced(&path.communities)),
-            ("extended", spaced(&path.extended_communities)),
-            ("large", spaced(&path.large_communities)),
-            ("RPKI", or(path.rpki.as_ref(), "")),
-            (
-                "ASPA",
-                or(path.aspa.as_ref().filter(|&state| state != "unknown"), ""),
-            ),
-            ("only to customer", or(path.only_to_customer, "")),
-            ("originator", or(path.originator_id, "")),
-            ("cluster list", spaced(&path.cluster_list)),
-            ("unknown types", spaced(&path.unknown_attributes)),
-        ];
-        write_fields(out, 4, &fields)?;
+        attributes(out, path)?;
     }
     Ok(())
+}
+
+/// What a neighbor was sent.
+pub fn sent_route(out: &mut impl Write, route: &Route) -> io::Result<()> {
+    route.paths.iter().try_for_each(|path| {
+        writeln!(out, "{}", route.prefix)?;
+        attributes(out, path)
+    })
+}
+
+fn attributes(out: &mut impl Write, path: &Path) -> io::Result<()> {
+    let fields = [
+        ("path id", or(path.path_id, "")),
+        ("next hop", or(path.next_hop, "")),
+        ("link-local", or(path.link_local, "")),
+        ("discard", or(path.discard.then_some("yes"), "")),
+        (
+            "IGP cost",
+            or(
+                path.igp_cost,
+                if is_unreachable(path) {
+                    "unreachable"
+                } else {
+                    ""
+                },
+            ),
+        ),
+        ("AS path", path.as_path.clone()),
+        ("origin", path.origin.clone()),
+        (
+            "weight",
+            or(Some(path.weight).filter(|&weight| weight > 0), ""),
+        ),
+        ("local-pref", or(path.local_pref, "")),
+        ("MED", or(path.med, "")),
+        ("communities", spaced(&path.communities)),
+        ("extended", spaced(&path.extended_communities)),
+        ("large", spaced(&path.large_communities)),
+        ("RPKI", or(path.rpki.as_ref(), "")),
+        (
+            "ASPA",
+            or(path.aspa.as_ref().filter(|&state| state != "unknown"), ""),
+        ),
+        ("only to customer", or(path.only_to_customer, "")),
+        ("originator", or(path.originator_id, "")),
+        ("cluster list", spaced(&path.cluster_list)),
+        ("unknown types", spaced(&path.unknown_attributes)),
+    ];
+    write_fields(out, 4, &fields)
 }

@@ -2,14 +2,14 @@
 
 use std::io::{self, Write};
 
-use pbgp_control::{Event, EventTraffic, Exposure};
+use pbgp_control::{Event, EventTraffic, Exposure, Impact, NextHopExposure, Portion};
 
 use super::table::Column::{Number, Text};
 use super::table::{write_fields, write_table};
 
 const ASSUMED: &str = "The rank has no byte counts, so these shares assume Zipf's law.";
 
-fn percent(share: f64) -> String {
+pub fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
@@ -46,7 +46,23 @@ pub fn events(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
             event.traffic.as_ref().map(show).unwrap_or_default()
         };
         let shown = |ms: Option<f64>| ms.map(|ms| time(Some(ms)));
+        let detection = (event.detection_ms > 0.0).then(|| {
+            format!(
+                "{} of silence, which all times include",
+                time(Some(event.detection_ms))
+            )
+        });
         let fields = [
+            ("detection", detection.unwrap_or_default()),
+            (
+                "planned",
+                if event.planned {
+                    "no traffic was lost: the old routes worked until they were replaced"
+                } else {
+                    ""
+                }
+                .into(),
+            ),
             (
                 "prefixes",
                 format!(
@@ -96,7 +112,12 @@ pub fn events(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
                 }),
             ),
         ];
-        write_fields(out, 2, &fields)?;
+        // All but the outage and the loss.
+        write_fields(
+            out,
+            2,
+            &fields[..fields.len() - 2 * usize::from(event.planned)],
+        )?;
     }
     if events
         .iter()
@@ -106,6 +127,28 @@ pub fn events(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
         writeln!(out, "{ASSUMED}")?;
     }
     Ok(())
+}
+
+/// `has_rank`: its share is known.
+pub fn portion(Portion { prefixes, share }: Portion, has_rank: bool) -> String {
+    let noun = if prefixes == 1 { "prefix" } else { "prefixes" };
+    match has_rank {
+        true => format!("{prefixes} {noun}, {} of the traffic", percent(share)),
+        false => format!("{prefixes} {noun}"),
+    }
+}
+
+pub fn impact(out: &mut impl Write, impact: &Impact) -> io::Result<()> {
+    let shown = |part| portion(part, impact.has_rank);
+    let scope = if impact.complete { "" } else { "the heaviest " };
+    writeln!(out, "of {scope}{}:", shown(impact.examined))?;
+    let fields = [
+        ("would change", impact.changed),
+        ("would go another way", impact.rerouted),
+        ("would have no route", impact.unrouted),
+        ("would be advertised otherwise", impact.readvertised),
+    ];
+    write_fields(out, 2, &fields.map(|(name, part)| (name, shown(part))))
 }
 
 pub fn exposure(out: &mut impl Write, exposure: &Exposure) -> io::Result<()> {
@@ -136,6 +179,40 @@ pub fn exposure(out: &mut impl Write, exposure: &Exposure) -> io::Result<()> {
         .filter(|&(_, share)| share > 0.0)
         .map(|(name, share)| [name, "", &percent(share), "", "", ""].map(str::to_owned));
     write_table(out, columns, neighbors.chain(others))?;
+    let is_neighbor = |it: &NextHopExposure| {
+        exposure
+            .neighbors
+            .iter()
+            .any(|other| other.address == it.address)
+    };
+    if !exposure.next_hops.iter().all(is_neighbor) {
+        let [_, _, traffic, bare_traffic, prefixes, bare_prefixes] = columns;
+        let row = |NextHopExposure {
+                       address,
+                       all,
+                       without_backup: bare,
+                   }: &_| {
+            [
+                address.to_string(),
+                percent(all.share),
+                percent(bare.share),
+                all.prefixes.to_string(),
+                bare.prefixes.to_string(),
+            ]
+        };
+        writeln!(out)?;
+        write_table(
+            out,
+            [
+                Text("NEXT HOP"),
+                traffic,
+                bare_traffic,
+                prefixes,
+                bare_prefixes,
+            ],
+            exposure.next_hops.iter().map(row),
+        )?;
+    }
     if exposure.assumed {
         writeln!(out, "{ASSUMED}")?;
     }

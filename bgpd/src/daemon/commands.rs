@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use anyhow::ensure;
-use pbgp_control::{Command, NeighborAction, NeighborName, Outcome};
+use anyhow::{bail, ensure};
+use pbgp_control::{Command, NeighborAction, Outcome, Whom};
 use pbgp_wire::ShutdownMessage;
 
 use super::Daemon;
 use super::reload::Request;
-use crate::control::{Errand, find_neighbor};
+use super::roster::{marked_key, roster};
+use crate::control::Errand;
 
 impl Daemon {
     pub(super) async fn obey(&mut self, Errand { command, outcome }: Errand) {
@@ -17,7 +18,7 @@ impl Daemon {
                 name,
                 action,
                 message,
-            } => self.act_on_neighbor(&name, action, message),
+            } => self.act_on_neighbors(&name, action, message).await,
             Command::Reload {
                 dry_run,
                 confirm_within,
@@ -35,40 +36,75 @@ impl Daemon {
         _ = outcome.send(done);
     }
 
-    fn act_on_neighbor(
-        &self,
-        name: &NeighborName,
+    async fn act_on_neighbors(
+        &mut self,
+        whom: &Whom,
         action: NeighborAction,
         message: Option<String>,
     ) -> anyhow::Result<Outcome> {
-        let neighbor = find_neighbor(&self.neighbors, |neighbor| &neighbor.config.key, name)?;
+        let (snapshot, mut outcome) = (self.snapshot(), Outcome::default());
         let message = message.map(ShutdownMessage::try_from).transpose()?;
-        let done = match action {
-            NeighborAction::Clear => {
-                neighbor.clear(message);
-                "cleared"
+        // With no marks, it has what the configuration alone says.
+        let configured = roster(&self.config, &self.arrived, &Default::default());
+        let (mut results, mut changes_marks) = (Vec::new(), false);
+        for index in snapshot.select(whom)? {
+            let (neighbor, configured) = (&self.neighbors[index], &configured[index]);
+            let (name, key) = (&neighbor.config.key, marked_key(&neighbor.config));
+            let mut act = || {
+                Ok(match action {
+                    NeighborAction::Clear => {
+                        neighbor.clear(message.clone());
+                        "cleared"
+                    }
+                    NeighborAction::Refresh => {
+                        ensure!(
+                            neighbor.request_refresh(),
+                            "{name} has no session that allows a route refresh"
+                        );
+                        "asked for its routes"
+                    }
+                    NeighborAction::Disable => {
+                        neighbor.disable(message.clone());
+                        changes_marks |= self.marks.disabled.insert(key.clone());
+                        "disabled"
+                    }
+                    NeighborAction::Enable if configured.is_disabled => {
+                        bail!("{name} has `disabled = true` in the configuration")
+                    }
+                    NeighborAction::Enable => {
+                        neighbor.enable();
+                        changes_marks |= self.marks.disabled.remove(&key);
+                        "enabled"
+                    }
+                    NeighborAction::Drain => {
+                        changes_marks |= self.marks.drained.insert(key.clone());
+                        "drained"
+                    }
+                    NeighborAction::Undrain if configured.routing.graceful_shutdown => {
+                        bail!("{name} has `graceful-shutdown = true` in the configuration")
+                    }
+                    NeighborAction::Undrain => {
+                        changes_marks |= self.marks.drained.remove(&key);
+                        "undrained"
+                    }
+                })
+            };
+            match act() {
+                Ok(done) => results.push(format!("neighbor {name} {done}")),
+                Err(refusal) => outcome.warnings.push(refusal.to_string()),
             }
-            NeighborAction::Disable => {
-                neighbor.disable(message);
-                "disabled"
-            }
-            NeighborAction::Enable => {
-                neighbor.enable();
-                "enabled"
-            }
-            NeighborAction::Refresh => {
-                ensure!(
-                    neighbor.request_refresh(),
-                    "{name} has no session that allows a route refresh"
-                );
-                "asked for its routes"
-            }
-        };
-        let result = format!("neighbor {} {done}", neighbor.config.key);
-        tracing::info!("{result} by the operator");
+        }
+        ensure!(!results.is_empty(), "{}", outcome.warnings.join("; "));
+        results
+            .iter()
+            .for_each(|result| tracing::info!("{result} by the operator"));
+        if changes_marks {
+            self.update_neighbors().await;
+            outcome.warnings.extend(self.marks.save().await);
+        }
         Ok(Outcome {
-            result,
-            ..Outcome::default()
+            result: results.join("\n"),
+            ..outcome
         })
     }
 }

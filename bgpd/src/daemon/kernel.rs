@@ -3,17 +3,17 @@
 use std::io;
 
 use anyhow::Context;
-use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, ROUTE_METRIC, UnderlayChange};
+use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, UnderlayChange};
 use tokio::sync::watch;
 
 use crate::config::Config;
-use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Writer, is_zebra_running};
+use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Place, ROUTE_METRIC, Writer};
 use crate::neighbor::Links;
 use crate::routing::RoutingHandle;
 
 /// With the routes that an earlier run left.
-pub fn open_writer(metric: u32) -> anyhow::Result<(Writer, Leftovers)> {
-    let mut writer = Writer::open(metric)
+pub fn open_writer(place: Place) -> anyhow::Result<(Writer, Leftovers)> {
+    let mut writer = Writer::open(place)
         .context("cannot write the kernel's routes, which needs CAP_NET_ADMIN")?;
     let leftovers = writer
         .leftovers()
@@ -30,40 +30,50 @@ pub struct Host {
 }
 
 impl Host {
-    /// The metric for this run.
-    pub fn metric(config: &Config) -> u32 {
-        let is_shared = config.router.install_routes && is_zebra_running();
-        match config.fib_metric {
+    /// Where the routes of this run go.
+    pub fn place(config: &Config, has_zebra: bool) -> Place {
+        let metric = match config.fib_metric {
             Some(metric) => metric,
-            None if is_shared => {
+            None if has_zebra && config.router.install_routes => {
                 tracing::info!(
                     "FRR's zebra is running, so routes get metric {METRIC_BESIDE_ZEBRA}"
                 );
                 METRIC_BESIDE_ZEBRA
             }
             None => ROUTE_METRIC,
+        };
+        Place {
+            table: config.fib_table,
+            metric,
         }
     }
 
     /// The configured way to install routes, as far as it is possible here.
     pub fn install(self, config: &Config) -> InstallConfig {
-        let is_wanted = config.router.install_routes && config.install.fast_reroute;
-        let obstacle = if !self.can_reroute {
-            Some("this kernel lacks resilient nexthop groups (Linux 5.13)")
-        } else if self.has_zebra && !config.insists_on_fast_reroute {
-            Some(
-                "FRR's zebra would log an error for each route that has a backup (`fast-reroute = true` insists)",
-            )
-        } else {
-            None
-        };
-        if let Some(obstacle) = obstacle.filter(|_| is_wanted) {
-            tracing::warn!("no fast reroute: {obstacle}; routes will be rewritten in rank order");
-        }
         InstallConfig {
-            fast_reroute: is_wanted && obstacle.is_none(),
+            fast_reroute: config.router.install_routes
+                && config.install.fast_reroute
+                && self.obstacle(config).is_none(),
             ..config.install.clone()
         }
+    }
+
+    /// Says so if that is less than is configured.
+    pub fn warn(self, config: &Config) {
+        if let Some(obstacle) = self
+            .obstacle(config)
+            .filter(|_| config.router.install_routes && config.install.fast_reroute)
+        {
+            tracing::warn!("no fast reroute: {obstacle}; routes will be rewritten in rank order");
+        }
+    }
+
+    fn obstacle(self, config: &Config) -> Option<&'static str> {
+        if !self.can_reroute {
+            return Some("this kernel lacks resilient nexthop groups (Linux 5.13)");
+        }
+        let noise = "FRR's zebra would log an error for each route that has a backup (`fast-reroute = true` insists)";
+        (self.has_zebra && !config.insists_on_fast_reroute).then_some(noise)
     }
 }
 
@@ -128,14 +138,12 @@ mod tests {
         let config = Config::load(&path).unwrap();
         for can_reroute in [true, false] {
             let logger = tracing_subscriber::fmt().with_writer(File::create(&log).unwrap());
-            let install = tracing::subscriber::with_default(logger.finish(), || {
-                Host {
-                    can_reroute,
-                    has_zebra: false,
-                }
-                .install(&config)
-            });
-            assert_eq!(install.fast_reroute, can_reroute);
+            let host = Host {
+                can_reroute,
+                has_zebra: false,
+            };
+            tracing::subscriber::with_default(logger.finish(), || host.warn(&config));
+            assert_eq!(host.install(&config).fast_reroute, can_reroute);
             let has_warned = fs::read_to_string(&log)
                 .unwrap()
                 .contains("no fast reroute");

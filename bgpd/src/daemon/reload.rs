@@ -11,6 +11,7 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::Daemon;
+use super::roster::roster;
 use crate::config::Config;
 use crate::monitoring::systemd;
 
@@ -120,29 +121,46 @@ impl Daemon {
 
     pub(super) async fn finish_reload(&mut self, read: anyhow::Result<Config>) {
         if let Some(Reading { request, _told, .. }) = self.reloads.reading.take() {
-            let outcome = match request.is_rehearsal {
-                true => read.map(|config| self.rehearse_reload(config)),
-                false => self.reload(read, request.confirm_within).await,
-            };
-            if let Some(client) = request.outcome {
-                _ = client.send(outcome);
+            match (request.is_rehearsal, request.outcome) {
+                (true, Some(client)) => match read {
+                    Ok(config) => {
+                        let rehearsal = self.rehearse_reload(config);
+                        tokio::spawn(async { _ = client.send(Ok(rehearsal.await)) });
+                    }
+                    Err(error) => _ = client.send(Err(error)),
+                },
+                (_, client) => {
+                    let outcome = self.reload(read, request.confirm_within).await;
+                    if let Some(client) = client {
+                        _ = client.send(outcome);
+                    }
+                }
             }
         }
         self.read_next();
     }
 
     /// What a reload would do.
-    fn rehearse_reload(&self, config: Config) -> Outcome {
+    fn rehearse_reload(&self, config: Config) -> impl Future<Output = Outcome> + use<> {
+        let (routing, settings) = (self.routing.clone(), self.settings(&config));
+        let neighbors = roster(&config, &self.arrived, &self.marks);
         let changes = self.config.changes_to(&config);
         let result = if changes.is_empty() {
             "nothing would change"
         } else {
             "this is what would change"
         };
-        Outcome {
-            result: result.into(),
-            changes,
-            warnings: config.warnings,
+        async move {
+            let impact = match changes.is_empty() {
+                true => None,
+                false => crate::exposure::rehearse(&routing, settings, neighbors).await,
+            };
+            Outcome {
+                result: result.into(),
+                changes,
+                warnings: config.warnings,
+                impact,
+            }
         }
     }
 
@@ -219,16 +237,25 @@ impl Daemon {
         self.rank.reload(self.config.rank_file.clone());
         self.rpki.reconfigure(self.config.rpki.clone());
         self.monitoring.reconfigure(&self.config.monitoring);
-        // Sessions first, with no wait between: one that a new limit ends must know that limit.
-        self.reconfigure_neighbors();
-        let install = self.host.install(&self.config);
-        let ids = self.routing.configure(&self.config, install).await;
+        self.host.warn(&self.config);
         let mut warnings = self.config.warnings.clone();
-        warnings.extend(self.update_neighbors(&ids));
+        warnings.extend(self.update_neighbors().await);
+        let Config {
+            neighbors,
+            templates,
+            ..
+        } = &self.config;
+        if self.marks.keep_only(|key| {
+            neighbors.iter().any(|it| it.key == *key)
+                || Config::template_for(templates, key).is_some()
+        }) {
+            warnings.extend(self.marks.save().await);
+        }
         Outcome {
             result,
             changes,
             warnings,
+            impact: None,
         }
     }
 }

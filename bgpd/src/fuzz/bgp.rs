@@ -154,7 +154,7 @@ fn session_config(neighbor_asn: Asn) -> SessionConfig {
     SessionConfig {
         local_asn: LOCAL_AS,
         router_id: ROUTER_ID,
-        neighbor_asn,
+        neighbor_asn: Some(neighbor_asn),
         hold_time: 90,
         families: Families::ALL,
         passive: true,

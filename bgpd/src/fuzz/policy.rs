@@ -15,12 +15,10 @@ pub fn read(input: &[u8]) -> bool {
     };
     let (mut attributes, rpki) = (super::bgp::attributes(), Rpki::default());
     let route = RouteFacts {
-        attributes: &attributes,
         next_hop: Some([192, 0, 2, 4].into()),
         neighbor_role: None,
         external_asn: Some(Asn(1)),
-        is_local: false,
-        local_asn: Asn(64500),
+        ..RouteFacts::new(&attributes, Asn(64500))
     };
     let (screened, prefix) = (policy.screen(&route, &rpki), "10.1.0.0/16".parse().unwrap());
     if let Verdict::Accept(rules) = policy.judge(screened, &prefix, route.origin(), &rpki) {

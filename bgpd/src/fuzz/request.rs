@@ -24,7 +24,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
             prefix: "192.0.2.0/24".parse().unwrap(),
         },
         Request::NeighborRoutes {
-            name: name.clone(),
+            name: "transit".into(),
+            prefix: None,
             list: RouteList::Advertised,
         },
         Request::Do {
@@ -35,7 +36,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         },
         Request::Do {
             command: Command::Neighbor {
-                name,
+                name: pbgp_control::Whom::Address(name),
                 action: NeighborAction::Clear,
                 message: Some("back soon".into()),
             },

@@ -1,16 +1,15 @@
 //! Links, their addresses and their neighbors, as netlink carries them.
 
-use std::io;
-use std::net::IpAddr;
+use std::ffi::CStr;
 
 use ipnet::IpNet;
-use pbgp_engine::{Gateway, InterfaceIndex, UnderlayChange};
+use pbgp_engine::{Gateway, InterfaceIndex, OwnAddress, UnderlayChange};
 use pbgp_netlink::{Message, Netlink, attribute, put_request, u32_at};
 
 use super::route::{address, family, put_address};
 
 const LINK_HEADER_LEN: usize = 16;
-const ADDRESS_HEADER_LEN: usize = 8;
+pub const ADDRESS_HEADER_LEN: usize = 8;
 const NEIGHBOR_HEADER_LEN: usize = 12;
 const IFLA_CARRIER_DOWN_COUNT: u16 = 48;
 
@@ -24,6 +23,8 @@ pub enum LinkState {
 #[derive(Clone, Copy)]
 pub struct Link {
     pub interface: InterfaceIndex,
+    /// Ends with a zero.
+    name: [u8; libc::IFNAMSIZ],
     pub state: LinkState,
     pub carrier_losses: u32,
     /// It is stacked on no other link, so the kernel may be late in reporting its carrier.
@@ -41,13 +42,35 @@ impl Link {
         };
         // Bridges report on their ports in a family of their own.
         let is_link = i32::from(*body.first()?) == libc::AF_UNSPEC;
+        let mut name = [0; _];
+        let given = attribute(body.get(LINK_HEADER_LEN..)?, libc::IFLA_IFNAME).unwrap_or_default();
+        name.iter_mut()
+            .zip(given)
+            .for_each(|(to, from)| *to = *from);
         is_link.then(|| Self {
+            name,
             interface: InterfaceIndex(index),
             state,
             carrier_losses: number(IFLA_CARRIER_DOWN_COUNT).unwrap_or(0),
             is_port: flags & libc::IFF_LOOPBACK == 0
                 && number(libc::IFLA_LINK).is_none_or(|lower| lower == index),
         })
+    }
+
+    pub fn name(&self) -> Option<String> {
+        Some(
+            CStr::from_bytes_until_nul(&self.name)
+                .ok()?
+                .to_string_lossy()
+                .into_owned(),
+        )
+    }
+
+    pub fn down(self) -> Self {
+        Self {
+            state: LinkState::Down,
+            ..self
+        }
     }
 
     /// As it is now, whatever the kernel has reported.
@@ -58,29 +81,26 @@ impl Link {
     }
 }
 
-/// An address of this host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct OwnAddress {
-    pub interface: InterfaceIndex,
-    pub address: IpAddr,
-    /// The addresses that it reaches without a gateway.
-    pub connected: IpNet,
+/// An address of this host, as the kernel tells of it.
+pub struct KernelAddress {
+    pub own: OwnAddress,
+    /// Duplicate address detection has yet to pass it.
+    pub is_tentative: bool,
 }
 
-impl OwnAddress {
-    pub(super) fn read(body: &[u8]) -> Option<Self> {
+impl KernelAddress {
+    pub fn read(body: &[u8]) -> Option<Self> {
         let (header, attributes) = body.split_first_chunk::<ADDRESS_HEADER_LEN>()?;
         let find = |kind| attribute(attributes, kind).and_then(address);
         let far = find(libc::IFA_ADDRESS).or_else(|| find(libc::IFA_LOCAL))?;
         Some(Self {
-            interface: InterfaceIndex(u32_at(header, 4)?),
-            address: find(libc::IFA_LOCAL).unwrap_or(far),
-            connected: IpNet::new(far, header[1]).ok()?,
+            own: OwnAddress {
+                interface: InterfaceIndex(u32_at(header, 4)?),
+                address: find(libc::IFA_LOCAL).unwrap_or(far),
+                connected: IpNet::new(far, header[1]).ok()?,
+            },
+            is_tentative: u32::from(header[2]) & libc::IFA_F_TENTATIVE != 0,
         })
-    }
-
-    pub(super) fn dump(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
-        netlink.dump_with(libc::RTM_GETADDR, &[0; ADDRESS_HEADER_LEN], Self::read)
     }
 }
 

@@ -11,20 +11,24 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use pbgp_engine::{InterfaceIndex, KernelEvent, ObjectId, UnderlayChange, UnderlayRoute};
+use pbgp_engine::{
+    InterfaceIndex, KernelEvent, ObjectId, OwnAddress, RouteKind, UnderlayChange, UnderlayRoute,
+};
 use pbgp_netlink::Message;
 use pbgp_wire::{Families, Family};
 
-use super::link::{Link, LinkState, OwnAddress, read_neighbor};
+use super::link::{KernelAddress, Link, LinkState, read_neighbor};
 use super::listing::Listing;
 use super::nexthop::{KernelObject, Objects, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
-use super::route::KernelRoute;
+use super::route::{KernelRoute, Place};
 
 const SKIP_NOTIFY: &str = "/proc/sys/net/ipv6/route/skip_notify_on_dev_down";
 
 #[derive(Default)]
 pub struct Mirror {
-    pub our_metric: u32,
+    pub ours: Place,
+    /// Those of `addresses` that cannot be used yet.
+    tentative: Vec<OwnAddress>,
     pub links: HashMap<InterfaceIndex, Link>,
     pub addresses: Vec<OwnAddress>,
     /// What it has yet to pass on.
@@ -48,9 +52,9 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(our_metric: u32) -> Self {
+    pub fn new(ours: Place) -> Self {
         Self {
-            our_metric,
+            ours,
             protocols: [libc::RTPROT_KERNEL].into(),
             ..Self::default()
         }
@@ -65,8 +69,18 @@ impl Mirror {
         match message.kind {
             libc::RTM_NEWLINK if let Some(link) = Link::read(body) => self.set_link(link),
             libc::RTM_DELLINK if let Some(link) = Link::read(body) => self.remove_link(link),
-            libc::RTM_NEWADDR if let Some(own) = OwnAddress::read(body) => self.add_address(own),
-            libc::RTM_DELADDR if let Some(own) = OwnAddress::read(body) => self.remove_address(own),
+            libc::RTM_NEWADDR | libc::RTM_DELADDR
+                if let Some(KernelAddress { own, is_tentative }) = KernelAddress::read(body) =>
+            {
+                self.tentative.retain(|other| *other != own);
+                if message.kind == libc::RTM_NEWADDR {
+                    self.tentative.extend(is_tentative.then_some(own));
+                    self.add_address(own);
+                } else {
+                    self.remove_address(own);
+                }
+                self.report_addresses();
+            }
             libc::RTM_NEWNEIGH if let Some(change) = read_neighbor(message) => self.push(change),
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP if let Some(object) = KernelObject::read(body) => {
                 self.apply_object(message, object)
@@ -137,12 +151,19 @@ impl Mirror {
 
     fn apply_route(&mut self, message: &Message, route: &KernelRoute) {
         let KernelRoute { prefix, metric, .. } = *route;
-        if route.is_ours(self.our_metric) {
+        if route.is_ours(self.ours) {
             return self.events.push(KernelEvent::RouteLost(prefix));
+        } else if !route.matters(self.ours) {
+            return;
+        } else if let Some(rival) = route.rival_elsewhere(self.ours) {
+            return self.push(match message.kind {
+                libc::RTM_DELROUTE => UnderlayChange::Removed(rival),
+                _ => UnderlayChange::Added(rival),
+            });
         }
         self.pointers.remove(&(prefix, metric));
         if message.kind == libc::RTM_DELROUTE {
-            let paths = route.paths(&self.objects).into_iter();
+            let paths = route.paths(&self.objects, self.ours).into_iter();
             return paths.for_each(|(path, _)| self.push(UnderlayChange::Removed(path)));
         }
         if i32::from(message.flags) & libc::NLM_F_REPLACE != 0 {
@@ -154,8 +175,11 @@ impl Mirror {
 
     /// Notes what another's route depends on, and returns the paths of it that are not dead.
     fn note_route(&mut self, route: &KernelRoute) -> Vec<UnderlayRoute> {
-        let paths = route.paths(&self.objects);
         self.protocols.insert(route.protocol);
+        if let Some(rival) = route.rival_elsewhere(self.ours) {
+            return vec![rival];
+        }
+        let paths = route.paths(&self.objects, self.ours);
         (self.pointers).extend(route.object().map(|id| ((route.prefix, route.metric), id)));
         if route.protocol != libc::RTPROT_KERNEL && route.prefix.addr().is_ipv4() {
             self.used_links
@@ -164,7 +188,7 @@ impl Mirror {
         }
         for (path, is_dead) in paths.iter().filter(|_| route.prefix.addr().is_ipv4()) {
             self.dead_paths.extend(path.interface.filter(|_| *is_dead));
-            self.has_encapsulated |= route.forwards && path.interface.is_none();
+            self.has_encapsulated |= path.kind == RouteKind::Unicast && path.interface.is_none();
         }
         // An IPv6 path is dead only while its link is, which the engine knows.
         let counts =
@@ -181,6 +205,9 @@ impl Mirror {
             interface, state, ..
         } = link;
         let before = self.links.insert(interface, link);
+        if before.is_none_or(|before| before.name() != link.name()) {
+            self.push(UnderlayChange::Named(interface, link.name()));
+        }
         let old = before.map(|before| before.state);
         // A carrier that went and came between two reports may have taken nexthop objects with it.
         let has_blinked = before.is_some_and(|it| {
@@ -224,10 +251,8 @@ impl Mirror {
     }
 
     fn remove_link(&mut self, link: Link) {
-        self.set_link(Link {
-            state: LinkState::Down,
-            ..link
-        });
+        self.set_link(link.down());
+        self.push(UnderlayChange::Named(link.interface, None));
         self.links.remove(&link.interface);
         self.dead_paths.remove(&link.interface);
         // A multipath route goes whole with any of its links.
@@ -244,6 +269,23 @@ impl Mirror {
             self.set_link(link);
         }
         gone.into_values().for_each(|link| self.remove_link(link));
+    }
+
+    /// These are now all the addresses.
+    pub fn set_addresses(&mut self, all: Vec<KernelAddress>) {
+        self.addresses = all.iter().map(|it| it.own).collect();
+        self.tentative = (all.iter().filter(|it| it.is_tentative))
+            .map(|it| it.own)
+            .collect();
+        self.report_addresses();
+    }
+
+    fn report_addresses(&mut self) {
+        let usable = self
+            .addresses
+            .iter()
+            .filter(|own| !self.tentative.contains(own));
+        self.push(UnderlayChange::Addresses(usable.copied().collect()));
     }
 
     fn has_ipv4(&self, interface: InterfaceIndex) -> bool {

@@ -9,10 +9,9 @@ mod route;
 mod writer;
 mod zebra;
 
-pub use link::OwnAddress;
 #[cfg(any(test, fuzzing))]
 pub use mirror::fuzz;
 pub use monitor::Monitor;
-pub use route::direct_link;
+pub use route::{Place, ROUTE_METRIC, direct_link};
 pub use writer::{Writer, WriterHandle};
 pub use zebra::{METRIC_BESIDE_ZEBRA, is_zebra_running};

@@ -10,16 +10,16 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
-use pbgp_engine::{InterfaceIndex, KernelEvent, UnderlayChange};
+use pbgp_engine::{InterfaceIndex, KernelEvent, OwnAddress, UnderlayChange};
 use pbgp_netlink::{KIND_OFFSET, Message, Netlink, PORT_OFFSET};
 use pbgp_wire::Families;
 use socket2::{SockFilter, SockRef};
 
-use super::Writer;
-use super::link::{Link, LinkState, OwnAddress};
+use super::link::{ADDRESS_HEADER_LEN, KernelAddress, Link, LinkState};
 use super::listing::Listing;
 use super::mirror::Mirror;
 use super::nexthop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET};
+use super::{Place, Writer};
 
 const GROUPS: [u32; 7] = [
     libc::RTNLGRP_LINK,
@@ -65,7 +65,7 @@ pub struct Monitor {
 
 impl Monitor {
     /// What `writer` does is of no interest. The first events will be the whole state.
-    pub fn open(writer: Option<&Writer>, our_metric: u32) -> io::Result<Self> {
+    pub fn open(writer: Option<&Writer>, ours: Place) -> io::Result<Self> {
         let events = Netlink::open()?;
         let socket = SockRef::from(&events.socket);
         // Past `net.core.rmem_max` only with CAP_NET_ADMIN.
@@ -80,7 +80,7 @@ impl Monitor {
             events,
             queries: Netlink::open()?,
             writer_pause: writer.map(Writer::pause).unwrap_or_default(),
-            mirror: Mirror::new(our_metric),
+            mirror: Mirror::new(ours),
             relisting: None,
             relisting_due: Instant::now(),
             asking: None,
@@ -198,8 +198,12 @@ impl Monitor {
     fn read_everything(&mut self) -> io::Result<()> {
         let mirror = &mut self.mirror;
         self.relisting = None;
-        mirror.addresses = OwnAddress::dump(&mut self.queries)?;
-        let listing = Listing::read(Families::ALL, None, mirror.our_metric, &self.writer_pause)?;
+        mirror.set_addresses(self.queries.dump_with(
+            libc::RTM_GETADDR,
+            &[0; ADDRESS_HEADER_LEN],
+            KernelAddress::read,
+        )?);
+        let listing = Listing::read(Families::ALL, None, mirror.ours, &self.writer_pause)?;
         mirror.set_links(&listing.links);
         mirror.adopt(listing);
         mirror.in_doubt = Families::NONE;
@@ -235,8 +239,8 @@ impl Monitor {
             && Instant::now() >= self.relisting_due
         {
             let (families, protocols) = (mirror.in_doubt, mirror.protocols.clone());
-            let (metric, pause) = (mirror.our_metric, Arc::clone(&self.writer_pause));
-            let read = move || Listing::read(families, Some(protocols), metric, &pause);
+            let (ours, pause) = (mirror.ours, Arc::clone(&self.writer_pause));
+            let read = move || Listing::read(families, Some(protocols), ours, &pause);
             self.relisting = Some(Relisting {
                 thread: thread::Builder::new()
                     .name("pbgpd-listing".into())

@@ -4,13 +4,18 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use pbgp_engine::{Gateway, InterfaceIndex, ObjectId, RouteAction, UnderlayRoute};
+use pbgp_engine::{
+    Discard, Gateway, InterfaceIndex, ObjectId, RouteAction, RouteKind, UnderlayRoute,
+};
 use pbgp_netlink::{Netlink, attribute, put_attribute, put_request, records, short_len, u32_at};
 
 use super::nexthop::Objects;
 
 /// Marks our routes, as `proto 179`. The number for BGP in general, 186, is used by FRR.
 pub const PROTOCOL: u8 = 179;
+/// The usual metric of our routes. A replace matches on prefix and metric alone, so it must be one
+/// that nobody else uses; it is above the kernel's default of 1024 so that others win.
+pub const ROUTE_METRIC: u32 = 1790;
 pub const ROUTE_HEADER_LEN: usize = 12;
 const PATH_HEADER_LEN: usize = 8;
 const RTA_VIA: u16 = 18;
@@ -18,6 +23,22 @@ const RTA_ENCAP: u16 = 22;
 const RTNH_F_DEAD: u8 = 1;
 const RTA_NH_ID: u16 = 30;
 pub const RTNH_F_ONLINK: u8 = 4;
+
+/// Where the routes of one pbgpd stand.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    pub table: u32,
+    pub metric: u32,
+}
+
+impl Default for Place {
+    fn default() -> Self {
+        Self {
+            table: libc::RT_TABLE_MAIN.into(),
+            metric: ROUTE_METRIC,
+        }
+    }
+}
 
 /// One path of a route or nexthop object.
 #[derive(Clone, Copy)]
@@ -32,15 +53,14 @@ pub struct Way {
     pub is_encapsulated: bool,
 }
 
-/// A route that applies to all packets: of the main table, or for an address of this host, which
-/// no next hop may be.
+/// A route that applies to all packets that come to its table.
 pub struct KernelRoute<'a> {
     pub prefix: IpNet,
     pub metric: u32,
     pub protocol: u8,
-    is_in_main_table: bool,
+    table: u32,
     scope: u8,
-    pub forwards: bool,
+    kind: RouteKind,
     flags: u8,
     attributes: &'a [u8],
 }
@@ -60,11 +80,7 @@ impl<'a> KernelRoute<'a> {
             ..,
         ] = *header;
         let flags = u32_at(header, 8)?;
-        if ![libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL].contains(&table)
-            || source_len != 0
-            || tos != 0
-            || flags & libc::RTM_F_CLONED != 0
-        {
+        if source_len != 0 || tos != 0 || flags & libc::RTM_F_CLONED != 0 {
             return None;
         }
         let anywhere = match i32::from(family) {
@@ -73,23 +89,63 @@ impl<'a> KernelRoute<'a> {
             _ => return None,
         };
         let destination = attribute(attributes, libc::RTA_DST).map_or(Some(anywhere), address)?;
-        let metric = attribute(attributes, libc::RTA_PRIORITY)
-            .and_then(|value| u32_at(value, 0))
-            .unwrap_or(0);
+        let number = |kind| u32_at(attribute(attributes, kind)?, 0);
         Some(Self {
             prefix: IpNet::new(destination, prefix_len).ok()?.trunc(),
-            metric,
-            is_in_main_table: table == libc::RT_TABLE_MAIN,
+            metric: number(libc::RTA_PRIORITY).unwrap_or(0),
+            table: number(libc::RTA_TABLE).unwrap_or(table.into()),
             protocol,
             scope,
-            forwards: kind == libc::RTN_UNICAST,
+            kind: match kind {
+                libc::RTN_UNICAST => RouteKind::Unicast,
+                libc::RTN_BLACKHOLE => RouteKind::Discard(Discard::Blackhole),
+                libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT => {
+                    RouteKind::Discard(Discard::Unreachable)
+                }
+                _ => RouteKind::Other,
+            },
             flags: flags as u8,
             attributes,
         })
     }
 
-    pub fn is_ours(&self, our_metric: u32) -> bool {
-        self.is_in_main_table && self.protocol == PROTOCOL && self.metric == our_metric
+    pub fn place(&self) -> Place {
+        Place {
+            table: self.table,
+            metric: self.metric,
+        }
+    }
+
+    pub fn is_ours(&self, ours: Place) -> bool {
+        self.protocol == PROTOCOL && self.place() == ours
+    }
+
+    /// Those of the local table count too: they are this host's addresses, which no next hop may be.
+    fn resolves_next_hops(&self) -> bool {
+        [libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL]
+            .map(u32::from)
+            .contains(&self.table)
+    }
+
+    pub fn matters(&self, ours: Place) -> bool {
+        self.resolves_next_hops() || self.place() == ours
+    }
+
+    /// All that counts of it, if it stands where ours do, and that is in a table of their own.
+    pub fn rival_elsewhere(&self, ours: Place) -> Option<UnderlayRoute> {
+        let rival = UnderlayRoute {
+            kind: RouteKind::Elsewhere,
+            is_rival: true,
+            ..UnderlayRoute::new(self.prefix)
+        };
+        (self.place() == ours && !self.resolves_next_hops()).then_some(rival)
+    }
+
+    pub fn discard(&self) -> Option<Discard> {
+        match self.kind {
+            RouteKind::Discard(kind) => Some(kind),
+            _ => None,
+        }
     }
 
     /// Its preferred source address.
@@ -120,7 +176,7 @@ impl<'a> KernelRoute<'a> {
     }
 
     /// Each with whether the kernel has marked it dead.
-    pub fn paths(&self, objects: &Objects) -> Vec<(UnderlayRoute, bool)> {
+    pub fn paths(&self, objects: &Objects, ours: Place) -> Vec<(UnderlayRoute, bool)> {
         // The kernel takes no gateway under such a route to a device, unless it is told to.
         let has_global_scope =
             self.prefix.addr().is_ipv4() && self.scope == libc::RT_SCOPE_UNIVERSE;
@@ -136,9 +192,12 @@ impl<'a> KernelRoute<'a> {
             metric: self.metric,
             identity,
             realm: way.realm,
+            kind: self.kind,
+            protocol: self.protocol,
+            is_rival: self.place() == ours,
             interface: way
                 .interface
-                .filter(|_| self.forwards && !way.is_encapsulated),
+                .filter(|_| self.kind == RouteKind::Unicast && !way.is_encapsulated),
             gateway: way.gateway,
             is_onlink: way.is_onlink || (has_global_scope && way.gateway.is_none()),
         };
@@ -230,15 +289,34 @@ pub fn put_address(out: &mut Vec<u8>, kind: u16, before: &[u8], address: IpAddr)
     }
 }
 
-/// Appends a request that only a failure answers. A delete matches our protocol and metric alone.
+/// What a request says of a route beside its prefix and gateways.
+#[derive(Clone, Copy, Default)]
+pub struct Details {
+    pub place: Place,
+    pub group: Option<ObjectId>,
+    pub discard: Option<Discard>,
+    pub source: Option<IpAddr>,
+}
+
+/// Appends a request that only a failure answers. A delete matches our protocol and place alone.
 pub fn put_route(
     out: &mut Vec<u8>,
     sequence: u32,
     prefix: IpNet,
-    metric: u32,
     action: &RouteAction,
-    group: Option<ObjectId>,
+    Details {
+        place,
+        group,
+        discard,
+        source,
+    }: Details,
 ) {
+    let route_type = match discard {
+        _ if *action == RouteAction::Delete => libc::RTN_UNSPEC,
+        None => libc::RTN_UNICAST,
+        Some(Discard::Blackhole) => libc::RTN_BLACKHOLE,
+        Some(Discard::Unreachable) => libc::RTN_UNREACHABLE,
+    };
     let (kind, flags, gateways) = match action {
         RouteAction::Add(gateways) => (
             libc::RTM_NEWROUTE,
@@ -262,14 +340,20 @@ pub fn put_route(
     put_request(out, kind, flags, sequence, |out| {
         out.extend_from_slice(&[family(destination), prefix.prefix_len(), 0, 0]);
         out.extend_from_slice(&[
-            libc::RT_TABLE_MAIN,
+            u8::try_from(place.table).unwrap_or(libc::RT_TABLE_UNSPEC),
             PROTOCOL,
             libc::RT_SCOPE_UNIVERSE,
-            libc::RTN_UNICAST,
+            route_type,
         ]);
         out.extend_from_slice(&u32::from(route_flags).to_ne_bytes());
         put_address(out, libc::RTA_DST, &[], destination);
-        put_attribute(out, libc::RTA_PRIORITY, &[&metric.to_ne_bytes()]);
+        put_attribute(out, libc::RTA_PRIORITY, &[&place.metric.to_ne_bytes()]);
+        if place.table > u8::MAX.into() {
+            put_attribute(out, libc::RTA_TABLE, &[&place.table.to_ne_bytes()]);
+        }
+        if let Some(source) = source.filter(|_| route_type == libc::RTN_UNICAST) {
+            put_address(out, libc::RTA_PREFSRC, &[], source);
+        }
         if let Some(group) = group {
             put_attribute(out, RTA_NH_ID, &[&group.0.to_ne_bytes()]);
         }
@@ -337,9 +421,8 @@ mod tests {
             &mut request,
             0,
             prefix,
-            50,
             &RouteAction::Add([gateway].into()),
-            None,
+            Details::default(),
         );
         let (header, known) = request[HEADER_LEN..].split_at(ROUTE_HEADER_LEN);
 
@@ -349,7 +432,7 @@ mod tests {
         body.extend(known);
         put_attribute(&mut body, 4002, &[&[0xff; 41]]);
         let route = KernelRoute::read(&body).unwrap();
-        assert!(route.is_ours(50));
+        assert!(route.is_ours(Place::default()));
         assert_eq!(route.prefix, prefix);
         assert_eq!(route.gateways(&Objects::default()), [gateway]);
     }

@@ -1,47 +1,48 @@
 //! Writing routes, many to a system call, on a thread that does nothing else.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle, Thread};
 
 use ipnet::IpNet;
 use pbgp_engine::{
-    Batch, Gateway, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute, Refusal,
-    RouteAction, RouteWrite, Tuning,
+    Batch, Gateway, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute,
+    PreferredSources, Refusal, RouteAction, RouteWrite, Tuning,
 };
 use pbgp_netlink::Netlink;
 
 use super::link::put_solicitation;
 use super::nexthop::{Objects, has_resilient_groups, put_object};
-use super::route::{KernelRoute, put_route};
+use super::route::{Details, KernelRoute, Place, put_route};
 
 use crate::throttle::{Throttle, warn_throttled};
 
 const BATCH_LEN: usize = Tuning::LIVE.kernel_batch;
 const BATCHES_IN_FLIGHT: usize = Tuning::LIVE.kernel_batches_in_flight;
 
-type WithMetric = (OwnRoute, u32);
+type Found = (OwnRoute, Details);
 
 pub struct Writer {
     netlink: Netlink,
-    metric: u32,
+    place: Place,
     requests: Vec<u8>,
     pause: Arc<Mutex<()>>,
 }
 
 impl Writer {
     /// Fails unless this process may change routes.
-    pub fn open(metric: u32) -> io::Result<Self> {
+    pub fn open(place: Place) -> io::Result<Self> {
         let mut writer = Self {
-            metric,
+            place,
             netlink: Netlink::open()?,
             requests: Vec::new(),
             pause: Arc::default(),
         };
         // Deleting a route that we never hold asks the question and changes nothing.
-        let nothing = IpNet::from(std::net::IpAddr::from([0, 0, 0, 0]));
-        writer.delete_routes(&[(nothing, metric)])?;
+        let nothing = IpNet::from(IpAddr::from([0, 0, 0, 0]));
+        writer.delete_routes(&[(nothing, place)])?;
         Ok(writer)
     }
 
@@ -59,50 +60,69 @@ impl Writer {
         Arc::clone(&self.pause)
     }
 
-    /// All that an earlier run left. Its routes of another metric are moved to ours first, each
-    /// without a gap.
+    /// All that an earlier run left. Its routes of another metric or table are moved to ours first,
+    /// each without a gap.
     pub fn leftovers(&mut self) -> io::Result<Leftovers> {
-        let (mut routes, objects) = self.list()?;
-        let ours = self.metric;
-        let moving: Vec<_> = routes
-            .iter()
-            .filter(|(_, metric)| *metric != ours)
-            .collect();
+        let ((mut routes, objects), place) = (self.list()?, self.place);
+        let moving = Vec::from_iter(routes.iter().filter(|(_, details)| details.place != place));
         for batch in moving.chunks(BATCH_LEN) {
             // One that is refused is left out of the second listing.
             self.write(
                 batch,
                 |_| None,
-                |out, sequence, (route, _)| {
+                |out, sequence, (route, details)| {
                     let action = RouteAction::Add(route.gateways[..].into());
-                    put_route(out, sequence, route.prefix, ours, &action, route.group);
+                    put_route(
+                        out,
+                        sequence,
+                        route.prefix,
+                        &action,
+                        Details { place, ..*details },
+                    );
                 },
             );
             self.delete_routes(&Vec::from_iter(
-                batch.iter().map(|(route, metric)| (route.prefix, *metric)),
+                batch
+                    .iter()
+                    .map(|(route, details)| (route.prefix, details.place)),
             ))?;
         }
         if !moving.is_empty() {
             routes = self.list()?.0;
         }
+        let mut sources = PreferredSources::default();
+        for source in routes.iter().filter_map(|(_, details)| details.source) {
+            match source {
+                IpAddr::V4(source) => sources.ipv4 = Some(source),
+                IpAddr::V6(source) => sources.ipv6 = Some(source),
+            }
+        }
         Ok(Leftovers {
             routes: routes.into_iter().map(|(route, _)| route).collect(),
+            sources,
             objects,
         })
     }
 
-    /// The routes of our protocol, each with its metric, and our objects.
-    fn list(&mut self) -> io::Result<(Vec<WithMetric>, Vec<ObjectId>)> {
+    /// The routes of our protocol, and our objects.
+    fn list(&mut self) -> io::Result<(Vec<Found>, Vec<ObjectId>)> {
         let objects = Objects::dump(&mut self.netlink)?;
         let ours = |body: &[u8]| {
-            let route = KernelRoute::read(body).filter(|route| route.is_ours(route.metric))?;
+            let route = KernelRoute::read(body).filter(|route| route.is_ours(route.place()))?;
+            let (group, discard) = (route.object(), route.discard());
             Some((
                 OwnRoute {
                     prefix: route.prefix,
                     gateways: route.gateways(&objects),
-                    group: route.object(),
+                    discard,
+                    group,
                 },
-                route.metric,
+                Details {
+                    place: route.place(),
+                    group,
+                    discard,
+                    source: route.source(),
+                },
             ))
         };
         Ok((
@@ -117,7 +137,7 @@ impl Writer {
         let (routes, objects) = self.list()?;
         let routes: Vec<_> = routes
             .iter()
-            .map(|(route, metric)| (route.prefix, *metric))
+            .map(|(route, details)| (route.prefix, details.place))
             .collect();
         routes
             .chunks(BATCH_LEN)
@@ -132,30 +152,59 @@ impl Writer {
             .try_for_each(|batch| first_error(self.write_objects(batch)))
     }
 
-    fn delete_routes(&mut self, routes: &[(IpNet, u32)]) -> io::Result<()> {
+    fn delete_routes(&mut self, routes: &[(IpNet, Place)]) -> io::Result<()> {
         first_error(self.write(
             routes,
             |_| Some(libc::ESRCH),
-            |out, sequence, &(prefix, metric)| {
-                put_route(out, sequence, prefix, metric, &RouteAction::Delete, None);
+            |out, sequence, &(prefix, place)| {
+                put_route(
+                    out,
+                    sequence,
+                    prefix,
+                    &RouteAction::Delete,
+                    Details {
+                        place,
+                        ..Details::default()
+                    },
+                );
             },
         ))
     }
 
-    fn write_routes(&mut self, writes: &[RouteWrite]) -> Vec<Refusal> {
+    fn write_routes(&mut self, writes: &[RouteWrite], sources: PreferredSources) -> Vec<Refusal> {
         let gone =
             |write: &RouteWrite| (write.action == RouteAction::Delete).then_some(libc::ESRCH);
-        let metric = self.metric;
-        self.write(writes, gone, |out, sequence, write| {
-            put_route(
-                out,
-                sequence,
-                write.prefix,
-                metric,
-                &write.action,
-                write.group,
-            );
-        })
+        let place = self.place;
+        self.write(
+            writes,
+            gone,
+            |out,
+             sequence,
+             &RouteWrite {
+                 prefix,
+                 ref action,
+                 group,
+                 discard,
+                 ..
+             }| {
+                let source = match prefix {
+                    IpNet::V4(_) => sources.ipv4.map(IpAddr::V4),
+                    IpNet::V6(_) => sources.ipv6.map(IpAddr::V6),
+                };
+                put_route(
+                    out,
+                    sequence,
+                    prefix,
+                    action,
+                    Details {
+                        place,
+                        group,
+                        discard,
+                        source,
+                    },
+                );
+            },
+        )
     }
 
     fn write_objects(&mut self, writes: &[ObjectWrite]) -> Vec<Refusal> {
@@ -249,7 +298,7 @@ impl Writer {
                 for batch in to_write {
                     let outcome = Outcome {
                         refused_objects: self.write_objects(&batch.objects),
-                        refused_routes: self.write_routes(&batch.routes),
+                        refused_routes: self.write_routes(&batch.routes, batch.sources),
                         refused_probes: self.probe(&batch.probes),
                         batch,
                     };

@@ -4,7 +4,7 @@
 //! would displace its own. And it either logs an error for each route that points at a nexthop group
 //! of ours, or puts back the members that we delete, depending on the group's number.
 
-use pbgp_engine::ROUTE_METRIC;
+use super::ROUTE_METRIC;
 
 /// The worst distance, and the usual metric.
 pub const METRIC_BESIDE_ZEBRA: u32 = (255 << 24) + ROUTE_METRIC;

@@ -39,7 +39,7 @@ impl<'a> Dump<'a> {
                 .map(|agreement| agreement.router_id);
             let peer = Peer {
                 address,
-                asn: config.session.neighbor_asn,
+                asn: status.asn(config),
             };
             index.push((peer, router_id.unwrap_or(Ipv4Addr::UNSPECIFIED)));
             peers.insert(Sender::new(address, link.map(InterfaceIndex)), place);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use pbgp_control::{Rpki, RpkiSourceState};
+use pbgp_control::{Exposure, Rpki, RpkiSourceState};
 use pbgp_engine::{SessionCounts, State, Status};
 use tokio::sync::{mpsc, oneshot};
 
@@ -20,6 +20,7 @@ use super::{Scrape, is_active};
 use crate::bfd::BfdStatus;
 use crate::config::NeighborKey;
 use crate::neighbor::{Halt, NeighborStatus};
+use crate::record::EventTotals;
 use crate::routing::RoutingHandle;
 use crate::snapshot::Snapshot;
 use crate::spool::Lag;
@@ -46,9 +47,15 @@ impl Source {
             .await
             .map_err(|_| stopped())?;
         let readings = answered.await.map_err(|_| stopped())?;
-        let (status, counts) = self
+        let (status, counts, events) = self
             .routing
-            .call(|routing| (routing.view().status(), routing.session_counts()))
+            .call(|routing| {
+                (
+                    routing.view().status(),
+                    routing.session_counts(),
+                    routing.recorder.events.totals.clone(),
+                )
+            })
             .await
             .ok_or_else(stopped)?;
         let mut page = Page::default();
@@ -59,6 +66,14 @@ impl Source {
         page.bfd(&readings.snapshot);
         page.rpki(&readings.snapshot.rpki.report());
         page.feeds(&readings);
+        page.events(&events);
+        if status.ranked > 0 {
+            page.exposure(
+                &crate::exposure::survey(&self.routing)
+                    .await
+                    .ok_or_else(stopped)?,
+            );
+        }
         Ok(page.0)
     }
 }
@@ -137,6 +152,84 @@ impl Page {
         );
     }
 
+    fn events(&mut self, totals: &EventTotals) {
+        let kinds = [("failure", totals.failures), ("planned", totals.planned)];
+        self.family(
+            "pbgp_events_total",
+            "Mass events that are over.",
+            kinds.map(|(kind, count)| (labels(&[("kind", &kind)]), count)),
+        );
+        self.single(
+            "pbgp_event_lost_bytes_total",
+            "Their estimated loss, until routes were restored.",
+            Some(totals.lost_bytes),
+        );
+        let Some(event) = &totals.last_failure else {
+            return;
+        };
+        let (traffic, began) = (
+            event.traffic.as_ref(),
+            humantime::parse_rfc3339(&event.began).ok(),
+        );
+        let began = began.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let outage_ms = traffic.map_or(event.outage_without_rank_ms, |it| it.outage_ms);
+        for (name, help, value) in [
+            (
+                "pbgp_last_failure_timestamp_seconds",
+                "When the last failure began.",
+                began.map(|it| it.as_secs_f64()),
+            ),
+            (
+                "pbgp_last_failure_detection_seconds",
+                "How long it went unnoticed, at most.",
+                Some(event.detection_ms / 1e3),
+            ),
+            (
+                "pbgp_last_failure_outage_seconds",
+                "Its mean outage: by traffic, or without a rank by prefix.",
+                outage_ms.map(|ms| ms / 1e3),
+            ),
+            (
+                "pbgp_last_failure_traffic_ratio",
+                "The share of the traffic that it affected.",
+                traffic.map(|it| it.share),
+            ),
+        ] {
+            self.single(name, help, value);
+        }
+    }
+
+    fn exposure(&mut self, exposure: &Exposure) {
+        // A neighbor is known here by its address, which several links may share.
+        let mut neighbors = std::collections::BTreeMap::<_, [f64; 2]>::new();
+        for it in &exposure.neighbors {
+            let [all, bare] = neighbors
+                .entry(labels(&[("neighbor", &it.address), ("asn", &it.asn)]))
+                .or_default();
+            (*all, *bare) = (*all + it.share, *bare + it.share_without_backup);
+        }
+        let samples = |column: usize| {
+            neighbors
+                .iter()
+                .map(move |(labels, shares)| (labels, shares[column]))
+        };
+        self.family(
+            "pbgp_neighbor_traffic_ratio",
+            "The share of the traffic that takes its paths.",
+            samples(0),
+        );
+        self.family(
+            "pbgp_neighbor_unprotected_traffic_ratio",
+            "The share that does so with no backup.",
+            samples(1),
+        );
+        self.single(
+            "pbgp_unrouted_traffic_ratio",
+            "The share whose prefix has no route of its own.",
+            Some(exposure.unrouted_share),
+        );
+    }
+
     fn rank(&mut self, Snapshot { rank, .. }: &Snapshot, status: &Status) {
         let seconds =
             |time: Option<SystemTime>| Some(time?.duration_since(UNIX_EPOCH).ok()?.as_secs());
@@ -165,7 +258,7 @@ impl Page {
     fn neighbors(&mut self, snapshot: &Snapshot, counts: &HashMap<NeighborKey, SessionCounts>) {
         let (mut rows, mut descriptions) = (Vec::new(), Vec::new());
         for (config, status) in &snapshot.neighbors {
-            let (neighbor, asn) = (&config.key, &config.session.neighbor_asn.0);
+            let (neighbor, asn) = (&config.key, &status.asn(config).0);
             let description = config.description.as_deref().unwrap_or_default();
             let counts = counts.get(neighbor).copied().unwrap_or_default();
             rows.push((
@@ -183,6 +276,15 @@ impl Page {
             "pbgp_neighbor_info",
             "A configured neighbor.",
             descriptions.iter().map(|labels| (labels, 1)),
+        );
+        let drained = snapshot
+            .neighbors
+            .iter()
+            .map(|(config, _)| u8::from(config.routing.graceful_shutdown));
+        self.family(
+            "pbgp_neighbor_drained",
+            "1 while it is drained.",
+            rows.iter().map(|row| &row.0).zip(drained),
         );
         let mut each = |name, help, value: fn(&NeighborStatus, &SessionCounts) -> u64| {
             self.family(
@@ -228,6 +330,16 @@ impl Page {
             |status, _| matches!(status.halt, Some(Halt::OverLimit { .. })).into(),
         );
         each(
+            "pbgp_neighbor_disabled",
+            "1 while it is disabled.",
+            |status, _| (status.halt == Some(Halt::Disabled)).into(),
+        );
+        each(
+            "pbgp_neighbor_limit_warning",
+            "1 while it is over a limit that only warns.",
+            |_, counts| counts.passed_limit.is_some().into(),
+        );
+        each(
             "pbgp_neighbor_memory_bytes",
             "What its routes take, as max-memory-mib counts it.",
             |_, counts| counts.memory as u64,
@@ -266,7 +378,7 @@ impl Page {
 
     fn bfd(&mut self, snapshot: &Snapshot) {
         let sessions = snapshot.neighbors.iter().filter_map(|(config, status)| {
-            let (neighbor, asn) = (&config.key, &config.session.neighbor_asn.0);
+            let (neighbor, asn) = (&config.key, &status.asn(config).0);
             let session = status.bfd.as_ref()?.borrow().clone();
             Some((labels(&[("neighbor", neighbor), ("asn", asn)]), session))
         });

@@ -3,11 +3,11 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use nix::net::if_::if_nametoindex;
-use pbgp_engine::{Agreement, InterfaceIndex, Peering};
+use pbgp_engine::{Agreement, InterfaceIndex, OwnAddress, Peering};
 use pbgp_wire::NextHop;
 
 use crate::config::NeighborConfig;
-use crate::kernel::{OwnAddress, direct_link};
+use crate::kernel::direct_link;
 
 /// The link that the neighbor is on, if it is on one of ours.
 pub fn shared_link(

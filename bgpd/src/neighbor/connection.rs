@@ -134,7 +134,7 @@ fn set_options(socket: &Socket, neighbor: IpAddr, transport: &Transport) -> io::
         tcp::set_least_ttl(socket, neighbor.is_ipv4(), least)?;
     }
     match &transport.password {
-        Some(password) => tcp::set_password(socket, neighbor, Some(password)),
+        Some(password) => tcp::set_password(socket, neighbor.into(), Some(password)),
         None => Ok(()),
     }
 }

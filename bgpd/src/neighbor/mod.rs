@@ -11,7 +11,7 @@ mod task;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use pbgp_engine::InterfaceIndex;
+use pbgp_engine::{InterfaceIndex, OwnAddress};
 use pbgp_wire::{ErrorCode, ShutdownMessage};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
@@ -21,7 +21,7 @@ pub use status::{Halt, NeighborStatus};
 
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
-use crate::kernel::OwnAddress;
+
 use crate::outbox::MessageCounter;
 use crate::record::Tap;
 use crate::routing::SessionFeed;

@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use pbgp_control::MessageCounts;
 use pbgp_engine::{Agreement, Excess, State};
-use pbgp_wire::Families;
+use pbgp_wire::{Asn, Families};
 use tokio::sync::watch;
 
 use crate::bfd::BfdStatus;
+use crate::config::NeighborConfig;
 
 #[derive(Clone)]
 pub struct NeighborStatus {
@@ -16,6 +17,8 @@ pub struct NeighborStatus {
     /// When the session last came up or went down.
     pub since: Instant,
     pub times_established: u64,
+    /// That of the last session.
+    pub last_asn: Option<Asn>,
     pub agreement: Option<Agreement>,
     /// Our end of the established connection.
     pub local_address: Option<SocketAddr>,
@@ -33,11 +36,21 @@ pub struct NeighborStatus {
 }
 
 impl NeighborStatus {
+    /// AS 0 if it may have any, and has not said which.
+    pub fn asn(&self, config: &NeighborConfig) -> Asn {
+        config
+            .session
+            .neighbor_asn
+            .or(self.last_asn)
+            .unwrap_or(Asn(0))
+    }
+
     pub(super) fn new() -> Self {
         Self {
             state: State::Idle,
             since: Instant::now(),
             times_established: 0,
+            last_asn: None,
             agreement: None,
             local_address: None,
             end_of_rib: Families::NONE,

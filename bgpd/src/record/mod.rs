@@ -2,6 +2,7 @@
 
 mod costs;
 mod decision_log;
+mod event;
 mod events;
 mod tap;
 
@@ -19,6 +20,7 @@ pub use tap::{
 use crate::throttle::{Throttle, warn_throttled};
 use crate::traffic::Traffic;
 use events::Events;
+pub use events::{Ending, EventTotals};
 
 /// Takes each of the speaker's reports to where it is kept.
 pub struct Recorder {
@@ -27,6 +29,7 @@ pub struct Recorder {
     pub changes: Option<Hub>,
     decision_log: Option<DecisionLog>,
     notices: HashMap<NoticeKind, Throttle>,
+    limits: Throttle,
 }
 
 impl Recorder {
@@ -37,6 +40,7 @@ impl Recorder {
             changes: None,
             decision_log,
             notices: HashMap::new(),
+            limits: Throttle::default(),
         }
     }
 
@@ -45,6 +49,9 @@ impl Recorder {
             Report::Notice(notice) => {
                 let throttle = self.notices.entry(notice.kind).or_default();
                 warn_throttled!(throttle, neighbor = %notice.neighbor, prefix = %notice.prefix, "{}", notice.kind);
+            }
+            Report::OverLimit(neighbor, limit) => {
+                warn_throttled!(self.limits, %neighbor, "it has more than {limit}")
             }
             Report::Moves(moves) => self.events.observe(moves, view),
             Report::Decisions(decisions) if let Some(log) = &mut self.decision_log => {

@@ -1,19 +1,24 @@
 //! A session's way to the routing thread.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use pbgp_engine::{Action, Agreement, Excess, Feed, Input, NeighborId, News, Peering};
 use tokio::sync::{Semaphore, watch};
 
 use super::{Routing, RoutingHandle};
 use crate::outbox::Outbox;
-use crate::record::Echo;
+use crate::record::{Echo, Ending};
 
 /// Batches, each of one read, that a session may have waiting before TCP pushes back.
 const BATCHES_PER_SESSION: usize = 4;
 
 pub struct SessionFeed {
     pub routing: RoutingHandle,
+    /// When the neighbor last gave a sign of life.
+    pub last_heard: Instant,
+    /// How its last session ended.
+    ending: Ending,
     neighbor: NeighborId,
     feed: Feed,
     places: Arc<Semaphore>,
@@ -29,6 +34,8 @@ impl SessionFeed {
         Self {
             routing,
             neighbor,
+            last_heard: Instant::now(),
+            ending: Ending::Sudden,
             feed: Feed::new(neighbor),
             places: Arc::new(Semaphore::new(BATCHES_PER_SESSION)),
             over_limit: watch::Sender::default(),
@@ -39,6 +46,9 @@ impl SessionFeed {
 
     /// See [`Feed::follow`].
     pub fn follow(&mut self, action: Action) -> Option<Action> {
+        if let Action::Close(_, _, reason) = &action {
+            self.ending = Ending::of(reason, self.last_heard);
+        }
         let action = self.feed.follow(action)?;
         // Traffic is being lost, so this goes before the rest of a session's end.
         if !self.feed.is_open() {
@@ -104,7 +114,12 @@ impl SessionFeed {
                 true => std::mem::take(&mut self.over_limit),
                 false => self.over_limit.clone(),
             };
+            let ending = is_closed.then_some(self.ending);
             self.mail(move |routing| {
+                if let Some((ending, session)) = ending.zip(routing.speaker.session(id)) {
+                    let address = routing.view().peering(session).address;
+                    routing.recorder.events.note_ending(address, ending);
+                }
                 let line = routing.lines.entry(id).or_default();
                 (line.outbox, line.over_limit) = (outbox.or(line.outbox.take()), over_limit);
                 line.places.extend(place);

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::Thread;
+use std::time::Duration;
 
-use pbgp_engine::{Input, InstallConfig, Leftovers, NeighborId, RestartMode, Settings};
+use pbgp_engine::{Input, Leftovers, NeighborId, RestartMode, Settings};
 use tokio::sync::{Mutex, MutexGuard, mpsc, oneshot};
 
 use super::{Job, Routing};
-use crate::config::{Config, NeighborKey};
+use crate::config::{NeighborConfig, NeighborKey};
 
 #[derive(Clone)]
 pub struct RoutingHandle {
@@ -58,20 +59,15 @@ impl RoutingHandle {
         is_running
     }
 
-    /// Gives the speaker all of `config` at once, and returns its numbers for the neighbors.
+    /// Gives the speaker all its settings at once, and returns its numbers for the neighbors.
     pub async fn configure(
         &self,
-        config: &Config,
-        install: InstallConfig,
+        mut settings: Settings,
+        neighbors: &[NeighborConfig],
     ) -> HashMap<NeighborKey, NeighborId> {
-        let (networks, next_hops) = (config.networks.clone(), config.next_hops);
-        let mut settings = Settings {
-            networks,
-            next_hops,
-            install,
-            ..Settings::default()
-        };
-        let routings = (config.neighbors.iter()).map(|it| (it.key.clone(), it.routing.clone()));
+        let routings = neighbors
+            .iter()
+            .map(|it| (it.key.clone(), it.routing.clone()));
         let routings: Vec<_> = routings.collect();
         let configure = |this: &mut Routing| {
             let old = std::mem::take(&mut this.ids);
@@ -94,7 +90,8 @@ impl RoutingHandle {
     pub async fn adopt(
         &self,
         leftovers: Leftovers,
-        config: &Config,
+        time: Duration,
+        neighbors: &[NeighborConfig],
         ids: &HashMap<NeighborKey, NeighborId>,
     ) {
         let routes = leftovers.routes.len();
@@ -105,10 +102,13 @@ impl RoutingHandle {
             );
             self.is_restarting.store(true, Ordering::Relaxed);
         }
-        let graceful = (config.neighbors.iter())
-            .filter(|neighbor| neighbor.session.extensions.graceful_restart == RestartMode::Full)
+        let graceful = (neighbors.iter())
+            .filter(|neighbor| {
+                !neighbor.is_disabled
+                    && neighbor.session.extensions.graceful_restart == RestartMode::Full
+            })
             .filter_map(|neighbor| ids.get(&neighbor.key).copied());
-        let (time, graceful) = (config.adopt_time, graceful.collect());
+        let graceful = graceful.collect();
         self.give(Input::Adopt {
             leftovers,
             time,

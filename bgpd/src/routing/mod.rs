@@ -12,14 +12,15 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
 use pbgp_engine::{
-    Excess, Input, NeighborId, Output, Progress, Report, SessionCounts, SessionId, Speaker, View,
+    Excess, Input, NeighborId, Output, Progress, Rehearsal, Report, SessionCounts, SessionId,
+    Settings, Speaker, View,
 };
 use tokio::sync::{OwnedSemaphorePermit, mpsc, watch};
 
 pub use feed::SessionFeed;
 pub use handle::RoutingHandle;
 
-use crate::config::NeighborKey;
+use crate::config::{NeighborConfig, NeighborKey};
 use crate::kernel::{Writer, WriterHandle};
 use crate::outbox::Outbox;
 use crate::record::{Echo, Recorder};
@@ -123,6 +124,18 @@ impl Routing {
             ))
         };
         self.ids.keys().filter_map(counts).collect()
+    }
+
+    /// Only `neighbors` would have sessions.
+    pub fn begin_rehearsal(
+        &self,
+        mut settings: Settings,
+        neighbors: Vec<NeighborConfig>,
+    ) -> Rehearsal {
+        let enabled = neighbors.into_iter().filter(|it| !it.is_disabled);
+        (settings.neighbors)
+            .extend(enabled.filter_map(|it| Some((*self.ids.get(&it.key)?, it.routing))));
+        self.speaker.begin_rehearsal(&settings)
     }
 
     pub fn handle(&mut self, input: Input) {

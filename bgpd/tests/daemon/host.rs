@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use pbgp_lab::{Daemon, RouterConfig, Signal, wait_until};
+use pbgp_lab::{Daemon, Neighbor, Process, RouterConfig, wait_until};
 
-use crate::site::{BACKUP, CUSTOMER, Link, PRIMARY, Site, prefix, wait_for_log};
+use crate::site::{BACKUP, CUSTOMER, Link, PRIMARY, Site, crash, prefix, wait_for_log};
 
 const ROUTE: &str = "192.0.2.0/24";
 
@@ -19,26 +19,33 @@ fn via(site: &Site, index: usize) -> String {
     format!("via {} ", site.links[index].far.ipv4)
 }
 
-#[test]
-fn a_route_takes_all_of_the_igps_equal_paths() {
-    let (site, exit) = (
-        Site::with_remote_next_hops(),
-        IpAddr::from([203, 0, 113, 1]),
-    );
-    let [first, second] = [BACKUP, CUSTOMER].map(|index| via(&site, index));
+const EXIT: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
+
+/// With a route whose next hop is behind two equal paths.
+fn behind_equal_paths(site: &Site) -> (Process, Neighbor) {
+    let [first, second] = [BACKUP, CUSTOMER].map(|index| via(site, index));
     site.ip(&format!(
-        "route add {exit} nexthop {first}nexthop {}",
+        "route add {EXIT} nexthop {first}nexthop {}",
         second.trim()
     ));
-    let _daemon = site.start();
-    let neighbor = site.connect(PRIMARY);
+    let (daemon, neighbor) = (site.start(), site.connect(PRIMARY));
     neighbor
-        .announce(&Site::own_path(PRIMARY), exit, &[prefix(ROUTE)])
+        .announce(&Site::own_path(PRIMARY), EXIT, &[prefix(ROUTE)])
         .unwrap();
-    wait_for_route(&site, |route| {
+    wait_for_route(site, |route| {
         route.contains(&first) && route.contains(&second)
     });
-    site.ip(&format!("route replace {exit} {}", second.trim()));
+    (daemon, neighbor)
+}
+
+#[test]
+fn a_route_takes_all_of_the_igps_equal_paths() {
+    let site = Site::with_remote_next_hops();
+    let (_running, [first, second]) = (
+        behind_equal_paths(&site),
+        [BACKUP, CUSTOMER].map(|index| via(&site, index)),
+    );
+    site.ip(&format!("route replace {EXIT} {}", second.trim()));
     wait_for_route(&site, |route| {
         !route.contains(&first) && route.contains(&second)
     });
@@ -46,21 +53,8 @@ fn a_route_takes_all_of_the_igps_equal_paths() {
 
 #[test]
 fn a_multipath_route_goes_whole_with_one_of_its_links() {
-    let (site, exit) = (
-        Site::with_remote_next_hops(),
-        IpAddr::from([203, 0, 113, 1]),
-    );
-    let [first, second] = [BACKUP, CUSTOMER].map(|index| via(&site, index));
-    site.ip(&format!(
-        "route add {exit} nexthop {first}nexthop {}",
-        second.trim()
-    ));
-    let _daemon = site.start();
-    let neighbor = site.connect(PRIMARY);
-    neighbor
-        .announce(&Site::own_path(PRIMARY), exit, &[prefix(ROUTE)])
-        .unwrap();
-    wait_for_route(&site, |route| route.contains(&second));
+    let site = Site::with_remote_next_hops();
+    let _running = behind_equal_paths(&site);
     site.ip(&format!("link delete {}", site.links[BACKUP].near.name));
     site.wait_for_shown(
         &format!("route {ROUTE}"),
@@ -148,12 +142,11 @@ fn a_member_that_does_not_answer_arp_is_left_until_it_does() {
 #[test]
 fn adopted_routes_move_to_a_new_metric() {
     let site = Site::new();
-    let mut daemon = site.start();
+    let daemon = site.start();
     let neighbor = site.connect(PRIMARY);
     site.announce(PRIMARY, &neighbor, &[prefix(ROUTE)]);
     wait_for_route(&site, |route| route.contains("metric 1790"));
-    daemon.signal(Signal::SIGKILL).unwrap();
-    wait_until("its end", || daemon.check_running().is_err()).unwrap();
+    crash(daemon);
     site.configure(
         &site
             .standard_config()
@@ -191,4 +184,65 @@ fn beside_zebra_routes_are_plain_and_have_its_worst_distance() {
     site.wait_for_kernel(PRIMARY, &[prefix(ROUTE)]);
     wait_for_route(&site, |route| route.contains("metric 4278191870"));
     assert_eq!(site.ip("nexthop show protocol 179"), "");
+}
+
+#[test]
+fn a_bgp_route_to_its_own_next_hop_does_not_displace_ospfs() {
+    let site = Site::with_remote_next_hops();
+    let Link { near, far } = &site.links[BACKUP];
+    far.namespace.add_loopback_address(EXIT).unwrap();
+    let _routers = [near, far].map(|end| {
+        let config = RouterConfig { listen: Some((Ipv4Addr::LOCALHOST, 1179).into()), ..RouterConfig::new(64999, end.ipv4) };
+        let mut frr = Daemon::Frr.find().unwrap().start(&end.namespace, &config).unwrap();
+        let (name, id) = (&end.name, end.ipv4);
+        frr.add_ospf(&format!(
+            "interface {name}\n ip ospf network point-to-point\n ip ospf hello-interval 1\n\
+             router ospf\n ospf router-id {id}\n network {id}/32 area 0\n network {EXIT}/32 area 0\n"
+        ))
+        .unwrap();
+        frr
+    });
+    let (_daemon, neighbor) = (site.start(), site.connect(PRIMARY));
+    neighbor
+        .announce(
+            &Site::own_path(PRIMARY),
+            EXIT,
+            &[prefix(ROUTE), EXIT.into()],
+        )
+        .unwrap();
+    let both = [prefix(ROUTE), EXIT.into()];
+    site.wait_for_kernel(BACKUP, &both);
+    // Were zebra to prefer ours, it would take its own away within milliseconds.
+    for _ in 0..20 {
+        let routes = site.ip(&format!("route show {EXIT}"));
+        assert!(
+            routes.contains("proto 179") && routes.lines().count() == 2,
+            "{routes}"
+        );
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+}
+
+#[test]
+fn our_next_hop_follows_our_address() {
+    let site = Site::new();
+    let (_daemon, primary, mut customer) =
+        (site.start(), site.connect(PRIMARY), site.connect(CUSTOMER));
+    let (route, near) = (prefix("2001:db8:7::/48"), &site.links[CUSTOMER].near);
+    site.announce(PRIMARY, &primary, &[route]);
+    let mut wait_for_next_hop = |address: IpAddr| {
+        let is_it = |routes: &pbgp_lab::ReceivedRoutes| {
+            routes
+                .get(&route)
+                .is_some_and(|it| it.next_hop.address() == address)
+        };
+        customer.wait_for_routes("our next hop", is_it).unwrap();
+    };
+    wait_for_next_hop(near.ipv6.into());
+    site.ip(&format!("-6 address flush dev {} scope global", near.name));
+    site.ip(&format!(
+        "address add 2001:db8:9::1/64 dev {} nodad",
+        near.name
+    ));
+    wait_for_next_hop("2001:db8:9::1".parse().unwrap());
 }

@@ -32,9 +32,12 @@ pub struct Site {
 impl Site {
     /// Three links, and a configuration with a passive external neighbor on each.
     pub fn new() -> Self {
-        let namespace = Namespace::new().unwrap();
+        Self::with_links(Namespace::new().unwrap(), 3)
+    }
+
+    pub fn with_links(namespace: Namespace, count: u8) -> Self {
         let join = |number| link(number, &namespace, &Namespace::new().unwrap()).unwrap();
-        let links = (1..=3)
+        let links = (1..=count)
             .map(join)
             .map(|(near, far)| Link { near, far })
             .collect();
@@ -183,6 +186,22 @@ impl Site {
         self.namespace.run(command).unwrap()
     }
 
+    /// Waits until what `ip route show` says of `selector` holds `text`, or with none, is empty.
+    pub fn wait_for_route(&self, selector: &str, text: &str) {
+        let family = if selector.contains(':') { "-6" } else { "-4" };
+        let is_right = |shown: String| shown.contains(text) && shown.is_empty() == text.is_empty();
+        wait_until(&format!("{text:?} for {selector}"), || {
+            is_right(self.ip(&format!("{family} route show {selector}")))
+        })
+        .unwrap();
+    }
+
+    /// What pbgpctl prints, on either stream.
+    pub fn said(&self, arguments: &str) -> String {
+        let Output { stdout, stderr, .. } = self.pbgpctl(arguments);
+        String::from_utf8([stdout, stderr].concat()).unwrap()
+    }
+
     /// Makes more events than the socket of a stopped pbgpd holds.
     pub fn flood_route_events(&self) {
         let flap = "route add blackhole 10.9.0.0/24\nroute del 10.9.0.0/24\n";
@@ -216,6 +235,22 @@ pub fn wait_for_log(daemon: &Process, text: &str) {
         daemon.stderr().contains(text)
     })
     .unwrap();
+}
+
+/// Waits until `neighbor` has been sent exactly `prefixes`.
+pub fn wait_for_table(neighbor: &mut Neighbor, prefixes: &[&str]) {
+    let is_right = |routes: &pbgp_lab::ReceivedRoutes| {
+        routes.len() == prefixes.len()
+            && prefixes.iter().all(|it| routes.get(&prefix(it)).is_some())
+    };
+    neighbor
+        .wait_for_routes(&format!("{prefixes:?}"), is_right)
+        .unwrap();
+}
+
+pub fn crash(mut daemon: Process) {
+    daemon.signal(Signal::SIGKILL).unwrap();
+    daemon.wait().unwrap();
 }
 
 /// Returns once the daemon has accepted or refused its file.

@@ -1,6 +1,6 @@
 //! How one configuration differs from another.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use pbgp_control::{Change, Effect};
@@ -27,7 +27,7 @@ impl Config {
             "router-id": router.router_id,
             "cluster-id": router.cluster_id,
             "fib.enabled": router.install_routes,
-            "fib.metric": fib_metric,
+            "fib.metric": fib_metric, "fib.table": fib_table,
             "control-socket": control_socket,
             "listen": listen,
             "decision-log": decision_log,
@@ -41,7 +41,9 @@ impl Config {
             effect,
             keys,
         };
-        let tables = differing!(self, new, { "rank": rank_file, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
+        let tables = differing!(self, new, { "redistribute": redistribution, "always-compare-med": always_compare_med,
+            "fib.keep-on-stop": keeps_routes_on_stop,
+            "rank": rank_file, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
         let mut changes: Vec<_> = tables
             .into_iter()
             .map(|table| change(table, Effect::Updated, Vec::new()))
@@ -58,14 +60,23 @@ impl Config {
             changes.push(change(format!("network {network}"), effect, Vec::new()));
         }
 
-        let subject = |neighbor: &NeighborConfig| format!("neighbor {}", neighbor.key);
-        let mut old_neighbors: HashMap<_, _> = self
-            .neighbors
-            .iter()
-            .map(|neighbor| (&neighbor.key, neighbor))
-            .collect();
-        for neighbor in &new.neighbors {
-            changes.push(match old_neighbors.remove(&neighbor.key) {
+        let statics = [self, new]
+            .map(|config| BTreeMap::from_iter(config.statics.iter().map(|it| (it.prefix, it))));
+        for prefix in BTreeSet::from_iter(statics.iter().flat_map(BTreeMap::keys)) {
+            let effect = match statics.each_ref().map(|routes| routes.get(prefix)) {
+                [old, new] if old == new => continue,
+                [None, _] => Effect::Added,
+                [_, None] => Effect::Removed,
+                _ => Effect::Updated,
+            };
+            changes.push(change(format!("static {prefix}"), effect, Vec::new()));
+        }
+
+        let subject = |neighbor: &NeighborConfig| format!("neighbor {}", neighbor.name());
+        let mut old_neighbors: HashMap<_, _> =
+            self.all_neighbors().map(|it| (it.name(), it)).collect();
+        for neighbor in new.all_neighbors() {
+            changes.push(match old_neighbors.remove(&neighbor.name()) {
                 None => change(subject(neighbor), Effect::Added, Vec::new()),
                 Some(old) if old == neighbor => continue,
                 Some(old) => {
@@ -78,10 +89,8 @@ impl Config {
                 }
             });
         }
-        let removed = self
-            .neighbors
-            .iter()
-            .filter(|neighbor| old_neighbors.contains_key(&neighbor.key));
+        let removed =
+            (self.all_neighbors()).filter(|neighbor| old_neighbors.contains_key(&neighbor.name()));
         changes
             .extend(removed.map(|neighbor| change(subject(neighbor), Effect::Removed, Vec::new())));
         changes
@@ -90,30 +99,29 @@ impl Config {
     /// Swaps each policy for an equal one of `old`. Comparing them is then instant, where it could
     /// take milliseconds for each neighbor, on threads that have none to spare.
     pub fn share_policies_with(&mut self, old: &mut Self) {
-        let mut known: Vec<_> = old.policies().map(|policy| Arc::clone(policy)).collect();
-        known.sort_by_key(Arc::as_ptr);
-        known.dedup_by_key(|policy| Arc::as_ptr(policy));
+        let mut known: HashSet<_> = old.policies().map(|policy| Arc::clone(policy)).collect();
         // The key is kept alive, so that its address stays its own.
         let mut swaps = HashMap::new();
         for policy in self.policies() {
-            let equal = || {
-                known
-                    .iter()
-                    .find(|known| *known == policy)
-                    .unwrap_or(policy)
-                    .clone()
+            let swap = || {
+                (
+                    Arc::clone(policy),
+                    known.take(policy).unwrap_or(Arc::clone(policy)),
+                )
             };
-            let (_, shared) = swaps
-                .entry(Arc::as_ptr(policy))
-                .or_insert_with(|| (Arc::clone(policy), equal()));
-            *policy = Arc::clone(shared);
+            *policy = Arc::clone(&swaps.entry(Arc::as_ptr(policy)).or_insert_with(swap).1);
         }
+    }
+
+    fn all_neighbors(&self) -> impl Iterator<Item = &NeighborConfig> {
+        self.neighbors.iter().chain(&self.templates)
     }
 
     fn policies(&mut self) -> impl Iterator<Item = &mut Arc<Policy>> {
         let routings = self
             .neighbors
             .iter_mut()
+            .chain(&mut self.templates)
             .map(|neighbor| &mut neighbor.routing);
         routings
             .flat_map(|routing| [&mut routing.import, &mut routing.export])
@@ -135,10 +143,11 @@ const NO_KEY: &str = "";
 fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
     let own = differing_fields!(NeighborConfig, old, new, {
         key: NO_KEY, session: NO_KEY, transport: NO_KEY, routing: NO_KEY,
+        group: "group", is_disabled: "disabled", admission: "max-neighbors",
         description: "description", limit_restart: "max-prefixes", bfd: "bfd",
     });
     let session = differing_fields!(SessionConfig, &old.session, new.session, {
-        local_asn: NO_KEY, router_id: NO_KEY, extensions: NO_KEY,
+        local_asn: "local-as", router_id: NO_KEY, extensions: NO_KEY,
         neighbor_asn: "asn", passive: "passive", hold_time: "hold-time", families: "families",
     });
     let transport = differing_fields!(Transport, &old.transport, new.transport, {
@@ -161,9 +170,11 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
         add_path_send: "add-path-send", add_path_share: "add-path-share",
         best_external: "best-external", enforce_first_as: "enforce-first-as",
         graceful_shutdown: "graceful-shutdown", default_originate: "default-originate",
+        weight: "weight", ignore_no_export: "ignore-no-export", limits: "prefix-limits",
         allow: NO_KEY, memory_limit: "max-memory-mib", prefix_limit: "max-prefixes",
     });
     let allow = differing_fields!(Allowances, &old.routing.allow, new.routing.allow, {
+        own_as: "allow-own-as",
         as_sets: "allow-as-sets", empty_path: "allow-empty-path", martians: "allow-martians",
         off_link_next_hop: "allow-off-link-next-hop", validation_state: "allow-validation-state",
     });

@@ -13,8 +13,6 @@ use super::Password;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct File {
-    #[serde(rename = "version")]
-    pub _version: Option<u32>,
     pub asn: Spanned<u32>,
     pub router_id: Spanned<Ipv4Addr>,
     pub cluster_id: Option<Ipv4Addr>,
@@ -22,6 +20,14 @@ pub struct File {
     pub listen: Option<Vec<Spanned<SocketAddr>>>,
     #[serde(default)]
     pub networks: Vec<Spanned<String>>,
+    #[serde(default, rename = "static")]
+    pub statics: Vec<Spanned<super::own_routes::Static>>,
+    #[serde(default)]
+    pub redistribute: super::own_routes::Redistribute,
+    #[serde(default)]
+    pub always_compare_med: bool,
+    #[serde(default)]
+    pub variables: Named<Words>,
     pub decision_log: Option<PathBuf>,
     pub metrics: Option<super::monitoring::Metrics>,
     #[serde(default)]
@@ -41,13 +47,7 @@ pub struct File {
     #[serde(default)]
     pub next_hops: NextHops,
     #[serde(default)]
-    pub neighbor: Vec<Neighbor>,
-}
-
-/// Read alone and first, so that a newer file is refused for its version and not for its keys.
-#[derive(Deserialize)]
-pub struct Versioned {
-    pub version: Option<Spanned<u32>>,
+    pub neighbor: Vec<Spanned<Neighbor>>,
 }
 
 #[derive(Deserialize)]
@@ -62,7 +62,11 @@ pub struct Fib {
     pub enabled: bool,
     pub adopt_time: Option<u16>,
     pub fast_reroute: Option<bool>,
-    pub metric: Option<std::num::NonZeroU32>,
+    pub keep_on_stop: bool,
+    pub metric: Option<NonZeroU32>,
+    pub table: Option<Spanned<u32>>,
+    pub source_ipv4: Option<Spanned<Ipv4Addr>>,
+    pub source_ipv6: Option<Spanned<Ipv6Addr>>,
     pub multipath: Option<Spanned<NonZeroU8>>,
     pub multipath_any_as: bool,
     pub policy: Option<Words>,
@@ -79,8 +83,24 @@ pub struct NextHops {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Neighbor {
-    pub address: Spanned<IpAddr>,
-    pub asn: Spanned<u32>,
+    pub address: Option<Spanned<IpAddr>>,
+    pub range: Option<Spanned<String>>,
+    pub max_neighbors: Option<Spanned<u32>>,
+    pub asn: Spanned<NeighborAsn>,
+    pub local_as: Option<Spanned<u32>>,
+    pub group: Option<String>,
+    #[serde(default)]
+    pub disabled: bool,
+    #[serde(default)]
+    pub variables: Named<Words>,
+    #[serde(default)]
+    pub weight: u16,
+    #[serde(default)]
+    pub allow_own_as: u8,
+    #[serde(default)]
+    pub ignore_no_export: bool,
+    #[serde(default)]
+    pub prefix_limits: Vec<Spanned<PrefixLimit>>,
     pub description: Option<String>,
     pub port: Option<NonZeroU16>,
     pub local_address: Option<Spanned<IpAddr>>,
@@ -142,6 +162,50 @@ pub struct Neighbor {
     pub stale_time: Option<NonZeroU16>,
     #[serde(default)]
     pub bfd: super::bfd::Setting,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(
+    untagged,
+    expecting = "expected an AS number up to 4294967295, \"external\" or \"internal\""
+)]
+pub enum NeighborAsn {
+    Number(u32),
+    Any(Side),
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    External,
+    Internal,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct PrefixLimit {
+    pub max: NonZeroU32,
+    pub family: Option<Family>,
+    pub count: Option<Counted>,
+    #[serde(default)]
+    pub warn_only: bool,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Counted {
+    Received,
+    Accepted,
+    Advertised,
+}
+
+impl From<Family> for pbgp_wire::Family {
+    fn from(family: Family) -> Self {
+        match family {
+            Family::Ipv4 => Self::Ipv4,
+            Family::Ipv6 => Self::Ipv6,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Deserialize)]

@@ -11,17 +11,21 @@ use super::check::{Mistake, mistake};
 use super::file;
 
 /// Stands in for what a group need not say, while its own keys are checked.
-const ANY_NEIGHBOR: &str = "address = \"192.0.2.1\"\nasn = 1";
+const ANY_NEIGHBOR: &str = "asn = 1";
 
 fn inherit<'i>(member: &mut DeTable<'i>, group: &DeTable<'i>) {
     for (key, value) in group {
-        member.entry(key.clone()).or_insert_with(|| value.clone());
+        let own = member.entry(key.clone()).or_insert_with(|| value.clone());
+        if key.get_ref() == "variables"
+            && let (DeValue::Table(own), DeValue::Table(shared)) = (own.get_mut(), value.get_ref())
+        {
+            inherit(own, shared);
+        }
     }
 }
 
-/// Parses `text`, with each neighbor's group written out.
-pub fn parse(text: &str) -> Result<file::File, Mistake> {
-    let mut document = DeTable::parse(text)?;
+/// Parses `document`, with each neighbor's group written out.
+pub fn parse(mut document: Spanned<DeTable>) -> Result<file::File, Mistake> {
     let groups = document
         .get_mut()
         .remove("group")
@@ -35,7 +39,7 @@ pub fn parse(text: &str) -> Result<file::File, Mistake> {
             let DeValue::Table(neighbor) = neighbor.get_mut() else {
                 continue;
             };
-            let Some(name) = neighbor.remove("group") else {
+            let Some(name) = neighbor.get("group").cloned() else {
                 continue;
             };
             let text = name
@@ -67,10 +71,13 @@ fn check(groups: Spanned<DeValue<'_>>) -> Result<DeTable<'_>, Mistake> {
             .as_table()
             .ok_or_else(|| mistake(group, shape))?
             .clone();
-        if let Some(value) = keys.get("address").or(keys.get("group")) {
+        if let Some(value) = ["address", "range", "group"]
+            .into_iter()
+            .find_map(|key| keys.get(key))
+        {
             return Err(mistake(
                 value,
-                "a group has no `address` and no `group` of its own",
+                "a group has no `address`, no `range` and no `group` of its own",
             ));
         }
         inherit(&mut keys, DeTable::parse(ANY_NEIGHBOR)?.get_ref());

@@ -12,11 +12,14 @@ mod check;
 mod file;
 mod groups;
 mod monitoring;
+mod neighbor;
+mod own_routes;
 mod policy;
 mod protocol;
 mod rpki;
 mod rpki_file;
 mod secret;
+mod sources;
 
 use std::fmt;
 use std::fs::File;
@@ -25,9 +28,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use ipnet::IpNet;
-use pbgp_engine::{InstallConfig, NextHopConfig, RouterConfig, RoutingConfig, SessionConfig};
+use pbgp_engine::{
+    InstallConfig, NextHopConfig, Redistribution, RouterConfig, RoutingConfig, SessionConfig,
+    Settings, StaticRoute,
+};
 use pbgp_policy::Library;
 
 pub use bfd::BfdConfig;
@@ -37,6 +42,7 @@ pub use monitoring::{CollectorConfig, MonitoringConfig, UpdateLogConfig};
 pub use rpki::{CacheAddress, RpkiConfig};
 pub use rpki_file::RpkiFile;
 pub use secret::Password;
+use sources::Sources;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -47,6 +53,8 @@ pub struct Config {
     pub install: InstallConfig,
     /// Without one, it depends on what else runs on the host.
     pub fib_metric: Option<u32>,
+    pub fib_table: u32,
+    pub keeps_routes_on_stop: bool,
     /// `fast-reroute = true` is written out.
     pub insists_on_fast_reroute: bool,
     /// How next hops are resolved.
@@ -56,11 +64,16 @@ pub struct Config {
     pub control_socket: PathBuf,
     pub listen: Vec<SocketAddr>,
     pub networks: Vec<IpNet>,
+    pub statics: Vec<StaticRoute>,
+    pub redistribution: Redistribution,
+    pub always_compare_med: bool,
     pub decision_log: Option<PathBuf>,
     pub rank_file: Option<PathBuf>,
     pub rpki: RpkiConfig,
     pub monitoring: MonitoringConfig,
     pub neighbors: Vec<NeighborConfig>,
+    /// What neighbors are made from when they turn up. Each has an [`Admission`].
+    pub templates: Vec<NeighborConfig>,
     /// Settings that are allowed but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -68,6 +81,10 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NeighborConfig {
     pub key: NeighborKey,
+    /// For a template, and those made from it.
+    pub admission: Option<Admission>,
+    pub group: Option<String>,
+    pub is_disabled: bool,
     pub description: Option<String>,
     pub session: SessionConfig,
     pub transport: Transport,
@@ -78,7 +95,34 @@ pub struct NeighborConfig {
     pub bfd: Option<BfdConfig>,
 }
 
+/// Whom a template stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Up to `most` who connect from `range`.
+    Range { range: IpNet, most: usize },
+    /// The router at the other end of its interface.
+    Link,
+}
+
 impl NeighborConfig {
+    /// As the configuration names it.
+    pub fn name(&self) -> String {
+        match (self.admission, &self.key.interface) {
+            (Some(Admission::Range { range, .. }), _) => range.to_string(),
+            (Some(Admission::Link), Some(interface)) => interface.clone(),
+            _ => self.key.to_string(),
+        }
+    }
+
+    /// Whether it is a template that `key` could be made from.
+    pub fn admits(&self, key: &NeighborKey) -> bool {
+        key.interface == self.key.interface
+            && self.admission.is_some_and(|admission| match admission {
+                Admission::Range { range, .. } => range.contains(&key.address),
+                Admission::Link => true,
+            })
+    }
+
     /// Whether `new` differs in anything that holds for as long as a session does.
     pub fn needs_reset_for(&self, new: &Self) -> bool {
         (self.session, self.transport) != (new.session, new.transport)
@@ -86,7 +130,9 @@ impl NeighborConfig {
 }
 
 /// What tells neighbors apart.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub struct NeighborKey {
     pub address: IpAddr,
     /// The link of a link-local address.
@@ -162,9 +208,37 @@ impl Config {
 
     /// Takes `text` as the content of the file at `path`.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
-        let directory = path.parent().unwrap_or(Path::new(""));
-        check::parse(text, directory)
-            .map_err(|mistake| ConfigError::Invalid(render(&mistake, text, path)))
+        let mut sources = Sources::new(text, path);
+        check::config(&mut sources, &sources::parent(path))
+            .map_err(|mistake| ConfigError::Invalid(sources.render(&mistake)))
+    }
+
+    /// The template that a neighbor at `key` is made from: that of its link, or the narrowest range.
+    pub fn template_for<'a>(
+        templates: &'a [NeighborConfig],
+        key: &NeighborKey,
+    ) -> Option<&'a NeighborConfig> {
+        let length = |template: &&NeighborConfig| match template.admission {
+            Some(Admission::Range { range, .. }) => range.prefix_len(),
+            _ => 0,
+        };
+        templates
+            .iter()
+            .filter(|it| it.admits(key))
+            .max_by_key(length)
+    }
+
+    /// What the engine is told, with no neighbors yet.
+    pub fn settings(&self) -> Settings {
+        Settings {
+            networks: self.networks.clone(),
+            statics: self.statics.clone(),
+            redistribution: self.redistribution.clone(),
+            always_compare_med: self.always_compare_med,
+            next_hops: self.next_hops,
+            install: self.install.clone(),
+            neighbors: Default::default(),
+        }
     }
 }
 
@@ -180,31 +254,7 @@ pub fn load_policies(path: &Path) -> Result<Library, ConfigError> {
             policy::read(&directory.join(file))
         })?)
     };
-    compile().map_err(|mistake| ConfigError::Invalid(render(&mistake, &text, path)))
-}
-
-fn render(mistake: &Mistake, text: &str, path: &Path) -> String {
-    let path = path.display().to_string();
-    let Some(span) = mistake
-        .span
-        .clone()
-        .filter(|span| span.end > 0 && text.get(span.clone()).is_some())
-    else {
-        return format!("{path}: {}", mistake.message);
-    };
-    if secret::may_be_in(text) {
-        let before = &text[..span.start];
-        let line = before.split('\n').count();
-        let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
-        return format!("{path}:{line}:{column}: {}", mistake.message);
-    }
-    let snippet = Snippet::source(text)
-        .path(&path)
-        .annotation(AnnotationKind::Primary.span(span));
-    Renderer::plain().render(&[Level::ERROR
-        .no_name()
-        .primary_title(&mistake.message)
-        .element(snippet)])
+    compile().map_err(|mistake| ConfigError::Invalid(Sources::new(&text, path).render(&mistake)))
 }
 
 #[cfg(test)]

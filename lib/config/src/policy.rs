@@ -1,11 +1,12 @@
 //! Policies and sets: reading their files, and checking their use.
 
+use std::collections::HashSet;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use pbgp_policy::written::{Definitions, Words};
-use pbgp_policy::{Library, Policy, PolicyError};
+use pbgp_policy::{Library, Policy, PolicyError, Variables};
 
 use super::RpkiConfig;
 use super::check::Mistake;
@@ -21,10 +22,21 @@ impl From<PolicyError> for Mistake {
     }
 }
 
+/// Where a policy is used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Use {
+    Import,
+    Export,
+    Kernel,
+    Redistribution,
+}
+
 /// The policies that a configuration can name.
 pub struct Policies {
     library: Library,
     has_rpki: bool,
+    /// Neighbors whose policies come out alike get the same one.
+    known: HashSet<Arc<Policy>>,
 }
 
 impl Policies {
@@ -40,51 +52,54 @@ impl Policies {
         Ok(Self {
             library,
             has_rpki: rpki.has_source(),
+            known: HashSet::new(),
         })
     }
 
     /// The policy that `names` stand for, which is about to be used.
     pub fn select(
-        &self,
+        &mut self,
         names: &Words,
+        usage: Use,
+        variables: &Variables,
         warnings: &mut Vec<String>,
     ) -> Result<Arc<Policy>, Mistake> {
-        let policy = self.library.chain(names)?;
+        let policy = self.library.chain(names, variables)?;
         let name = policy.name();
-        // It would filter nothing, and look as if it did.
-        if policy.uses_rpki() && !self.has_rpki {
+        // It would do nothing, and look as if it did.
+        let objection = if policy.uses_rpki() && usage == Use::Redistribution {
+            Some("tests the RPKI, which an export policy can do and [redistribute] cannot")
+        } else if policy.uses_rpki() && !self.has_rpki {
+            Some("tests the RPKI, but `[rpki]` has no `caches` and no `file`")
+        } else {
+            (policy.uses_igp_cost() && usage != Use::Export)
+                .then_some("takes the MED from the IGP cost, which only an export policy can do")
+        };
+        if let Some(objection) = objection {
             return Err(Mistake {
                 span: Some(names.span()),
-                message: format!(
-                    "policy {name} tests the RPKI, but `[rpki]` has no `caches` and no `file`"
-                ),
+                message: format!("policy {name} {objection}"),
             });
         }
-        let warning = format!("policy {name} has no rule that accepts, so it rejects every route");
-        if policy.constant() == Some(false) && name != "reject-all" && !warnings.contains(&warning)
-        {
-            warnings.push(warning);
-        }
-        Ok(policy)
-    }
 
-    /// The policy of `[fib]`, which only says yes or no.
-    pub fn for_kernel(
-        &self,
-        names: Option<&Words>,
-        warnings: &mut Vec<String>,
-    ) -> Result<Arc<Policy>, Mistake> {
-        let Some(names) = names else {
-            return Ok(Arc::new(Policy::accept_all()));
-        };
-        let policy = self.select(names, warnings)?;
-        if policy.makes_changes() {
-            let name = policy.name();
-            warnings.push(format!(
+        let warning = match usage {
+            _ if policy.constant() == Some(false) && name != "reject-all" => Some(format!(
+                "policy {name} has no rule that accepts, so it rejects every route"
+            )),
+            Use::Kernel if policy.changes_attributes() => Some(format!(
                 "the changes that policy {name} makes have no effect in [fib]"
-            ));
-        }
-        Ok(policy)
+            )),
+            Use::Export | Use::Redistribution if policy.affects_only_this_router() => {
+                Some(format!(
+                    "`discard` and `set-weight` in policy {name} have no effect on export or in [redistribute]"
+                ))
+            }
+            _ => None,
+        };
+        let warning = warning.filter(|warning| !warnings.contains(warning));
+        warnings.extend(warning);
+        self.known.insert(Arc::clone(&policy));
+        Ok(self.known.get(&policy).map_or(policy.clone(), Arc::clone))
     }
 }
 
@@ -94,14 +109,15 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::check::parse;
+    use super::super::{Sources, check};
     use super::*;
 
     const NEIGHBOR: &str = "asn = 1\nrouter-id = '192.0.2.1'\n[[neighbor]]\naddress = '192.0.2.2'\nasn = 2\n\
         import = 'p'\nexport = 'p'\n[[policy.p]]\n";
 
     fn complaints(rest: &str) -> String {
-        match parse(&format!("{NEIGHBOR}{rest}"), Path::new("/")) {
+        let mut sources = Sources::new(&format!("{NEIGHBOR}{rest}"), Path::new("/pbgpd.toml"));
+        match check::config(&mut sources, Path::new("/")) {
             Ok(config) => format!("warning: {}", config.warnings.join("; ")),
             Err(mistake) => format!("error: {}", mistake.message),
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
-use pbgp_engine::{Allowances, Extensions, ExtraPaths, RestartMode, Share};
+use pbgp_engine::{Allowances, Counted, Extensions, ExtraPaths, PrefixLimit, RestartMode, Share};
 use pbgp_wire::{Families, Family, GracefulRestart, Role};
 use toml::Spanned;
 
@@ -79,7 +79,11 @@ pub fn extensions(
             .extended_messages
             .unwrap_or(defaults.extended_messages),
         extended_open: written.extended_open.unwrap_or(defaults.extended_open),
-        extended_next_hop: extended_next_hop.unwrap_or(defaults.extended_next_hop),
+        extended_next_hop: extended_next_hop.unwrap_or(
+            written.address.is_none()
+                && written.interface.is_some()
+                && families.contains(Family::Ipv4),
+        ),
         add_path_receive: written.add_path_receive,
         add_path_send: written.add_path_send != file::AddPathSend::None,
         graceful_restart,
@@ -144,14 +148,46 @@ pub fn warn_of_idle_shares(neighbor: &NeighborConfig, has_rank: bool, warnings: 
 pub fn limit_restart(written: &file::Neighbor) -> Result<Option<Duration>, Mistake> {
     let restart = require_if_set(
         written.max_prefixes_restart.as_ref(),
-        |_| written.max_prefixes.or(written.max_memory_mib).is_some(),
-        "`max-prefixes-restart` needs `max-prefixes` or `max-memory-mib`",
+        |_| {
+            written.max_prefixes.or(written.max_memory_mib).is_some()
+                || !written.prefix_limits.is_empty()
+        },
+        "`max-prefixes-restart` needs `max-prefixes`, `prefix-limits` or `max-memory-mib`",
     )?;
     Ok(restart.map(|time| Duration::from_secs(time.get().into())))
 }
 
 pub fn prefix_limit(written: &file::Neighbor) -> u32 {
     (written.max_prefixes).map_or(DEFAULT_MAX_PREFIXES, Into::into)
+}
+
+pub fn limits(written: &file::Neighbor) -> Result<Vec<PrefixLimit>, Mistake> {
+    let limit = |written: &Spanned<file::PrefixLimit>| {
+        let &file::PrefixLimit {
+            max,
+            family,
+            count,
+            warn_only,
+        } = written.get_ref();
+        let counted = match count {
+            None | Some(file::Counted::Received) => Counted::Received,
+            Some(file::Counted::Accepted) => Counted::Accepted,
+            Some(file::Counted::Advertised) if family.is_none() => Counted::Advertised,
+            Some(file::Counted::Advertised) => {
+                return Err(mistake(
+                    written,
+                    "advertised prefixes are counted in both families together",
+                ));
+            }
+        };
+        Ok(PrefixLimit {
+            most: max.get(),
+            counted,
+            family: family.map(Into::into),
+            only_warns: warn_only,
+        })
+    };
+    written.prefix_limits.iter().map(limit).collect()
 }
 
 /// In bytes.
@@ -167,6 +203,7 @@ pub fn memory_limit(written: &file::Neighbor, is_external: bool) -> usize {
 pub fn allowances(written: &file::Neighbor) -> Allowances {
     Allowances {
         as_sets: written.allow_as_sets,
+        own_as: written.allow_own_as,
         empty_path: written.allow_empty_path,
         martians: written.allow_martians,
         off_link_next_hop: written.allow_off_link_next_hop,
@@ -187,10 +224,26 @@ pub fn password(written: &file::Neighbor, directory: &Path) -> Result<Option<Pas
     }
 }
 
-/// A listening socket has one password for an address, on whichever link it is.
-pub fn check_shared_addresses(neighbors: &[NeighborConfig]) -> Result<(), Mistake> {
+/// A listening socket has one password for an address, on whichever link it is. That of a range holds for
+/// every address in it that has no other.
+pub fn check_shared_addresses(
+    neighbors: &[NeighborConfig],
+    templates: &[NeighborConfig],
+) -> Result<(), Mistake> {
     let mut passwords = HashMap::new();
     for NeighborConfig { key, transport, .. } in neighbors {
+        let is_guarded = |template: &NeighborConfig| {
+            template.admits(key) && key.interface.is_none() && template.transport.password.is_some()
+        };
+        if transport.password.is_none() && templates.iter().any(is_guarded) {
+            let message = format!(
+                "neighbor {key} lies in a range that has an MD5 password, so it needs one too"
+            );
+            return Err(Mistake {
+                span: None,
+                message,
+            });
+        }
         if *passwords.entry(key.address).or_insert(transport.password) != transport.password {
             return Err(Mistake {
                 span: None,

@@ -4,6 +4,8 @@ use pbgp_wire::Family;
 
 use super::*;
 
+mod edge;
+
 const MINIMAL: &str = r#"asn = 64500
 router-id = "192.0.2.1"
 
@@ -82,9 +84,9 @@ fn bfd_has_defaults_and_follows_the_hops() {
 
 #[test]
 fn relative_paths_start_at_the_file() {
-    let config = check::parse(
+    let config = Config::parse(
         &format!("{MINIMAL}[rank]\nfile = \"rank.tsv\""),
-        Path::new("/etc/pbgp"),
+        Path::new("/etc/pbgp/pbgpd.toml"),
     );
     assert_eq!(
         config.ok().and_then(|config| config.rank_file),
@@ -223,6 +225,8 @@ fn every_example_in_the_manual_is_valid() {
         include_str!("../../../README.md"),
         include_str!("../../../docs/configuration.md"),
         include_str!("../../../docs/policy.md"),
+        include_str!("../../../docs/own-routes.md"),
+        include_str!("../../../docs/shadow.md"),
         include_str!("../../../docs/sessions.md"),
         include_str!("../../../docs/monitoring.md"),
         include_str!("../../../docs/quick-start.md"),

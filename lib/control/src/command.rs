@@ -40,14 +40,40 @@ impl fmt::Display for NeighborName {
     }
 }
 
+/// One neighbor or several.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Whom {
+    /// The one with this address.
+    Address(NeighborName),
+    /// Those with this AS, or else group, interface or description.
+    Word(String),
+}
+
+impl From<&str> for Whom {
+    fn from(text: &str) -> Self {
+        text.parse()
+            .map_or_else(|_| Self::Word(text.into()), Self::Address)
+    }
+}
+
+impl fmt::Display for Whom {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(name) => name.fmt(f),
+            Self::Word(word) => word.fmt(f),
+        }
+    }
+}
+
 /// A request that changes something.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Command {
-    /// Acts on one neighbor.
+    /// Acts on neighbors.
     Neighbor {
         /// Which.
-        name: NeighborName,
+        name: Whom,
         /// How.
         action: NeighborAction,
         /// What to tell it when its session ends (RFC 9003).
@@ -78,10 +104,14 @@ pub enum NeighborAction {
     Disable,
     /// Let it have a session again.
     Enable,
+    /// Move traffic off it in both directions, and keep its session (RFC 8326).
+    Drain,
+    /// Undo that.
+    Undrain,
 }
 
 /// The answer to a [`Command`].
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Outcome {
     /// What was done, in words.
     pub result: String,
@@ -89,6 +119,9 @@ pub struct Outcome {
     pub changes: Vec<Change>,
     /// Settings that are allowed but probably not meant.
     pub warnings: Vec<String>,
+    /// What a reload that is only rehearsed would do to routes.
+    #[serde(default)]
+    pub impact: Option<crate::Impact>,
 }
 
 /// One difference between two configurations.

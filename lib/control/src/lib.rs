@@ -20,10 +20,12 @@ use serde::{Deserialize, Serialize};
 pub use bfd::{Bfd, BfdState};
 pub use chunk::Chunk;
 pub use client::{Client, ClientError, Items};
-pub use command::{Change, Command, Effect, NeighborAction, NeighborName, Outcome};
+pub use command::{Change, Command, Effect, NeighborAction, NeighborName, Outcome, Whom};
 pub use report::{MessageCounts, Neighbor, NeighborState, Path, Rank, RankedPrefix, Route, Status};
 pub use rpki::{Rpki, RpkiSource, RpkiSourceState};
-pub use traffic::{Event, EventTraffic, Exposure, NeighborExposure};
+pub use traffic::{
+    BestPath, Event, EventTraffic, Exposure, Impact, NeighborExposure, NextHopExposure, Portion,
+};
 
 /// Where the control socket is unless the configuration says otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/pbgp/pbgpd.sock";
@@ -36,17 +38,20 @@ pub enum Request {
     Status,
     /// Every [`Neighbor`].
     Neighbors,
-    /// One [`Neighbor`].
+    /// Each [`Neighbor`] that is meant.
     Neighbor {
         /// Which.
-        name: NeighborName,
+        name: Whom,
     },
     /// The [`Route`]s of one neighbor, in address order, each with one path.
     NeighborRoutes {
         /// Whose.
-        name: NeighborName,
+        name: Whom,
         /// Which of them.
         list: RouteList,
+        /// Only that to exactly this prefix.
+        #[serde(default)]
+        prefix: Option<IpNet>,
     },
     /// The recent [`Event`]s, the oldest first.
     Events,
@@ -59,6 +64,13 @@ pub enum Request {
     },
     /// Every [`Route`], in address order.
     Routes,
+    /// Each [`Route`] that has paths which match, with only those.
+    Search {
+        /// What they must be.
+        filter: RouteFilter,
+    },
+    /// Every [`BestPath`], in address order.
+    BestPaths,
     /// The [`Route`] to exactly this prefix, if there is one.
     Prefix {
         /// The prefix.
@@ -85,6 +97,21 @@ pub enum Request {
         /// How many of its prefixes to list.
         top: usize,
     },
+}
+
+/// What a path must be. All that is given must hold, of the path as the import policy left it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[expect(missing_docs, reason = "they are the flags of `pbgpctl show route`")]
+pub struct RouteFilter {
+    pub as_path: Vec<String>,
+    pub origin_as: Vec<String>,
+    pub community: Vec<String>,
+    pub rpki: Option<String>,
+    pub neighbor: Option<Whom>,
+    pub within: Option<IpNet>,
+    pub covering: Option<IpNet>,
+    pub best: bool,
 }
 
 /// One of the lists of routes that a neighbor has.

@@ -55,8 +55,20 @@ pub struct Neighbor {
     pub address: IpAddr,
     /// The configured interface.
     pub interface: Option<String>,
-    /// Its AS.
+    /// Its AS; 0 if it may have any, and has not said which.
     pub asn: u32,
+    /// The configured group.
+    #[serde(default)]
+    pub group: Option<String>,
+    /// The range or interface that it was admitted by, if it has no address in the configuration.
+    #[serde(default)]
+    pub admitted_by: Option<String>,
+    /// By `drain` or `graceful-shutdown`.
+    #[serde(default)]
+    pub drained: bool,
+    /// One of `prefix-limits` that it is over, and that only warns.
+    #[serde(default)]
+    pub passed_limit: Option<String>,
     /// The configured description.
     pub description: Option<String>,
     /// The state of its session.
@@ -144,6 +156,9 @@ pub struct Route {
     /// The gateways that fast reroute has ready, in turn.
     #[serde(default)]
     pub backups: Vec<IpAddr>,
+    /// `blackhole` or `unreachable`, if its route in the kernel drops the traffic.
+    #[serde(default)]
+    pub discard: Option<String>,
     /// The best first.
     pub paths: Vec<Path>,
 }
@@ -153,6 +168,15 @@ pub struct Route {
 pub struct Path {
     /// Who sent it; none if this router originates it.
     pub neighbor: Option<IpAddr>,
+    /// How this router originates it: `network`, `static`, `connected` or `kernel`.
+    #[serde(default)]
+    pub source: Option<String>,
+    /// Its traffic is to be dropped.
+    #[serde(default)]
+    pub discard: bool,
+    /// It counts before the local preference.
+    #[serde(default)]
+    pub weight: u16,
     /// Its identifier, on a session with add-path.
     pub path_id: Option<u32>,
     /// It is the one in use.
@@ -169,7 +193,7 @@ pub struct Path {
     pub aspa: Option<String>,
     /// It came by iBGP.
     pub internal: bool,
-    /// None if this router originates it.
+    /// Of a route that this router originates, the gateway if it has one.
     pub next_hop: Option<IpAddr>,
     /// The link-local address of an IPv6 next hop.
     pub link_local: Option<Ipv6Addr>,

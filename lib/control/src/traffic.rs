@@ -4,8 +4,9 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-/// A stretch of work that moved many prefixes. Times count from when the daemon learned of its
-/// cause, until the kernel had the new route; without kernel routes, until it was decided.
+/// A stretch of work that moved many prefixes. Times count from the last sign of life of a
+/// neighbor that fell silent, or else from when the daemon learned of the cause. They run
+/// until the kernel had the new route; without kernel routes, until it was decided.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     /// When it began, in RFC 3339.
@@ -14,6 +15,12 @@ pub struct Event {
     pub causes: Vec<String>,
     /// It is still going on.
     pub ongoing: bool,
+    /// The old routes worked until they were replaced, so no traffic was lost.
+    #[serde(default)]
+    pub planned: bool,
+    /// How long the neighbor was silent before that was noticed. The failure came at some time in it.
+    #[serde(default)]
+    pub detection_ms: f64,
     /// Prefixes that got a new route.
     pub restored: usize,
     /// Prefixes that were left with none.
@@ -41,9 +48,9 @@ pub struct EventTraffic {
     pub restored_90_ms: Option<f64>,
     /// The same for 99%.
     pub restored_99_ms: Option<f64>,
-    /// The mean over restored prefixes, by their traffic.
+    /// The mean over restored prefixes, by their traffic. One whose old route worked counts as 0.
     pub outage_ms: Option<f64>,
-    /// That outage at the rank's mean rate, if the old routes were dead meanwhile.
+    /// That outage at the rank's mean rate.
     pub lost_bytes: Option<u64>,
     /// The same in random order.
     pub lost_bytes_without_rank: Option<u64>,
@@ -60,6 +67,69 @@ pub struct Exposure {
     pub unrouted_share: f64,
     /// The greatest share first.
     pub neighbors: Vec<NeighborExposure>,
+    /// The same by next hop, which tells apart the exits behind a reflector or a route server.
+    #[serde(default)]
+    pub next_hops: Vec<NextHopExposure>,
+}
+
+/// The ranked prefixes whose best path has one next hop.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NextHopExposure {
+    /// The next hop.
+    pub address: IpAddr,
+    /// The prefixes.
+    pub all: Portion,
+    /// Those of them to which no other next hop has a usable path.
+    pub without_backup: Portion,
+}
+
+/// Some prefixes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Portion {
+    /// How many.
+    pub prefixes: usize,
+    /// Their share.
+    pub share: f64,
+}
+
+impl Portion {
+    /// Counts one more.
+    pub fn add(&mut self, share: f64) {
+        self.prefixes += 1;
+        self.share += share;
+    }
+}
+
+/// What a reload would do to the routes that the neighbors announce now.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Impact {
+    /// There is a rank. If not, all shares are 0.
+    pub has_rank: bool,
+    /// If not, time ran out after the heaviest prefixes.
+    pub complete: bool,
+    /// Those that have a route, before or after, and were looked at.
+    pub examined: Portion,
+    /// Their best route would differ in any way, or what some neighbor is sent.
+    pub changed: Portion,
+    /// Their traffic would take another way, or would get one.
+    pub rerouted: Portion,
+    /// They would be left with no route.
+    pub unrouted: Portion,
+    /// Some neighbor would be sent something else of them.
+    pub readvertised: Portion,
+}
+
+/// A prefix's best path, in brief.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BestPath {
+    /// The prefix.
+    pub prefix: ipnet::IpNet,
+    /// Its share.
+    pub share: f64,
+    /// None if it has no best path, or this router originates that.
+    pub next_hop: Option<IpAddr>,
+    /// None if it has no best path.
+    pub as_path: Option<String>,
 }
 
 /// The ranked prefixes whose best path is one neighbor's.

@@ -1,6 +1,7 @@
 //! What the engine is told about the router and its neighbors.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use std::time::Duration;
 use pbgp_policy::Policy;
 use pbgp_wire::{AddPath, Asn, AsnWidth, Families, Family, NextHop, Role};
 
-use crate::nexthop::{InterfaceIndex, ROUTE_METRIC};
+use crate::nexthop::InterfaceIndex;
 use crate::rank::Share;
 
 /// The settings of a router that last as long as it runs.
@@ -23,8 +24,7 @@ pub struct RouterConfig {
     /// Whether best routes go to the kernel. If so, a route whose next hop cannot be reached is
     /// never chosen; if not, it is the last resort.
     pub install_routes: bool,
-    /// The metric of those routes.
-    pub route_metric: u32,
+
     /// Whether to [report](crate::Report::Decisions) each change of best path.
     pub record_decisions: bool,
     /// Whether to [report](crate::Report::Moves) each move of traffic.
@@ -39,17 +39,25 @@ impl RouterConfig {
             router_id,
             cluster_id: router_id,
             install_routes: false,
-            route_metric: ROUTE_METRIC,
+
             record_decisions: false,
             record_moves: false,
         }
     }
 }
 
+/// The source addresses that this host's own packets get on our routes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[expect(missing_docs, reason = "one for each family")]
+pub struct PreferredSources {
+    pub ipv4: Option<Ipv4Addr>,
+    pub ipv6: Option<Ipv6Addr>,
+}
+
 /// Which best routes go to the kernel, and how. It can change while the router runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InstallConfig {
-    /// Only its verdict counts.
+    /// Only its verdict and its `discard` count.
     pub policy: Arc<Policy>,
     /// How many paths may share a prefix's traffic. They must be equal up to the IGP cost.
     pub max_paths: NonZeroU8,
@@ -57,6 +65,8 @@ pub struct InstallConfig {
     pub multipath_any_as: bool,
     /// Whether routes that have a backup point at a nexthop group.
     pub fast_reroute: bool,
+    /// Each is used only while the host has it.
+    pub sources: PreferredSources,
 }
 
 impl Default for InstallConfig {
@@ -66,6 +76,7 @@ impl Default for InstallConfig {
             max_paths: NonZeroU8::MIN,
             multipath_any_as: false,
             fast_reroute: false,
+            sources: PreferredSources::default(),
         }
     }
 }
@@ -95,6 +106,45 @@ pub struct Allowances {
     pub off_link_next_hop: bool,
     /// On eBGP, the validation state community, which it is then sent too (RFC 8097).
     pub validation_state: bool,
+    /// How often our AS may be in a path.
+    pub own_as: u8,
+}
+
+/// Which of a neighbor's paths a limit counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Counted {
+    /// Those that it announces, before the import policy.
+    #[error("received")]
+    Received,
+    /// Those that the import policy accepts.
+    #[error("accepted")]
+    Accepted,
+    /// Those that it is sent, in all families together.
+    #[error("advertised")]
+    Advertised,
+}
+
+/// A limit beside [`RoutingConfig::prefix_limit`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PrefixLimit {
+    /// The most paths.
+    pub most: u32,
+    /// Which.
+    pub counted: Counted,
+    /// `None` is both together.
+    pub family: Option<Family>,
+    /// Passing it is reported, and the session stays.
+    pub only_warns: bool,
+}
+
+impl fmt::Display for PrefixLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let family = self
+            .family
+            .map(|family| format!("{family} "))
+            .unwrap_or_default();
+        write!(f, "{} {} {family}prefixes", self.most, self.counted)
+    }
 }
 
 /// How a neighbor's routes are treated. All of it can change while the session stays up.
@@ -106,6 +156,10 @@ pub struct RoutingConfig {
     pub export: Arc<Policy>,
     /// Replaces LOCAL_PREF on the neighbor's routes, unless the import policy sets it.
     pub local_pref: Option<u32>,
+    /// The weight of the neighbor's routes, likewise.
+    pub weight: u16,
+    /// On eBGP, sends routes with NO_EXPORT too.
+    pub ignore_no_export: bool,
     /// On iBGP, gives routes learned by eBGP this router as their next hop.
     pub next_hop_self: bool,
     /// The neighbor is a client of this route reflector.
@@ -132,6 +186,8 @@ pub struct RoutingConfig {
     pub allow: Allowances,
     /// The most paths that it may announce, before policy and in all families together.
     pub prefix_limit: u32,
+    /// Further limits.
+    pub limits: Vec<PrefixLimit>,
     /// The most bytes that its routes may take.
     pub memory_limit: usize,
 }
@@ -144,6 +200,9 @@ impl Default for RoutingConfig {
             import: Arc::clone(&accept_all),
             export: accept_all,
             local_pref: None,
+            weight: 0,
+            ignore_no_export: false,
+            limits: Vec::new(),
             next_hop_self: false,
             reflector_client: false,
             mrai: Duration::ZERO,
@@ -178,6 +237,8 @@ pub struct Peering {
     pub address: IpAddr,
     /// The neighbor's AS.
     pub asn: Asn,
+    /// The AS that the neighbor takes us for. `None` is the router's.
+    pub local_asn: Option<Asn>,
     /// The neighbor's BGP identifier.
     pub router_id: Ipv4Addr,
     /// The families that both sides offered.
@@ -211,6 +272,7 @@ impl Peering {
             address,
             asn,
             router_id,
+            local_asn: None,
             families: Families::ALL,
             asn_width: AsnWidth::Four,
             interface: None,

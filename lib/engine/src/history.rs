@@ -1,8 +1,23 @@
 //! What moved traffic, and why, for a caller that wants to time it.
 
 use std::net::IpAddr;
+use std::num::NonZeroU8;
 
-use crate::store::PrefixId;
+use crate::store::{IdMap, Prefix, PrefixId};
+
+/// What killed the way that a prefix's traffic was taking.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Loss(NonZeroU8);
+
+impl Loss {
+    /// Its path was withdrawn, or its next hop was lost.
+    pub const PATH: Self = Self(NonZeroU8::MAX);
+
+    /// A session's end. One byte is enough to tell apart those that overlap.
+    pub fn of_session(index: usize) -> Self {
+        Self(NonZeroU8::MIN.saturating_add((index % 254) as u8))
+    }
+}
 
 /// The traffic of a prefix took a new way: in the kernel, or without one, in the Loc-RIB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +28,8 @@ pub struct Move {
     pub has_route: bool,
     /// Fast reroute had moved it already, with its whole group.
     pub was_rerouted: bool,
+    /// `None` if the old way still worked, or there was none.
+    pub loss: Option<Loss>,
 }
 
 /// Something that can move many prefixes.
@@ -20,7 +37,11 @@ pub struct Move {
 #[expect(missing_docs, reason = "the messages say it")]
 pub enum Cause {
     #[error("{0} down")]
-    SessionDown(IpAddr),
+    SessionDown(IpAddr, Loss),
+    #[error("{0} drained")]
+    Drained(IpAddr),
+    #[error("{0} undrained")]
+    Undrained(IpAddr),
     #[error("{0} up")]
     SessionUp(IpAddr),
     #[error("stale routes of {0}")]
@@ -40,15 +61,36 @@ pub(crate) struct History {
     pub is_kept: bool,
     pub moves: Vec<Move>,
     pub causes: Vec<Cause>,
+    /// The prefixes whose traffic is being lost.
+    losses: IdMap<Prefix, Loss>,
 }
 
 impl History {
+    /// The first cause stands until the traffic has a way again.
+    #[inline]
+    pub fn note_loss(&mut self, prefix: PrefixId, loss: impl FnOnce() -> Option<Loss>) {
+        if self.is_kept && self.losses.get(prefix).is_none() {
+            self.losses.set(prefix, loss());
+        }
+    }
+
+    /// Its traffic has a way without moving.
+    #[inline]
+    pub fn note_no_loss(&mut self, prefix: PrefixId) {
+        self.losses.set(prefix, None);
+    }
+
     pub fn note_move(&mut self, prefix: PrefixId, has_route: bool, was_rerouted: bool) {
         if self.is_kept {
             self.moves.push(Move {
                 key: prefix.index() as u32,
                 has_route,
                 was_rerouted,
+                loss: if has_route {
+                    self.losses.set(prefix, None)
+                } else {
+                    self.losses.get(prefix)
+                },
             });
         }
     }

@@ -27,27 +27,28 @@ mod speaker;
 mod store;
 
 pub use config::{
-    Allowances, ExtendedNextHop, ExtraPaths, InstallConfig, Peering, RouterConfig, RoutingConfig,
+    Allowances, Counted, ExtendedNextHop, ExtraPaths, InstallConfig, Peering, PreferredSources,
+    PrefixLimit, RouterConfig, RoutingConfig,
 };
 pub use export::SentRoute;
 pub use fib::{
     Batch, KernelEvent, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute, Refusal,
     RouteAction, RouteWrite,
 };
-pub use history::{Cause, Move};
+pub use history::{Cause, Loss, Move};
 pub use nexthop::{
-    Gateway, InterfaceIndex, NextHopConfig, NextHopCost, ROUTE_METRIC, UnderlayChange,
-    UnderlayRoute,
+    Discard, Gateway, InterfaceIndex, NextHopConfig, NextHopCost, OwnAddress, RouteKind,
+    StaticTarget, UnderlayChange, UnderlayRoute,
 };
 pub use notice::{Notice, NoticeKind};
 pub use rank::{Share, TrafficCurve};
-pub use rib::{PathKey, Rejection, Step, Watched};
+pub use rib::{Dropped, PathKey, Redistribution, Rejection, StaticRoute, Step, Watched};
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,
     State,
 };
 pub use speaker::{
-    Advertisement, Decision, Dependence, Established, Excess, Feed, Input, Moves, NeighborId, News,
-    Output, PathView, Progress, ReceivedPath, Report, RouteView, Sender, SessionCounts, SessionId,
-    Settings, Speaker, Status, Tuning, View,
+    Advertisement, Decision, Dependence, Established, Excess, Feed, Impact, Input, Moves,
+    NeighborId, News, Output, PathView, Portion, Progress, ReceivedPath, Rehearsal, Report,
+    RouteView, Search, Sender, SessionCounts, SessionId, Settings, Speaker, Status, Tuning, View,
 };

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use pbgp_wire::Asn;
 
 /// Sorted ranges that do not touch, so that equal sets compare equal.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct AsSet(Vec<RangeInclusive<u32>>);
 
 impl AsSet {

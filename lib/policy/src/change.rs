@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use pbgp_wire::{AsPath, Asn, PathAttributes};
+use pbgp_wire::{AsPath, Asn, Origin, PathAttributes};
 
 use crate::bogons::PRIVATE_ASNS;
 use crate::community::{AnyCommunity, CommunityPattern};
@@ -16,8 +16,27 @@ pub enum NewNextHop {
     Address(IpAddr),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+/// What a policy asks for beside its changes to the attributes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Effects {
+    /// Another next hop.
+    pub next_hop: Option<NewNextHop>,
+    /// The kernel is to drop the route's traffic.
+    pub discards: bool,
+    /// A preference that counts before all attributes, on this router alone.
+    pub weight: Option<u16>,
+    /// The MED is to be the IGP cost of the next hop.
+    pub med_is_igp_cost: bool,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub enum Change {
+    Discard,
+    Weight(u16),
+    MedFromIgp,
+    Origin(Origin),
+    ClearPath,
+    PrependAs(Asn),
     LocalPref(u32),
     Med(Option<u32>),
     NextHop(NewNextHop),
@@ -31,13 +50,19 @@ impl Change {
     pub fn apply(
         &self,
         attributes: &mut PathAttributes,
-        next_hop: &mut Option<NewNextHop>,
+        effects: &mut Effects,
         prepended: Option<Asn>,
     ) {
         match self {
             Self::LocalPref(value) => attributes.local_pref = Some(*value),
-            Self::Med(value) => attributes.med = *value,
-            Self::NextHop(new) => *next_hop = Some(*new),
+            Self::Discard => effects.discards = true,
+            Self::Weight(value) => effects.weight = Some(*value),
+            Self::Med(value) => (attributes.med, effects.med_is_igp_cost) = (*value, false),
+            Self::MedFromIgp => effects.med_is_igp_cost = true,
+            Self::Origin(origin) => attributes.origin = *origin,
+            Self::NextHop(new) => effects.next_hop = Some(*new),
+            Self::ClearPath => attributes.as_path = AsPath::default(),
+            Self::PrependAs(asn) => attributes.as_path.prepend(*asn),
             Self::RemovePrivateAs => attributes.as_path = without_private(&attributes.as_path),
             Self::Prepend(times) => {
                 let asns = (0..*times).filter_map(|_| prepended);

@@ -25,7 +25,7 @@ const ROUTE_ORIGIN: u8 = 3;
 
 type Field = RangeInclusive<u32>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum AnyCommunity {
     Standard(Community),
     Large(LargeCommunity),
@@ -48,14 +48,14 @@ impl AnyCommunity {
 }
 
 /// Who defines a route target or origin.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub enum Administrator {
     Any,
     As(Field),
     Address(Ipv4Addr),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub enum CommunityPattern {
     Any,
     Standard([Field; 2]),
@@ -187,6 +187,12 @@ impl FromStr for CommunityPattern {
             ),
         }
     }
+}
+
+/// Whether `text` is a standard community but for a number over 65535.
+pub fn is_too_wide(text: &str) -> bool {
+    let is_wide = |part: &str| part.parse::<u32>().is_ok_and(|number| number > SHORT);
+    matches!(text.split(':').collect::<Vec<_>>()[..], [asn, value] if is_wide(asn) || is_wide(value))
 }
 
 fn extended(subtype: u8, global: &str, local: &str) -> Result<CommunityPattern, String> {

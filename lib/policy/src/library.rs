@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use toml::Spanned;
 
-use crate::as_set::{self, AsSet};
+use crate::as_set::AsSet;
 use crate::policy::{MAX_RULES, Rule};
 use crate::prefix_set::{PrefixRange, PrefixSet};
+use crate::scope::Scope;
 use crate::written::{self, Definitions, Named, Words};
-use crate::{Policy, bogons, compile, set_file};
+use crate::{Policy, Variables, bogons, compile, set_file};
 
 const MAX_NAME_LEN: usize = 64;
 
@@ -58,7 +59,7 @@ impl<T> Shelf<T> {
             let text = name.get_ref();
             if !is_name(text) {
                 let rule = format!(
-                    "a name is a letter and then letters, digits, `-` or `_`, {MAX_NAME_LEN} in all at most, and is not an AS number"
+                    "a name is a letter and then letters, digits, `-` or `_`, {MAX_NAME_LEN} in all at most"
                 );
                 return Err(PolicyError::new(name.span(), rule));
             }
@@ -69,6 +70,10 @@ impl<T> Shelf<T> {
             self.items.insert(text.clone(), build(name, definition)?);
         }
         Ok(())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&T> {
+        self.items.get(name)
     }
 
     pub fn find(&self, name: &str) -> Result<&T, String> {
@@ -87,13 +92,12 @@ impl<T> Shelf<T> {
     }
 }
 
-/// Names can stand wherever prefixes and AS numbers can, so they must not look like either.
+/// Names can stand wherever prefixes and AS numbers can, so they begin with a letter.
 pub(crate) fn is_name(text: &str) -> bool {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
     text.starts_with(|c: char| c.is_ascii_alphabetic())
         && text.len() <= MAX_NAME_LEN
         && text.chars().all(is_allowed)
-        && as_set::parse_range(text).is_none()
 }
 
 pub(crate) struct Sets {
@@ -101,52 +105,78 @@ pub(crate) struct Sets {
     pub asns: Shelf<AsSet>,
 }
 
-/// Compiled policies by name, the built-in ones among them.
+impl Sets {
+    pub fn built_in() -> Self {
+        let bogon_prefixes = bogons::PREFIXES.iter().flat_map(|entry| entry.parse());
+        let bogon_prefixes = Arc::new(PrefixSet::new(bogon_prefixes.collect()));
+        let asns = [
+            ("bogons", AsSet::new(bogons::ASNS)),
+            ("private", AsSet::new(bogons::PRIVATE_ASNS)),
+        ];
+        Self {
+            prefixes: Shelf::new("prefix set", [("bogons", bogon_prefixes)]),
+            asns: Shelf::new("AS set", asns),
+        }
+    }
+}
+
+/// A rule of a named policy.
+enum Slot {
+    Ready(Arc<Rule>),
+    /// It has variables, and is compiled for each neighbor.
+    Open(Box<Spanned<written::Rule>>),
+}
+
+/// Policies by name, the built-in ones among them.
 pub struct Library {
-    policies: Shelf<Arc<Policy>>,
+    sets: Sets,
+    policies: Shelf<Vec<Slot>>,
     warnings: Vec<String>,
 }
 
 impl Library {
-    /// Compiles every definition, used or not.
+    /// Compiles every definition, used or not, as far as that can be done without variables.
     pub fn new(written: &Definitions, read: ReadFile) -> Result<Self, PolicyError> {
-        let bogon_prefixes = bogons::PREFIXES.iter().flat_map(|entry| entry.parse());
-        let bogon_prefixes = Arc::new(PrefixSet::new(bogon_prefixes.collect()));
-        let built_in_asns = [
-            ("bogons", AsSet::new(bogons::ASNS)),
-            ("private", AsSet::new(bogons::PRIVATE_ASNS)),
-        ];
-        let mut sets = Sets {
-            prefixes: Shelf::new("prefix set", [("bogons", bogon_prefixes)]),
-            asns: Shelf::new("AS set", built_in_asns),
-        };
+        let mut sets = Sets::built_in();
         sets.prefixes
             .fill(&written.prefix_set, |_, set| prefix_set(set, read))?;
         sets.asns
             .fill(&written.as_set, |_, set| as_set(set, read))?;
 
+        let slots = |policy: Policy| policy.rules.into_iter().map(Slot::Ready).collect();
         let built_in = [
-            ("accept-all", Arc::new(Policy::accept_all())),
-            ("reject-all", Arc::new(Policy::reject_all())),
+            ("accept-all", slots(Policy::accept_all())),
+            ("reject-all", slots(Policy::reject_all())),
         ];
-        let mut policies = Shelf::new("policy", built_in);
-        let mut warnings = Vec::new();
+        let (mut policies, mut warnings) = (Shelf::new("policy", built_in), Vec::new());
         policies.fill(&written.policy, |name, rules| {
-            let numbered = rules.0.iter().zip(1..);
-            let rules: Vec<_> = numbered
-                .map(|(rule, number)| compile::rule(rule, name.get_ref(), number, &sets))
-                .map(|rule| rule.map(Arc::new))
-                .collect::<Result<_, _>>()?;
-            let policy = assemble(name.get_ref().clone(), &rules, name.span())?;
-            if policy.rules.len() < rules.len() {
-                let last = policy.describe(policy.rules.len() - 1);
+            let mut slots = Vec::new();
+            for (written, number) in rules.0.iter().zip(1..) {
+                let scope = Scope::new(&sets, None);
+                let rule = compile::rule(written, name.get_ref(), number, &scope)?;
+                slots.push(match rule.filter(|_| !scope.is_open.get()) {
+                    Some(rule) => Slot::Ready(rule.into()),
+                    None => Slot::Open(written.clone().into()),
+                });
+            }
+            let last = slots.iter().find_map(|slot| match slot {
+                Slot::Ready(rule) if rule.is_final() && rule.number < slots.len() => Some(rule),
+                _ => None,
+            });
+            if let Some(last) = last {
                 warnings.push(format!(
-                    "{last} has no condition, so the rules after it are never reached"
+                    "{} has no condition, so the rules after it are never reached",
+                    last.describe()
                 ));
             }
-            Ok(policy)
+            check_length(last.map_or(slots.len(), |last| last.number), name.span())?;
+            Ok(slots)
         })?;
-        Ok(Self { policies, warnings })
+        Ok(Self {
+            sets,
+            policies,
+            warnings,
+        })
     }
 
     /// Compiles a text that holds only [`Definitions`], and names no files.
@@ -157,20 +187,32 @@ impl Library {
         Self::new(&written, &|_| Err(io::ErrorKind::Unsupported.into()))
     }
 
-    /// The policy of this name.
+    /// The policy of this name, if it needs no variables.
     pub fn policy(&self, name: &str) -> Option<Arc<Policy>> {
-        self.policies.items.get(name).cloned()
+        self.chain(&Words::one(name), &Variables::default()).ok()
     }
 
     /// The policy that runs the named ones in turn, until one accepts or rejects.
-    pub fn chain(&self, names: &Words) -> Result<Arc<Policy>, PolicyError> {
-        let links = compile::each(names, |name| self.policies.find(name))?;
-        if let [only] = links[..] {
-            return Ok(Arc::clone(only));
+    pub fn chain(&self, names: &Words, variables: &Variables) -> Result<Arc<Policy>, PolicyError> {
+        let scope = || Scope::new(&self.sets, Some(variables));
+        let links = scope().each(names, |name| {
+            Ok((name.to_owned(), self.policies.find(name)?))
+        })?;
+        let mut rules: Vec<Arc<Rule>> = Vec::new();
+        for (name, slots) in &links {
+            for (slot, number) in slots.iter().zip(1..) {
+                match slot {
+                    _ if rules.last().is_some_and(|rule| rule.is_final()) => {}
+                    Slot::Ready(rule) => rules.push(Arc::clone(rule)),
+                    Slot::Open(written) => {
+                        rules.extend(compile::rule(written, name, number, &scope())?.map(Arc::new))
+                    }
+                }
+            }
         }
-        let name: Vec<_> = links.iter().map(|link| link.name()).collect();
-        let rules: Vec<_> = links.iter().flat_map(|link| &link.rules).cloned().collect();
-        assemble(name.join(", "), &rules, names.span())
+        check_length(rules.len(), names.span())?;
+        let names: Vec<_> = links.into_iter().map(|(name, _)| name).collect();
+        Ok(Arc::new(Policy::new(names.join(", "), rules)))
     }
 
     /// What is allowed but probably not meant.
@@ -179,21 +221,14 @@ impl Library {
     }
 }
 
-fn assemble(
-    name: String,
-    rules: &[Arc<Rule>],
-    at: Range<usize>,
-) -> Result<Arc<Policy>, PolicyError> {
-    let last = rules.iter().position(|rule| rule.is_final());
-    let rules = last.map_or(rules, |last| &rules[..=last]).to_vec();
-    if rules.len() > MAX_RULES {
+fn check_length(rules: usize, at: Range<usize>) -> Result<(), PolicyError> {
+    if rules > MAX_RULES {
         let limit = format!(
-            "this makes {} rules, and a policy may have {MAX_RULES}; a set can stand for many",
-            rules.len()
+            "this makes {rules} rules, and a policy may have {MAX_RULES}; a set can stand for many"
         );
         return Err(PolicyError::new(at, limit));
     }
-    Ok(Arc::new(Policy { name, rules }))
+    Ok(())
 }
 
 fn prefix_set(written: &written::PrefixSet, read: ReadFile) -> Result<Arc<PrefixSet>, PolicyError> {

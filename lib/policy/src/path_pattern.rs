@@ -23,7 +23,7 @@ enum Letter {
     End,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Term {
     Start,
     End,
@@ -45,7 +45,7 @@ impl Term {
 }
 
 /// Where a part of a pattern can begin and end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Fragment {
     first: Positions,
     last: Positions,
@@ -60,7 +60,7 @@ impl Fragment {
     };
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub struct PathPattern {
     terms: Vec<Term>,
     /// For each term, those that may come next.

@@ -1,5 +1,6 @@
 //! A compiled policy, and its evaluation in stages.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -8,7 +9,7 @@ use serde::Deserialize;
 
 use crate::change::Change;
 use crate::condition::{PrefixCondition, RouteCondition, Test};
-use crate::{NewNextHop, RouteFacts, Rpki, SentOrigins};
+use crate::{Effects, NewNextHop, RouteFacts, Rpki, SentOrigins};
 
 pub(crate) const MAX_RULES: usize = u128::BITS as usize;
 
@@ -49,15 +50,21 @@ pub enum Verdict {
 }
 
 /// How a rule ends the evaluation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Action {
     Accept,
     Reject,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+pub(crate) fn digest(value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(value)
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Rule {
+    digest: u64,
+    pub name: Option<String>,
     pub policy: String,
     /// Its place in that policy, from 1.
     pub number: usize,
@@ -68,6 +75,37 @@ pub(crate) struct Rule {
 }
 
 impl Rule {
+    pub fn new(policy: &str, number: usize, action: Option<Action>) -> Self {
+        Self {
+            digest: 0,
+            name: None,
+            policy: policy.to_owned(),
+            number,
+            route_tests: Vec::new(),
+            prefix_tests: Vec::new(),
+            changes: Vec::new(),
+            action,
+        }
+    }
+
+    /// For when it is whole.
+    pub fn sealed(self) -> Self {
+        Self {
+            digest: digest(&self),
+            ..self
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let name = self.name.as_ref().map(|name| format!(" ({name})"));
+        format!(
+            "policy {}, rule {}{}",
+            self.policy,
+            self.number,
+            name.unwrap_or_default()
+        )
+    }
+
     /// Whether no route gets past it.
     pub fn is_final(&self) -> bool {
         self.action.is_some() && self.route_tests.is_empty() && self.prefix_tests.is_empty()
@@ -78,11 +116,43 @@ impl Rule {
 /// are, however those were spelled.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
+    /// It comes first, so that each of a thousand policies is told from the others at once.
+    digest: u64,
     pub(crate) name: String,
     pub(crate) rules: Vec<Arc<Rule>>,
+    /// Those that discard, or set a next hop, which may lie in a black hole.
+    discarding: Rules,
+}
+
+impl Hash for Policy {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.digest.hash(state);
+    }
 }
 
 impl Policy {
+    pub(crate) fn new(name: String, rules: Vec<Arc<Rule>>) -> Self {
+        let may_discard = |change: &Change| {
+            matches!(
+                change,
+                Change::Discard | Change::NextHop(NewNextHop::Address(_))
+            )
+        };
+        let mut discarding = Rules::default();
+        for (index, rule) in rules.iter().enumerate() {
+            if rule.changes.iter().any(may_discard) {
+                discarding.insert(index);
+            }
+        }
+        let digests = Vec::from_iter(rules.iter().map(|rule| rule.digest));
+        Self {
+            digest: digest((&name, digests)),
+            name,
+            rules,
+            discarding,
+        }
+    }
+
     /// The built-in `accept-all`.
     pub fn accept_all() -> Self {
         Self::always("accept-all", Action::Accept)
@@ -94,18 +164,8 @@ impl Policy {
     }
 
     fn always(name: &str, action: Action) -> Self {
-        let rule = Rule {
-            policy: name.to_owned(),
-            number: 1,
-            route_tests: Vec::new(),
-            prefix_tests: Vec::new(),
-            changes: Vec::new(),
-            action: Some(action),
-        };
-        Self {
-            name: name.to_owned(),
-            rules: vec![Arc::new(rule)],
-        }
+        let rule = Rule::new(name, 1, Some(action)).sealed();
+        Self::new(name.to_owned(), vec![Arc::new(rule)])
     }
 
     /// Its name, or the names that it was joined from.
@@ -136,9 +196,50 @@ impl Policy {
         tests.any(|test| matches!(test.condition, RouteCondition::Aspa(_)))
     }
 
-    /// Whether any rule changes a route.
-    pub fn makes_changes(&self) -> bool {
-        self.rules.iter().any(|rule| !rule.changes.is_empty())
+    /// Whether it has a rule with `set-med = "igp-cost"`.
+    pub fn uses_igp_cost(&self) -> bool {
+        self.makes(&Change::MedFromIgp)
+    }
+
+    /// Whether what it does to a route can change with the way to its next hop.
+    pub fn depends_on_resolution(&self) -> bool {
+        let mut tests = self.rules.iter().flat_map(|rule| &rule.route_tests);
+        self.uses_igp_cost()
+            || tests.any(|test| matches!(test.condition, RouteCondition::Discard(_)))
+    }
+
+    /// Whether it has a rule with `discard` or `set-weight`.
+    pub fn affects_only_this_router(&self) -> bool {
+        self.changes()
+            .any(|change| matches!(change, Change::Discard | Change::Weight(_)))
+    }
+
+    /// Whether it changes anything but where the traffic goes.
+    pub fn changes_attributes(&self) -> bool {
+        self.changes().any(|change| *change != Change::Discard)
+    }
+
+    pub(crate) fn makes(&self, change: &Change) -> bool {
+        self.changes().any(|made| made == change)
+    }
+
+    fn changes(&self) -> impl Iterator<Item = &Change> {
+        self.rules.iter().flat_map(|rule| &rule.changes)
+    }
+
+    /// Whether one of `rules`, or any rule at all, can have a route's traffic dropped.
+    pub fn may_discard(&self, rules: Option<Rules>) -> bool {
+        let Rules(given) = rules.unwrap_or(self.discarding);
+        given
+            .iter()
+            .zip(self.discarding.0)
+            .any(|(given, ours)| given & ours != 0)
+    }
+
+    /// Whether one of `rules` has `discard`.
+    pub fn discards(&self, rules: Rules) -> bool {
+        self.select(rules)
+            .any(|(_, rule)| rule.changes.contains(&Change::Discard))
     }
 
     /// The rules that `route` matches, as far as can be told without its prefix.
@@ -219,14 +320,14 @@ impl Policy {
         }
     }
 
-    /// Makes the changes of `rules`, in order. The next hop is the caller's to set.
+    /// Makes the changes of `rules`, in order, and returns those that are the caller's to make.
     pub fn apply(
         &self,
         rules: Rules,
         attributes: &mut PathAttributes,
         prepend_asn: Asn,
-    ) -> Option<NewNextHop> {
-        let mut next_hop = None;
+    ) -> Effects {
+        let mut effects = Effects::default();
         let repeats_first = attributes.as_path.first_asn() == Some(prepend_asn);
         for change in self.select(rules).flat_map(|(_, rule)| &rule.changes) {
             // An AS that an earlier change has removed must not come back.
@@ -235,15 +336,15 @@ impl Policy {
             } else {
                 Some(prepend_asn)
             };
-            change.apply(attributes, &mut next_hop, prepended);
+            change.apply(attributes, &mut effects, prepended);
         }
-        next_hop
+        effects
     }
 
-    /// Where a rule was written: `policy NAME, rule N`.
+    /// Where a rule was written: `policy NAME, rule N`, and its own name.
     pub fn describe(&self, rule: usize) -> String {
         match self.rules.get(rule) {
-            Some(rule) => format!("policy {}, rule {}", rule.policy, rule.number),
+            Some(rule) => rule.describe(),
             None => format!("policy {}", self.name),
         }
     }

@@ -6,6 +6,20 @@ use pbgp_wire::{AsPath, Asn, PathAttributes, Role};
 
 use crate::change::{is_private, without_private};
 
+/// How this router has come by a route of its own, the preferred way first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[expect(missing_docs, reason = "they are the words of the configuration")]
+pub enum LocalSource {
+    #[error("static")]
+    Static,
+    #[error("network")]
+    Network,
+    #[error("connected")]
+    Connected,
+    #[error("kernel")]
+    Kernel,
+}
+
 /// Everything about a route but its prefix.
 #[derive(Clone, Copy, Debug)]
 pub struct RouteFacts<'a> {
@@ -17,13 +31,34 @@ pub struct RouteFacts<'a> {
     pub neighbor_role: Option<Role>,
     /// The AS of that neighbor, if the route was learned over eBGP.
     pub external_asn: Option<Asn>,
-    /// Whether it was originated here.
-    pub is_local: bool,
+    /// How it was originated here, if it was.
+    pub local: Option<LocalSource>,
+    /// Its traffic is dropped.
+    pub is_discarded: bool,
+    /// Known only while it is being redistributed.
+    pub interface: Option<&'a str>,
+    /// Likewise, the number of the program that gave it to the kernel.
+    pub protocol: Option<u8>,
     /// Our AS.
     pub local_asn: Asn,
 }
 
-impl RouteFacts<'_> {
+impl<'a> RouteFacts<'a> {
+    /// A route from iBGP, of which nothing else is known.
+    pub fn new(attributes: &'a PathAttributes, local_asn: Asn) -> Self {
+        Self {
+            attributes,
+            next_hop: None,
+            neighbor_role: None,
+            external_asn: None,
+            local: None,
+            is_discarded: false,
+            interface: None,
+            protocol: None,
+            local_asn,
+        }
+    }
+
     /// The origin AS by RFC 6811: ours if the path never left us, and none if it ends in a set.
     pub fn origin(&self) -> Option<Asn> {
         let path = &self.attributes.as_path;
@@ -54,7 +89,7 @@ impl RouteFacts<'_> {
 }
 
 /// A route's origin AS as a neighbor would see it, which is what counts on export (RFC 8893).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SentOrigins {
     pub(crate) kept: Option<Asn>,
     pub(crate) without_private: Option<Asn>,

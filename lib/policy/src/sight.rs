@@ -5,6 +5,7 @@ use pbgp_wire::PathAttributes;
 
 use crate::Policy;
 use crate::change::Change;
+use crate::community::CommunityPattern;
 use crate::condition::{PrefixCondition, RouteCondition};
 
 impl Policy {
@@ -22,17 +23,20 @@ impl Policy {
 
     /// Whether the length of the path that it leaves depends on the numbers in that path.
     pub fn removes_as_numbers(&self) -> bool {
-        let mut changes = self.rules.iter().flat_map(|rule| &rule.changes);
-        changes.any(|change| *change == Change::RemovePrivateAs)
+        self.makes(&Change::RemovePrivateAs)
     }
 
     /// Leaves only the communities that none of its conditions asks about.
     pub fn remove_tested_communities(&self, attributes: &mut PathAttributes) {
         for condition in self.route_conditions() {
-            if let RouteCondition::Community(patterns) = condition {
-                patterns
-                    .iter()
-                    .for_each(|pattern| pattern.remove_from(attributes));
+            match condition {
+                RouteCondition::Community(patterns) => {
+                    (patterns.iter()).for_each(|pattern| pattern.remove_from(attributes))
+                }
+                RouteCondition::CommunitiesMoreThan(_) => {
+                    CommunityPattern::Any.remove_from(attributes)
+                }
+                _ => {}
             }
         }
     }

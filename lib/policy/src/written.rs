@@ -46,17 +46,25 @@ pub struct AsSet {
 /// The rules of one policy.
 pub struct Rules(pub(crate) Vec<Spanned<Rule>>);
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Rule {
+    pub name: Option<String>,
     #[serde(default, rename = "if")]
     pub when: Conditions,
     #[serde(default)]
     pub unless: Conditions,
-    pub set_local_pref: Option<u32>,
+    #[serde(default)]
+    pub discard: bool,
+    pub set_weight: Option<Spanned<Word>>,
+    pub set_local_pref: Option<Spanned<Word>>,
     pub set_med: Option<Spanned<Word>>,
-    pub set_next_hop: Option<Spanned<String>>,
-    pub prepend: Option<Spanned<u32>>,
+    pub set_origin: Option<Spanned<Word>>,
+    pub set_next_hop: Option<Spanned<Word>>,
+    pub prepend: Option<Spanned<Word>>,
+    pub prepend_as: Option<Words>,
+    #[serde(default)]
+    pub clear_as_path: bool,
     #[serde(default)]
     pub remove_private_as: bool,
     pub remove_community: Option<Words>,
@@ -64,7 +72,7 @@ pub(crate) struct Rule {
     pub action: Option<Spanned<Action>>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Conditions {
     pub prefix: Option<Words>,
@@ -81,9 +89,16 @@ pub(crate) struct Conditions {
     pub aspa: Option<Words>,
     pub role: Option<Words>,
     pub source: Option<Words>,
+    pub communities_more_than: Option<u16>,
+    pub discard: Option<bool>,
+    pub interface: Option<Words>,
+    pub protocol: Option<Words>,
+    pub neighbor_as: Option<Words>,
+    pub variable: Option<Words>,
 }
 
 /// A string, or a number taken as its digits.
+#[derive(Clone)]
 pub(crate) struct Word(pub String);
 
 /// One value or a list of them, each with its place in the text.
@@ -94,6 +109,13 @@ pub struct Words {
 }
 
 impl Words {
+    pub(crate) fn one(word: &str) -> Self {
+        Self {
+            span: 0..0,
+            words: vec![Spanned::new(0..0, word.to_owned())],
+        }
+    }
+
     /// Where the whole stands.
     pub fn span(&self) -> Range<usize> {
         self.span.clone()
@@ -150,6 +172,10 @@ impl<'de> de::Visitor<'de> for OneOrManyVisitor {
 
     fn visit_i64<E>(self, number: i64) -> Result<OneOrMany, E> {
         Ok(OneOrMany::One(number.to_string()))
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<OneOrMany, E> {
+        Ok(OneOrMany::One(value.to_string()))
     }
 
     fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<OneOrMany, A::Error> {

@@ -77,6 +77,8 @@ impl<'a> Replay<'a> {
         let mut settings = Settings::default();
         if let Some(config) = config {
             settings.networks.clone_from(&config.networks);
+            settings.statics.clone_from(&config.statics);
+            settings.always_compare_med = config.always_compare_med;
             engine.handle(Input::Configure(settings.clone()));
             let rpki = config
                 .rpki

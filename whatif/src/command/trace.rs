@@ -259,6 +259,8 @@ fn step_name(step: Step) -> &'static str {
     match step {
         Step::Originated => "originated here",
         Step::OnLink | Step::Reachable | Step::Accepted | Step::Answering => "reachable next hop",
+        Step::Fallback => "learned over fallback",
+        Step::Weight => "weight",
         Step::LocalPref => "local preference",
         Step::PathLength => "AS path length",
         Step::Origin => "origin",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use pbgp_config::{Config, NeighborConfig};
-use pbgp_engine::ExtraPaths;
+use pbgp_engine::{Discard, ExtraPaths, Redistribution, StaticRoute, StaticTarget};
 use pbgp_experiment::{ConfiguredRouter, Layout};
 use pbgp_wire::{AddPath, Families, Family, Role};
 
@@ -25,6 +25,7 @@ pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
     let mut configs = Vec::new();
     for (index, described) in layout.routers.iter().enumerate() {
         let mut config = Config::load(&described.config)?;
+        config.neighbors.retain(|neighbor| !neighbor.is_disabled);
         for routing in config
             .neighbors
             .iter_mut()
@@ -84,6 +85,17 @@ fn router(
             "{name}: RPKI caches are not asked; only the records of `rpki.file` count"
         ));
     }
+    if config.redistribution != Redistribution::default() || !config.templates.is_empty() {
+        warn(format_args!(
+            "{name}: [redistribute], and neighbors without an `address`, are left out"
+        ));
+    }
+    // Its gateway is taken to work, and its traffic ends here like that of a network.
+    let statics = Vec::from_iter(config.statics.iter().map(|route| StaticRoute {
+        target: StaticTarget::Discard(Discard::Blackhole),
+        is_installed: false,
+        ..route.clone()
+    }));
     let transports = config.neighbors.iter().map(|neighbor| neighbor.transport);
     let own = transports.flat_map(|transport| {
         [
@@ -106,7 +118,11 @@ fn router(
         name: name.clone(),
         config: config.router,
         install: config.install.clone(),
-        networks: config.networks.clone(),
+        networks: (config.networks.iter().copied())
+            .chain(statics.iter().map(|route| route.prefix))
+            .collect(),
+        statics,
+        always_compare_med: config.always_compare_med,
         addresses,
         rpki: rpki.transpose()?.unwrap_or_default(),
         offered: described.traffic.clone().map(|path| Offered::File {
@@ -164,7 +180,8 @@ impl Wiring<'_> {
                 .find(|(_, neighbor)| neighbor.key.address == address);
             let (index, neighbor) =
                 found.with_context(|| format!("{} has no neighbor {address}", router.name))?;
-            let asn = neighbor.session.neighbor_asn;
+            let asn = (neighbor.session.neighbor_asn)
+                .with_context(|| format!("{address} needs its AS as a number"))?;
             ensure!(
                 asn != router.config.asn,
                 "{address} is an iBGP neighbor, and belongs among the routers"
@@ -180,6 +197,7 @@ impl Wiring<'_> {
             sessions.push(end(
                 router,
                 neighbor,
+                asn,
                 router_id,
                 neighbor.transport.local_address,
             ));
@@ -252,7 +270,10 @@ impl Wiring<'_> {
             .link_between(routers)
             .filter(|_| !network.shares_as(routers));
         ensure!(
-            ours.neighbor_asn == theirs.local_asn && theirs.neighbor_asn == ours.local_asn,
+            [(ours, theirs), (theirs, ours)]
+                .iter()
+                .all(|(near, far)| (near.neighbor_asn)
+                    .map_or(far.local_asn != near.local_asn, |asn| asn == far.local_asn)),
             "it and {name} disagree on an AS number"
         );
         ensure!(
@@ -281,6 +302,7 @@ impl Wiring<'_> {
             let mut end = end(
                 &network.routers[routers[side]],
                 own,
+                peer.session.local_asn,
                 peer.session.router_id,
                 Some(peer.key.address),
             );
@@ -313,6 +335,7 @@ fn roles_agree(ends: [pbgp_engine::Extensions; 2]) -> bool {
 fn end(
     router: &Router,
     neighbor: &NeighborConfig,
+    asn: pbgp_wire::Asn,
     router_id: Ipv4Addr,
     local: Option<IpAddr>,
 ) -> End {
@@ -329,13 +352,9 @@ fn end(
             .chain(router.addresses.iter().copied());
         of_family(candidates, family).unwrap_or(router.config.router_id.into())
     });
-    let mut end = End::plain(
-        neighbor.key.address,
-        neighbor.session.neighbor_asn,
-        router_id,
-        own,
-    );
+    let mut end = End::plain(neighbor.key.address, asn, router_id, own);
     end.facts.families = neighbor.session.families;
+    end.facts.local_asn = Some(neighbor.session.local_asn);
     end.facts.local_role = neighbor.session.extensions.local_role;
     end.routing = neighbor.routing.clone();
     end

@@ -44,6 +44,8 @@ pub fn build(experiment: &Experiment, seed: u64) -> Result<Built> {
         },
         install: InstallConfig::default(),
         networks: Vec::new(),
+        statics: Vec::new(),
+        always_compare_med: false,
         addresses: addresses(experiment, index).flat_map(both).collect(),
         rpki: Arc::default(),
         offered: experiment

@@ -33,7 +33,10 @@ pub struct Router {
     pub name: String,
     pub config: RouterConfig,
     pub install: InstallConfig,
+    /// Those of `statics` among them.
     pub networks: Vec<IpNet>,
+    pub statics: Vec<pbgp_engine::StaticRoute>,
+    pub always_compare_med: bool,
     pub addresses: Vec<IpAddr>,
     pub rpki: Arc<Validated>,
     pub offered: Option<Offered>,

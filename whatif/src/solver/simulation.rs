@@ -381,6 +381,13 @@ fn settings(router: &crate::network::Router, prefixes: &[IpNet]) -> Settings {
         networks: networks
             .filter(|network| prefixes.contains(network))
             .collect(),
+        statics: (router
+            .statics
+            .iter()
+            .filter(|it| prefixes.contains(&it.prefix))
+            .cloned())
+        .collect(),
+        always_compare_med: router.always_compare_med,
         install: InstallConfig {
             fast_reroute: false,
             ..router.install.clone()
@@ -408,13 +415,11 @@ fn without_timers(end: &End, traffic: &Traffic, sample: usize) -> RoutingConfig 
 /// Each next hop is its own gateway, so that a kernel route names the next hops that it uses.
 pub fn igp_route(next_hop: IpAddr, cost: u32) -> UnderlayRoute {
     UnderlayRoute {
-        prefix: next_hop.into(),
         metric: cost,
-        realm: Default::default(),
-        identity: 0,
         interface: Some(InterfaceIndex(1)),
         gateway: Some(next_hop),
         is_onlink: true,
+        ..UnderlayRoute::new(next_hop.into())
     }
 }
 

@@ -3,18 +3,18 @@
 #![allow(missing_docs, reason = "see crate::fuzz")]
 
 use pbgp_engine::{
-    Gateway, Input, InterfaceIndex, ObjectAction, ObjectId, ObjectWrite, ROUTE_METRIC, RouteAction,
-    RouterConfig, Speaker, Tuning,
+    Gateway, Input, InterfaceIndex, ObjectAction, ObjectId, ObjectWrite, RouteAction, RouterConfig,
+    Speaker, Tuning,
 };
 use pbgp_netlink::{HEADER_LEN, messages, put_request};
 use pbgp_wire::Asn;
 
 use super::{KernelRoute, Mirror};
 use crate::kernel::nexthop::put_object;
-use crate::kernel::route::put_route;
+use crate::kernel::route::{Details, put_route};
 
 pub fn read(input: &[u8]) -> bool {
-    let mut mirror = Mirror::new(ROUTE_METRIC);
+    let mut mirror = Mirror::new(Default::default());
     let config = RouterConfig::new(Asn(64500), [192, 0, 2, 1].into());
     let mut speaker = Speaker::new(config, Tuning::LIVE);
     for message in messages(input) {
@@ -61,17 +61,18 @@ pub fn seeds() -> Vec<Vec<u8>> {
             &mut ours,
             0,
             prefix.parse().unwrap(),
-            ROUTE_METRIC,
             action,
-            None,
+            Details::default(),
         );
         put_route(
             &mut others,
             0,
             prefix.parse().unwrap(),
-            ROUTE_METRIC,
             action,
-            object,
+            Details {
+                group: object,
+                ..Details::default()
+            },
         );
         others[start + PROTOCOL_OFFSET] = libc::RTPROT_STATIC;
     }

@@ -100,6 +100,7 @@ impl Task {
         self.status.send_modify(|status| {
             status.since = Instant::now();
             status.times_established += 1;
+            status.last_asn = Some(agreement.asn);
             status.agreement = Some(agreement);
             status.local_address = Some(local);
         });

@@ -156,6 +156,7 @@ impl Task {
         let now = Instant::now();
         let pause = watch.hold_down.after_failure(config.hold_down, now);
         let mut sequel = String::new();
+        self.feed.last_heard = watch.seen.silence_began.unwrap_or(now);
         if matches!(self.halt, None | Some(Halt::BfdDown { .. })) {
             self.halt = Some(Halt::BfdDown { until: now + pause });
             self.stop(ProtocolError::new(ErrorCode::BFD_DOWN, failure.to_string()));

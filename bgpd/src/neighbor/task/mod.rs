@@ -100,6 +100,9 @@ impl Task {
         mut accepted: mpsc::Receiver<TcpStream>,
         mut links: watch::Receiver<Links>,
     ) {
+        if self.config.is_disabled {
+            self.disable(&Default::default());
+        }
         self.update_bfd();
         // Kept, since most messages leave the deadline as it is.
         let mut timer = pin!(sleep_until(Instant::now().into()));
@@ -270,6 +273,7 @@ impl Task {
             Ok(()) => {
                 if let Some(Connection { stream, .. }) = &mut self.connections[direction as usize] {
                     self.received.add(stream);
+                    self.feed.last_heard = now;
                     self.session.set_tapped(self.tap.is_listening());
                     self.session.handle_bytes(direction, stream, now);
                 }

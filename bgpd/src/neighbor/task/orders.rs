@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::time::Instant;
 
 use pbgp_engine::{CloseReason, Excess, Session};
-use pbgp_wire::{AfiSafi, ErrorCode, ProtocolError, ShutdownMessage};
+use pbgp_wire::{AfiSafi, ErrorCode, Families, Family, ProtocolError, ShutdownMessage};
 
 use super::Task;
 use crate::config::NeighborConfig;
@@ -23,10 +23,7 @@ impl Task {
                 self.stop(by_operator(ErrorCode::ADMINISTRATIVE_RESET, &message));
                 self.resume();
             }
-            Order::Disable(message) => {
-                self.stop(by_operator(ErrorCode::ADMINISTRATIVE_SHUTDOWN, &message));
-                self.halt = Some(Halt::Disabled);
-            }
+            Order::Disable(message) => self.disable(&message),
             Order::Enable => self.resume(),
             Order::Refresh => self.session.request_refresh(),
             Order::Stop(code) => {
@@ -39,7 +36,15 @@ impl Task {
         ControlFlow::Continue(())
     }
 
+    pub(super) fn disable(&mut self, message: &ShutdownMessage) {
+        self.stop(by_operator(ErrorCode::ADMINISTRATIVE_SHUTDOWN, message));
+        self.halt = Some(Halt::Disabled);
+    }
+
     fn configure(&mut self, new: NeighborConfig) {
+        if new.is_disabled {
+            self.disable(&ShutdownMessage::default());
+        }
         if self.config.needs_reset_for(&new) {
             let cease = by_operator(ErrorCode::CONFIGURATION_CHANGE, &ShutdownMessage::default());
             self.stop(cease.clone());
@@ -54,11 +59,15 @@ impl Task {
                 config.routing.prefix_limit,
                 config.routing.memory_limit,
                 config.limit_restart,
+                config.routing.limits.clone(),
             )
         };
-        if limits(&old) != limits(&self.config)
-            && let Some(Halt::OverLimit { .. }) = self.halt
-        {
+        let is_lifted = match self.halt {
+            Some(Halt::OverLimit { .. }) => limits(&old) != limits(&self.config),
+            Some(Halt::Disabled) => old.is_disabled && !self.config.is_disabled,
+            _ => false,
+        };
+        if is_lifted {
             self.resume();
         }
     }
@@ -69,7 +78,11 @@ impl Task {
             format!("for {} s", time.as_secs())
         });
         self.stop(match excess {
-        Excess::Prefixes => self.too_many_prefixes(&outlook),
+        Excess::Prefixes => {
+    let most = self.config.routing.prefix_limit;
+    self.too_many_prefixes(most, None, format!("it announced more than {most}, and stays down {outlook}"))
+}
+Excess::Limit(limit) => self.too_many_prefixes(limit.most, limit.family, format!("it has more than {limit}, and stays down {outlook}")),
         Excess::Memory => {
             let mib = self.config.routing.memory_limit >> 20;
             let cause = format!("its routes take more than {mib} MiB (`max-memory-mib`), and it stays down {outlook}");
@@ -80,9 +93,12 @@ impl Task {
         self.halt = Some(Halt::OverLimit { excess, until });
     }
 
-    fn too_many_prefixes(&self, outlook: &str) -> ProtocolError {
-        let limit = self.config.routing.prefix_limit;
-        let cause = format!("it announced more than {limit}, and stays down {outlook}");
+    fn too_many_prefixes(
+        &self,
+        limit: u32,
+        family: Option<Family>,
+        cause: String,
+    ) -> ProtocolError {
         let mut error = ProtocolError::new(ErrorCode::MAXIMUM_PREFIXES, cause);
         // RFC 4486 has room for the limit of one family.
         let families = self
@@ -90,7 +106,13 @@ impl Task {
             .borrow()
             .agreement
             .map(|agreement| agreement.families);
-        if let [family] = families.unwrap_or_default().iter().collect::<Vec<_>>()[..] {
+        if let [family] = family
+            .map(Families::from)
+            .or(families)
+            .unwrap_or_default()
+            .iter()
+            .collect::<Vec<_>>()[..]
+        {
             let AfiSafi { afi, safi } = family.into();
             error =
                 error.with_data(&[&afi.to_be_bytes()[..], &[safi], &limit.to_be_bytes()].concat());

@@ -152,3 +152,38 @@ fn idle_and_mistaken_clients_do_not_hinder_a_scrape() {
     }
     assert!(ask(&site, "HEAD /metrics HTTP/1.1\r\n\r\n").ends_with("\r\n\r\n"));
 }
+
+#[test]
+fn promtool_finds_that_each_shipped_alert_fires_when_it_should_and_not_before() {
+    let rules = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../packaging/examples/alerts.yml"
+    );
+    let mut promtool = std::process::Command::new(pbgp_lab::tool("promtool").unwrap());
+    let tests = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/daemon/monitoring/alerts.yml"
+    );
+    let output = promtool.args(["test", "rules", tests]).output().unwrap();
+    assert!(
+        output.status.success(),
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    );
+
+    let (rules, manual) = (
+        std::fs::read_to_string(rules).unwrap(),
+        include_str!("../../../../docs/monitoring.md"),
+    );
+    for word in rules.split(|c: char| !c.is_alphanumeric() && c != '_') {
+        assert!(
+            !word.starts_with("pbgp_") || manual.contains(&format!("`{word}`")),
+            "{word}"
+        );
+        assert!(
+            !word.starts_with("Pbgp") || include_str!("alerts.yml").contains(word),
+            "{word}"
+        );
+    }
+}

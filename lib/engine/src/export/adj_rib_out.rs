@@ -10,7 +10,7 @@ use super::offer::Offer;
 use super::rules::UpdateGroupKey;
 use super::slots::{Retired, Slots};
 use super::update_groups::{ExportId, UpdateGroupId, UpdateGroups};
-use crate::rank::{Order, RankedQueue};
+use crate::rank::{Order, RankedQueue, Urgency};
 use crate::rib::{Entry, Rib, Source, SourceId};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
 
@@ -21,18 +21,18 @@ pub(crate) struct Change {
     ready_from: Option<SourceId>,
     family: Family,
     is_default: bool,
-    is_urgent: bool,
+    urgency: Urgency,
 }
 
 impl Change {
     /// `is_ready`: the prefix does not await the kernel.
-    pub fn new(prefix: PrefixId, entry: &Entry, is_ready: bool, is_urgent: bool) -> Self {
+    pub fn new(prefix: PrefixId, entry: &Entry, is_ready: bool, urgency: Urgency) -> Self {
         Self {
             prefix,
             ready_from: entry.best.filter(|_| is_ready).map(|best| best.source),
             family: entry.prefix.family(),
             is_default: entry.prefix.prefix_len() == 0,
-            is_urgent,
+            urgency,
         }
     }
 }
@@ -156,7 +156,7 @@ impl AdjRibOut {
             && self.families.contains(change.family);
         let gets_own = change.is_default && self.originates_default();
         if may_get || gets_own || self.sent.get(change.prefix).is_some() {
-            self.queue.push_with(change.prefix, change.is_urgent, order);
+            self.queue.push_with(change.prefix, change.urgency, order);
         }
     }
 

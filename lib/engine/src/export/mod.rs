@@ -22,6 +22,7 @@ use pbgp_wire::{Family, NextHop, PathAttributes};
 
 pub(crate) use adj_rib_out::{AdjRibOut, Change};
 pub use companions::Packing;
+pub(crate) use rules::UpdateGroupKey;
 
 use crate::fib::Fib;
 use crate::notice::Notices;
@@ -159,6 +160,20 @@ impl Exporter {
     /// Queues the whole table for every neighbor.
     pub fn push_all(&mut self, rib: &Rib) {
         (self.ribs_out.iter_mut().flatten()).for_each(|rib_out| rib_out.push_all(rib));
+    }
+
+    /// Next hops have changed, which matters to the policies that ask more of them than their address.
+    pub fn follow_next_hops(&mut self, rib: &Rib) {
+        for rib_out in self.ribs_out.iter_mut().flatten() {
+            if rib.sources()[rib_out.source]
+                .routing
+                .export
+                .depends_on_resolution()
+            {
+                self.groups.forget_group(rib_out.group);
+                rib_out.push_all(rib);
+            }
+        }
     }
 
     /// Sends `id` all routes of `family` again.

@@ -3,12 +3,14 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use pbgp_policy::{NewNextHop, Policy, Rules};
-use pbgp_wire::{AsnWidth, Community, PathAttributes, Role};
+use ipnet::IpNet;
+
+use pbgp_policy::{NewNextHop, Policy, Rules, Verdict};
+use pbgp_wire::{Asn, AsnWidth, Community, PathAttributes, Role};
 
 use crate::config::RouterConfig;
-use crate::nexthop::{Scope, ScopedNextHop};
-use crate::rib::{DEFAULT_LOCAL_PREF, Path, Rib, Source, SourceKind, mark_for_shutdown};
+use crate::nexthop::Scope;
+use crate::rib::{DEFAULT_LOCAL_PREF, Rib, Route, Source, SourceKind, mark_for_shutdown};
 
 /// All that export depends on in a neighbor. Neighbors that agree in it share the work.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +26,8 @@ enum Relation {
     External {
         local_role: Option<Role>,
         keeps_validation_state: bool,
+        ignores_no_export: bool,
+        local_asn: Option<Asn>,
     },
     Internal {
         is_client: bool,
@@ -32,7 +36,8 @@ enum Relation {
 }
 
 /// A route as an update group gets it.
-pub(super) struct Outgoing {
+#[derive(PartialEq, Eq)]
+pub(crate) struct Outgoing {
     pub attributes: PathAttributes,
     pub asn_width: AsnWidth,
     pub next_hop: SentNextHop,
@@ -74,6 +79,8 @@ impl UpdateGroupKey {
             SourceKind::External => Relation::External {
                 local_role: peering.local_role,
                 keeps_validation_state: routing.allow.validation_state,
+                ignores_no_export: routing.ignore_no_export,
+                local_asn: peering.local_asn,
             },
             SourceKind::Internal | SourceKind::Local => Relation::Internal {
                 is_client: routing.reflector_client,
@@ -88,57 +95,81 @@ impl UpdateGroupKey {
         }
     }
 
-    /// The attributes of `path`, unless the protocol itself keeps it from this update group.
-    pub fn admit(&self, path: Path, rib: &Rib) -> Option<PathAttributes> {
-        let source = &rib.sources()[path.source];
-        if let Relation::Internal {
-            is_client: false, ..
-        } = self.relation
-            && source.kind == SourceKind::Internal
+    /// Whether the rules of iBGP keep all routes of `source` from this update group.
+    pub fn bars(&self, source: &Source) -> bool {
+        matches!(
+            self.relation,
+            Relation::Internal {
+                is_client: false,
+                ..
+            }
+        ) && source.kind == SourceKind::Internal
             && !source.routing.reflector_client
-        {
+    }
+
+    /// What this update group would get of `route`. Nothing is stored.
+    pub fn try_export(&self, route: &Route, prefix: &IpNet, rib: &Rib) -> Option<Outgoing> {
+        if self.bars(route.source) || !self.admits(&route.attributes) {
             return None;
         }
-        let attributes = rib.encoded(path.attributes).decode();
+        let (facts, rpki) = (route.facts(), rib.rpki());
+        match (self.policy).judge_export(
+            self.policy.screen(&facts, rpki),
+            prefix,
+            facts.sent_origins(),
+            rpki,
+        ) {
+            Verdict::Accept(rules) => Some(self.export(route.clone(), rules, rib.config())),
+            Verdict::Reject { .. } => None,
+        }
+    }
+
+    /// Whether the protocol itself lets a route with `attributes` go to this update group.
+    pub fn admits(&self, attributes: &PathAttributes) -> bool {
         let has = |community| attributes.communities.contains(&community);
         let is_barred = match self.relation {
             Relation::Internal { .. } => false,
-            Relation::External { local_role, .. } => {
+            Relation::External {
+                local_role,
+                ignores_no_export,
+                ..
+            } => {
                 let is_not_to_a_customer = matches!(
                     local_role,
                     Some(Role::Customer | Role::Peer | Role::RouteServerClient)
                 );
-                has(Community::NO_EXPORT)
-                    || has(Community::NO_EXPORT_SUBCONFED)
+                (!ignores_no_export
+                    && (has(Community::NO_EXPORT) || has(Community::NO_EXPORT_SUBCONFED)))
                     || (is_not_to_a_customer && attributes.only_to_customer.is_some())
             }
         };
-        (!is_barred && !has(Community::NO_ADVERTISE)).then_some(attributes)
+        !is_barred && !has(Community::NO_ADVERTISE)
     }
 
     /// An admitted route with the changes of the policy's `rules`, as this update group gets it.
-    pub(super) fn export(
-        &self,
-        mut attributes: PathAttributes,
-        next_hop: Option<ScopedNextHop>,
-        source: &Source,
-        rules: Rules,
-        router: &RouterConfig,
-    ) -> Outgoing {
+    pub(super) fn export(&self, route: Route, rules: Rules, router: &RouterConfig) -> Outgoing {
+        let next_hop = route.learned_next_hop();
+        let Route {
+            source,
+            mut attributes,
+            resolution,
+            ..
+        } = route;
         let is_reflected = source.kind == SourceKind::Internal
             && matches!(self.relation, Relation::Internal { .. });
         let (keeps_next_hop, prepended) = match self.relation {
             Relation::External {
                 keeps_validation_state,
+                local_asn,
                 ..
             } => {
                 // Before the policy, which may set its own.
-                attributes.med = None;
+                attributes.med = attributes.med.filter(|_| source.kind == SourceKind::Local);
                 attributes.extended_communities.retain(|community| {
                     community.is_transitive()
                         || (keeps_validation_state && community.is_validation_state())
                 });
-                (false, router.asn)
+                (false, local_asn.unwrap_or(router.asn))
             }
             Relation::Internal { next_hop_self, .. } => {
                 attributes.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
@@ -160,7 +191,11 @@ impl UpdateGroupKey {
         // through this router, if this router forwards.
         let is_behind_us = next_hop.is_some_and(|scoped| scoped.scope == Scope::LinkLocal)
             || (received.is_some_and(is_link_local) && (router.install_routes || !is_reflected));
-        let address = match self.policy.apply(rules, &mut attributes, prepended) {
+        let effects = self.policy.apply(rules, &mut attributes, prepended);
+        if effects.med_is_igp_cost {
+            attributes.med = Some(resolution.map_or(0, |it| it.igp_cost));
+        }
+        let address = match effects.next_hop {
             Some(NewNextHop::Own) => None,
             Some(NewNextHop::Address(address))
                 if received.is_none_or(|old| old.is_ipv4() == address.is_ipv4()) =>
@@ -178,7 +213,7 @@ impl UpdateGroupKey {
             mark_for_shutdown(&mut attributes);
         }
         if let Relation::External { local_role, .. } = self.relation {
-            leave_the_as(&mut attributes, local_role, router);
+            leave_the_as(&mut attributes, local_role, prepended);
         }
         Outgoing {
             attributes,
@@ -188,12 +223,12 @@ impl UpdateGroupKey {
     }
 }
 
-fn leave_the_as(attributes: &mut PathAttributes, local_role: Option<Role>, router: &RouterConfig) {
-    attributes.as_path.prepend(router.asn);
+fn leave_the_as(attributes: &mut PathAttributes, local_role: Option<Role>, local_asn: Asn) {
+    attributes.as_path.prepend(local_asn);
     attributes.local_pref = None;
     attributes.originator_id = None;
     attributes.cluster_list.clear();
     if let Some(Role::Provider | Role::Peer | Role::RouteServer) = local_role {
-        attributes.only_to_customer.get_or_insert(router.asn);
+        attributes.only_to_customer.get_or_insert(local_asn);
     }
 }

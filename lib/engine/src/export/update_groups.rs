@@ -1,12 +1,12 @@
 //! Exported routes, worked out once for each attribute set and update group.
 
 use ipnet::IpNet;
-use pbgp_policy::{Rules, SentOrigins, Verdict};
+use pbgp_policy::{LocalSource, Rules, SentOrigins, Verdict};
 use pbgp_wire::{EncodedAttributes, PathAttributes};
 
 use super::long_copies::LongCopies;
 use super::rules::{Outgoing, SentNextHop, UpdateGroupKey};
-use crate::rib::{AttributeSet, AttributesId, Entry, Path, Rib, SourceId};
+use crate::rib::{AttributeSet, AttributesId, Entry, Path, Rib, SourceId, Stage};
 use crate::store::{Bitset, Id, IdMap, Interner};
 
 /// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
@@ -20,8 +20,9 @@ pub(crate) struct Export {
     next_hop: Option<Id<SentNextHop>>,
 }
 
-/// How far a group's policy gets with an attribute set before it needs a prefix.
-#[derive(Clone, Copy)]
+/// How far a group's policy gets with an attribute set before it needs a prefix. With variables, each
+/// neighbor may have a group, so these are stored once for all.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Screening {
     matching: Rules,
     origins: SentOrigins,
@@ -40,7 +41,8 @@ pub(crate) struct UpdateGroup {
     /// The sets that never go to this update group.
     barred: Bitset,
     /// Only under a policy that looks at routes.
-    screenings: IdMap<AttributeSet, Screening>,
+    screenings: IdMap<AttributeSet, Id<Screening>>,
+    uses_rpki: bool,
 }
 
 #[derive(Default)]
@@ -48,6 +50,7 @@ pub(crate) struct UpdateGroups {
     pub exports: Interner<Export>,
     /// They are few, and an address would triple an export.
     next_hops: Interner<SentNextHop>,
+    screenings: Interner<Screening>,
     pub long_copies: LongCopies,
     groups: Vec<UpdateGroup>,
     /// A group has lost its last member, and may still hold results.
@@ -55,8 +58,10 @@ pub(crate) struct UpdateGroups {
 }
 
 impl UpdateGroup {
-    fn clear(&mut self, exports: &mut Interner<Export>) {
-        (self.screenings, self.barred) = Default::default();
+    fn clear(&mut self, exports: &mut Interner<Export>, screenings: &mut Interner<Screening>) {
+        self.barred = Bitset::default();
+        (std::mem::take(&mut self.screenings).into_values().flatten())
+            .for_each(|id| screenings.release(id));
         std::mem::take(&mut self.results)
             .into_values()
             .flatten()
@@ -70,6 +75,7 @@ impl UpdateGroups {
         let index = known.unwrap_or_else(|| {
             let group = UpdateGroup {
                 accepts_all: key.policy.constant() == Some(true),
+                uses_rpki: key.policy.uses_rpki(),
                 key,
                 members: 0,
                 results: IdMap::default(),
@@ -80,12 +86,13 @@ impl UpdateGroups {
                 self.groups.push(group);
                 return self.groups.len() - 1;
             };
-            std::mem::replace(&mut self.groups[index], group).clear(&mut self.exports);
+            std::mem::replace(&mut self.groups[index], group)
+                .clear(&mut self.exports, &mut self.screenings);
             index
         });
         // Nobody has followed the RPKI for a group without members.
         if self.groups[index].members == 0 {
-            self.groups[index].clear(&mut self.exports);
+            self.groups[index].clear(&mut self.exports, &mut self.screenings);
         }
         self.groups[index].members += 1;
         UpdateGroupId::new(index)
@@ -131,6 +138,7 @@ impl UpdateGroups {
             results,
             barred,
             screenings,
+            uses_rpki,
             ..
         } = &mut self.groups[group.index()];
         let (id, policy) = (path.attributes, &key.policy);
@@ -139,7 +147,10 @@ impl UpdateGroups {
         }
         let known = results.get(id);
         let mut admit = || {
-            let admitted = key.admit(path, rib);
+            let is_barred = key.bars(&rib.sources()[path.source]);
+            let admitted = (!is_barred)
+                .then(|| rib.route(id))
+                .filter(|route| key.admits(&route.attributes));
             if admitted.is_none() {
                 barred.insert(id.index());
             }
@@ -147,13 +158,18 @@ impl UpdateGroups {
         };
         let (mut decoded, mut rules) = (None, Rules::default());
         if !*accepts_all {
-            let screening = match screenings.get(id) {
-                Some(screening) => screening,
+            let stored = screenings.get(id);
+            let screening = match stored {
+                Some(stored) => self.screenings[stored],
                 None => {
-                    let facts = rib.facts(id, decoded.insert(admit()?));
+                    let facts = decoded.insert(admit()?).facts();
                     Screening {
                         matching: policy.screen(&facts, rib.rpki()),
-                        origins: facts.sent_origins(),
+                        origins: if *uses_rpki {
+                            facts.sent_origins()
+                        } else {
+                            SentOrigins::default()
+                        },
                         applied: rules,
                     }
                 }
@@ -164,29 +180,23 @@ impl UpdateGroups {
                 Verdict::Accept(rules) => rules,
                 Verdict::Reject { .. } => screening.applied,
             };
-            screenings.set(
-                id,
-                Some(Screening {
-                    applied: rules,
-                    ..screening
-                }),
-            );
+            if stored.is_none() || rules != screening.applied {
+                screenings.set(
+                    id,
+                    Some(self.screenings.intern(Screening {
+                        applied: rules,
+                        ..screening
+                    })),
+                );
+                self.screenings.exchange(stored, None);
+            }
             if let Verdict::Reject { .. } = verdict {
                 return None;
             } else if known.is_some() && rules == screening.applied {
                 return known;
             }
         }
-        let attributes = decoded.or_else(admit)?;
-        let route = key.export(
-            attributes,
-            rib.attributes()[id]
-                .next_hop
-                .map(|id| rib.next_hops().scoped(id)),
-            &rib.sources()[path.source],
-            rules,
-            rib.config(),
-        );
+        let route = key.export(decoded.or_else(admit)?, rules, rib.config());
         let export = self.intern(&route, Some(path.source));
         let replaced = self.groups[group.index()].results.set(id, Some(export));
         self.exports.exchange(replaced, None);
@@ -226,16 +236,20 @@ impl UpdateGroups {
 
     /// A route of our own that no policy has touched. The caller is its user.
     pub fn originate(&mut self, group: UpdateGroupId, rib: &Rib) -> ExportId {
-        let (local, router) = (&rib.sources()[rib.local()], rib.config());
+        let route = rib.local_route(
+            Stage::announced(LocalSource::Network),
+            PathAttributes::default(),
+            None,
+        );
         let key = &self.groups[group.index()].key;
-        let (attributes, rules) = (PathAttributes::default(), Rules::default());
-        self.intern(&key.export(attributes, None, local, rules, router), None)
+        self.intern(&key.export(route, Rules::default(), rib.config()), None)
     }
 
     /// Forgets an attribute set, because an ASPA changed or before its id is reused.
     pub fn forget(&mut self, attributes: AttributesId) {
         for group in &mut self.groups {
-            group.screenings.set(attributes, None);
+            self.screenings
+                .exchange(group.screenings.set(attributes, None), None);
             group.barred.remove(attributes.index());
             self.exports
                 .exchange(group.results.set(attributes, None), None);
@@ -245,18 +259,23 @@ impl UpdateGroups {
     pub fn forget_all(&mut self) {
         self.groups
             .iter_mut()
-            .for_each(|group| group.clear(&mut self.exports));
+            .for_each(|group| group.clear(&mut self.exports, &mut self.screenings));
+    }
+
+    /// Forgets what `group` has made of all sets.
+    pub fn forget_group(&mut self, group: UpdateGroupId) {
+        self.groups[group.index()].clear(&mut self.exports, &mut self.screenings);
     }
 
     pub fn has_garbage(&self) -> bool {
-        self.has_garbage || self.exports.has_garbage()
+        self.has_garbage || self.exports.has_garbage() || self.screenings.has_garbage()
     }
 
     /// Releases all that the groups without members hold.
     pub fn clear_empty_groups(&mut self) {
         if std::mem::take(&mut self.has_garbage) {
             let empty = self.groups.iter_mut().filter(|group| group.members == 0);
-            empty.for_each(|group| group.clear(&mut self.exports));
+            empty.for_each(|group| group.clear(&mut self.exports, &mut self.screenings));
         }
     }
 
@@ -267,6 +286,9 @@ impl UpdateGroups {
             self.long_copies.refund(freed.id, freed.tail_len);
         }
         while self.next_hops.collect().is_some() {}
+        std::iter::from_fn(|| self.screenings.collect())
+            .take(limit)
+            .for_each(drop);
     }
 }
 

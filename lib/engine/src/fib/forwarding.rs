@@ -6,7 +6,7 @@ use std::ops::Index;
 use super::ObjectId;
 use super::groups::{Fate, Groups, Users};
 use super::plan::{Exit, Plan};
-use crate::nexthop::{Gateway, Gateways, GatewaysId, NextHops};
+use crate::nexthop::{Discard, Gateways, GatewaysId, NextHops, Reach};
 use crate::store::{Id, IdMap, Interner};
 
 pub(super) type ForwardingId = Id<Forwarding>;
@@ -44,6 +44,11 @@ impl Forwardings {
         }
     }
 
+    /// Nowhere.
+    pub fn discard(&mut self, kind: Discard, next_hops: &mut NextHops) -> ForwardingId {
+        self.intern(Reach::discarding(kind), None, next_hops, |_| {})
+    }
+
     /// Through a new group that carries out `plan`, if there can be one.
     pub fn add_group(&mut self, plan: Plan, next_hops: &mut NextHops) -> Option<ForwardingId> {
         let id = self.groups.reserve()?;
@@ -60,23 +65,23 @@ impl Forwardings {
     /// That of a route which an earlier run left.
     pub fn adopt(
         &mut self,
-        each: Vec<Gateway>,
+        reach: Reach,
         group: Option<ObjectId>,
         next_hops: &mut NextHops,
     ) -> ForwardingId {
-        self.intern(each, group, next_hops, |groups| {
+        self.intern(reach, group, next_hops, |groups| {
             group.inspect(|_| groups.count_leftover_handle());
         })
     }
 
     fn intern(
         &mut self,
-        each: Vec<Gateway>,
+        reach: Reach,
         group: Option<ObjectId>,
         next_hops: &mut NextHops,
         on_new: impl FnOnce(&mut Groups),
     ) -> ForwardingId {
-        let gateways = next_hops.intern_gateways(each);
+        let gateways = next_hops.intern_gateways(reach);
         let id = self.all.intern_with(Forwarding { gateways, group }, || {
             next_hops.retain_gateways(gateways);
             on_new(&mut self.groups);
@@ -125,7 +130,10 @@ impl Forwardings {
     ) -> bool {
         let (installed, wanted) = (self[installed], self[wanted].gateways);
         match installed.group {
-            Some(group) => *self.groups.serving(group) == **next_hops.gateways(wanted),
+            Some(group) => {
+                *self.groups.serving(group) == **next_hops.gateways(wanted)
+                    && next_hops.discard(wanted).is_none()
+            }
             None => installed.gateways == wanted,
         }
     }
@@ -165,6 +173,6 @@ impl Index<ForwardingId> for Forwardings {
     }
 }
 
-fn gateways_of(exits: &[Exit], next_hops: &NextHops) -> Vec<Gateway> {
-    exits.iter().map(|exit| exit.gateway(next_hops)).collect()
+fn gateways_of(exits: &[Exit], next_hops: &NextHops) -> Reach {
+    Reach::through(exits.iter().map(|exit| exit.gateway(next_hops)).collect())
 }

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::forwarding::ForwardingId;
-use crate::nexthop::{Gateway, UnderlayChange};
+use crate::config::PreferredSources;
+use crate::nexthop::{Discard, Gateway, UnderlayChange};
 use crate::store::PrefixId;
 
 /// What to do to a route of ours.
@@ -31,6 +32,8 @@ pub struct RouteWrite {
     pub action: RouteAction,
     /// The nexthop group to point at, which stands for the gateways of `action`.
     pub group: Option<ObjectId>,
+    /// How the route drops its traffic. `action` then has no gateways.
+    pub discard: Option<Discard>,
     pub(crate) id: PrefixId,
     pub(super) moves_traffic: bool,
     /// What stands if the write fails.
@@ -78,6 +81,8 @@ pub struct Batch {
     pub objects: Vec<ObjectWrite>,
     /// These may point at them.
     pub routes: Vec<RouteWrite>,
+    /// What those get.
+    pub sources: PreferredSources,
     /// Gateways that have not worked. The kernel is to look for each by ARP or neighbor discovery,
     /// and to refuse the probe if it would refuse a route through it.
     pub probes: Vec<Gateway>,
@@ -146,6 +151,8 @@ pub struct OwnRoute {
     pub prefix: IpNet,
     /// Where its traffic goes now.
     pub gateways: Vec<Gateway>,
+    /// How it drops its traffic instead.
+    pub discard: Option<Discard>,
     /// The nexthop group that it points at.
     pub group: Option<ObjectId>,
 }
@@ -155,6 +162,8 @@ pub struct OwnRoute {
 pub struct Leftovers {
     /// The routes.
     pub routes: Vec<OwnRoute>,
+    /// What those have.
+    pub sources: PreferredSources,
     /// The nexthop objects, groups first.
     pub objects: Vec<ObjectId>,
 }

@@ -13,6 +13,7 @@ mod retry;
 mod stopgap;
 mod writes;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -21,10 +22,12 @@ pub use kernel::{
     RouteAction, RouteWrite,
 };
 
-use crate::config::InstallConfig;
-use crate::history::History;
-use crate::nexthop::{Gateway, NextHopId, UnderlayChange};
-use crate::rank::{HEAVY_PREFIXES, RankedQueue};
+pub(crate) use plan::Treatment;
+
+use crate::config::{InstallConfig, PreferredSources};
+use crate::history::{History, Loss};
+use crate::nexthop::{Discard, Gateway, NextHopId, Reach, UnderlayChange};
+use crate::rank::{HEAVY_PREFIXES, RankedQueue, Urgency};
 use crate::rib::{AttributesId, Rib};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
 use budget::Budget;
@@ -62,6 +65,8 @@ pub(crate) struct Fib {
     pass: Option<Pass>,
     stopgaps: Stopgaps,
     retry: Retry,
+    /// What the routes are written with.
+    sources: PreferredSources,
 
     /// What the last decision asks for.
     wanted: IdMap<Prefix, ForwardingId>,
@@ -108,6 +113,28 @@ impl Fib {
         is_changed
     }
 
+    pub fn sources(&self) -> PreferredSources {
+        self.sources
+    }
+
+    /// Writes all routes again if their preferred source has come, gone or changed. The kernel refuses
+    /// one that the host lacks, and removes the routes of one that it loses.
+    pub fn follow_sources(&mut self, rib: &Rib) {
+        let Some(addresses) = rib.next_hops().underlay().addresses() else {
+            return;
+        };
+        let is_own = |address: IpAddr| addresses.iter().any(|own| own.address == address);
+        let PreferredSources { ipv4, ipv6 } = self.config().sources;
+        let sources = PreferredSources {
+            ipv4: ipv4.filter(|&it| is_own(it.into())),
+            ipv6: ipv6.filter(|&it| is_own(it.into())),
+        };
+        if std::mem::replace(&mut self.sources, sources) != sources && self.installed_count > 0 {
+            self.lost = Bitset::full(rib.table().ids());
+            self.review_all(rib);
+        }
+    }
+
     /// Forgets what the kernel's policy has made of one attribute set.
     pub fn forget(&mut self, attributes: AttributesId) {
         self.planner.screenings.set(attributes, None);
@@ -124,19 +151,38 @@ impl Fib {
             return;
         }
         let entry = &rib.table()[id];
-        let is_urgent = entry.urgent;
+        let mut urgency = entry.urgency;
         if entry.best.is_some() {
             self.adopted.remove(id.index());
         }
-        let active = self.planner.active_exits(entry, rib);
-        let group = self
-            .plan(id, &active, rib)
-            .and_then(|plan| self.group(plan, id, rib));
-        let wanted = group.or_else(|| self.forwardings.plain(&active, rib.next_hops_mut()));
+        let wanted = if let Some(kind) = self.planner.discard(entry, rib) {
+            urgency = Urgency::Discard;
+            Some(self.forwardings.discard(kind, rib.next_hops_mut()))
+        } else {
+            let active = self.planner.active_exits(entry, rib);
+            let group = self
+                .plan(id, &active, rib)
+                .and_then(|plan| self.group(plan, id, rib));
+            group.or_else(|| self.forwardings.plain(&active, rib.next_hops_mut()))
+        };
         self.forwardings.release(self.wanted.set(id, wanted));
         if self.target(id, rib) != self.installed.get(id) || self.lost.contains(id.index()) {
-            self.queue_write(id, is_urgent, rib, history);
+            history.note_loss(id, || self.is_on_dead_link(id, rib).then_some(Loss::PATH));
+            self.queue_write(id, urgency, rib, history);
+        } else if wanted.is_some() && !self.in_flight.contains(id.index()) {
+            history.note_no_loss(id);
         }
+    }
+
+    fn is_on_dead_link(&self, id: PrefixId, rib: &Rib) -> bool {
+        let gateways = self
+            .installed
+            .get(id)
+            .map(|it| rib.next_hops().gateways(self.forwardings[it].gateways));
+        gateways.is_some_and(|all| {
+            all.iter()
+                .any(|it| rib.next_hops().underlay().is_down(it.interface))
+        })
     }
 
     fn plan(&mut self, id: PrefixId, active: &[Exit], rib: &Rib) -> Option<Plan> {
@@ -181,8 +227,18 @@ impl Fib {
 
     /// Takes over what an earlier run left. A route stays until a decision replaces it, or until
     /// [`Self::drop_adopted`]. An object stays until no route needs it.
-    pub fn adopt(&mut self, Leftovers { routes, objects }: Leftovers, rib: &mut Rib) {
+    pub fn adopt(
+        &mut self,
+        Leftovers {
+            routes,
+            sources,
+            objects,
+        }: Leftovers,
+        rib: &mut Rib,
+    ) {
+        self.sources = sources;
         for OwnRoute {
+            discard,
             prefix,
             gateways,
             group,
@@ -190,7 +246,11 @@ impl Fib {
         {
             let id = rib.id_of(prefix);
             if self.installed.get(id).is_none() {
-                let forwarding = self.forwardings.adopt(gateways, group, rib.next_hops_mut());
+                let reach = Reach {
+                    discard,
+                    ..Reach::through(gateways)
+                };
+                let forwarding = self.forwardings.adopt(reach, group, rib.next_hops_mut());
                 self.set_installed(id, Some(forwarding));
                 self.forwarded.insert(id.index());
                 self.adopted.insert(id.index());
@@ -326,6 +386,12 @@ impl Fib {
                 .to_vec()
         };
         self.installed.get(id).map(gateways).unwrap_or_default()
+    }
+
+    /// How the kernel drops it instead.
+    pub fn discard(&self, id: PrefixId, rib: &Rib) -> Option<Discard> {
+        rib.next_hops()
+            .discard(self.forwardings[self.installed.get(id)?].gateways)
     }
 
     /// Where fast reroute sends it if that fails, in turn.

@@ -1,11 +1,11 @@
 //! Where the traffic of a prefix should go, and where it should go if that fails.
 
-use pbgp_policy::Verdict;
+use pbgp_policy::{Policy, Verdict};
 use smallvec::SmallVec;
 
 use crate::config::InstallConfig;
-use crate::nexthop::{Gateway, GatewaysId, InterfaceIndex, NextHopId, NextHops};
-use crate::rib::{AttributeSet, Entry, Path, Rib, Screened, SourceId};
+use crate::nexthop::{Discard, Gateway, GatewaysId, InterfaceIndex, NextHopId, NextHops};
+use crate::rib::{AttributeSet, Entry, Path, Rib, Screened, SourceId, Stage};
 use crate::store::IdMap;
 
 /// The most gateways that share a prefix's traffic.
@@ -45,6 +45,30 @@ impl Plan {
     }
 }
 
+/// What the kernel's policy says of a route.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Treatment {
+    Skip,
+    Install,
+    Discard,
+}
+
+impl Treatment {
+    /// A route of our own is not put to `policy`. For any other, `judge` gives its verdict.
+    #[inline]
+    pub fn of(stage: Stage, policy: &Policy, judge: impl FnOnce() -> Verdict) -> Self {
+        let is_installed = match stage {
+            Stage::Originated(origin) => Some(origin.is_installed),
+            _ => policy.constant(),
+        };
+        match is_installed.ok_or_else(judge) {
+            Err(Verdict::Accept(rules)) if policy.discards(rules) => Self::Discard,
+            Ok(true) | Err(Verdict::Accept(_)) => Self::Install,
+            Ok(false) | Err(Verdict::Reject { .. }) => Self::Skip,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Planner {
     pub config: InstallConfig,
@@ -53,6 +77,18 @@ pub(super) struct Planner {
 }
 
 impl Planner {
+    /// How the kernel is to drop the traffic of `entry`, if it is.
+    #[inline]
+    pub fn discard(&mut self, entry: &Entry, rib: &Rib) -> Option<Discard> {
+        let best = (entry.best)
+            .filter(|_| rib.next_hops().has_discards() || self.config.policy.may_discard(None))?;
+        match self.treatment(best, entry, rib) {
+            Treatment::Skip => None,
+            Treatment::Install => rib.discard(best.attributes),
+            Treatment::Discard => Some(Discard::Blackhole),
+        }
+    }
+
     /// The exits of the paths that share the traffic. None, if the route is not for the kernel.
     pub fn active_exits(&mut self, entry: &Entry, rib: &Rib) -> Exits {
         let Some(best) = entry
@@ -157,15 +193,18 @@ impl Planner {
     }
 
     fn may_install(&mut self, path: Path, entry: &Entry, rib: &Rib) -> bool {
+        self.treatment(path, entry, rib) == Treatment::Install
+    }
+
+    #[inline]
+    fn treatment(&mut self, path: Path, entry: &Entry, rib: &Rib) -> Treatment {
         let (policy, id) = (&self.config.policy, path.attributes);
-        if let Some(verdict) = policy.constant() {
-            return verdict;
-        }
-        let screen = || rib.screen(policy, id, &rib.encoded(id).decode());
-        let screened = self.screenings.get(id).unwrap_or_else(screen);
-        self.screenings.set(id, Some(screened));
-        let verdict = screened.judge(policy, &rib.table().prefix_of(entry), rib.rpki());
-        matches!(verdict, Verdict::Accept(_))
+        Treatment::of(rib.attributes()[id].stage, policy, || {
+            let screened =
+                (self.screenings.get(id)).unwrap_or_else(|| rib.screen(policy, &rib.route(id)));
+            self.screenings.set(id, Some(screened));
+            screened.judge(policy, &rib.table().prefix_of(entry), rib.rpki())
+        })
     }
 }
 

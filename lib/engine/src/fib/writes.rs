@@ -13,6 +13,7 @@ use super::census::Pass;
 use super::forwarding::ForwardingId;
 use super::{Fib, ObjectWrite, RouteAction, RouteWrite};
 use crate::history::History;
+use crate::rank::Urgency;
 use crate::rib::Rib;
 use crate::store::PrefixId;
 
@@ -36,9 +37,7 @@ impl Fib {
         let groups = &self.forwardings.groups;
         !self.queue.is_empty()
             || (self.has_upkeep()
-                && (!is_busy
-                    || self.upkeep_waits_since.is_none()
-                    || self.is_upkeep_overdue(now)))
+                && (!is_busy || self.upkeep_waits_since.is_none() || self.is_upkeep_overdue(now)))
             || self.budget.needs_timer()
             || groups.has_pressing_writes()
             || groups.has_garbage()
@@ -126,10 +125,10 @@ impl Fib {
                 (is_overdue && turn % WRITES_PER_UPKEEP == 0).then(|| self.next_upkeep(rib));
             let next = share.flatten().or_else(|| self.queue.pop(rib.order()));
             match next.or_else(|| (!is_busy).then(|| self.next_upkeep(rib))?) {
-    Some(id) => writes.extend(self.start_write(id, rib)),
-    None if is_overdue => {}
-    None => break,
-}
+                Some(id) => writes.extend(self.start_write(id, rib)),
+                None if is_overdue => {}
+                None => break,
+            }
         }
         writes
     }
@@ -148,17 +147,17 @@ impl Fib {
     pub(super) fn queue_write(
         &mut self,
         id: PrefixId,
-        is_urgent: bool,
+        urgency: Urgency,
         rib: &Rib,
         history: &mut History,
     ) {
-        if !is_urgent && is_futile_deletion(id, rib) {
+        if urgency == Urgency::None && is_futile_deletion(id, rib) {
             return self.upkeep.push(id, rib.order());
         }
         let both = self.installed.get(id).zip(self.target(id, rib));
         let Some((installed, wanted)) = both.filter(|_| !self.would_move_traffic(id, both, rib))
         else {
-            return self.queue.push_with(id, is_urgent, rib.order());
+            return self.queue.push_with(id, urgency, rib.order());
         };
         if self.stopgaps.stands_in(installed, self.forwardings[wanted]) {
             self.on_stopgaps.insert(id.index());
@@ -168,6 +167,8 @@ impl Fib {
         let gateways = |id| rib.next_hops().gateways(self.forwardings[id].gateways);
         if gateways(installed) != gateways(wanted) {
             history.note_move(id, true, true);
+        } else if !self.in_flight.contains(id.index()) {
+            history.note_no_loss(id);
         }
     }
 
@@ -225,6 +226,7 @@ impl Fib {
             prefix: rib.table().prefix(id),
             action,
             group: forwarding.and_then(|to| to.group),
+            discard: forwarding.and_then(|to| rib.next_hops().discard(to.gateways)),
             moves_traffic,
             id,
             previous: self.set_installed(id, wanted),
@@ -253,7 +255,7 @@ impl Fib {
             self.undo(&write, now, rib);
         }
         if self.target(id, rib) != attempted || (succeeded && self.lost.contains(id.index())) {
-            self.queue_write(id, false, rib, history);
+            self.queue_write(id, rib.table()[id].urgency, rib, history);
         }
         self.installed.get(id).is_some() && self.forwarded.insert(id.index())
     }

@@ -1,9 +1,11 @@
 //! The next hops in use, each resolved once, through a mirror of the kernel's other routes.
 
 mod health;
+mod route;
+mod statics;
 mod underlay;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,12 +14,14 @@ use pbgp_wire::NextHop;
 use prefix_trie::joint::JointPrefixSet;
 
 pub(crate) use health::Fault;
-pub use underlay::{Gateway, InterfaceIndex, ROUTE_METRIC, UnderlayChange, UnderlayRoute};
-pub(crate) use underlay::{Gateways, Underlay};
+pub use route::{
+    Discard, Gateway, InterfaceIndex, OwnAddress, RouteKind, UnderlayChange, UnderlayRoute,
+};
+pub use statics::StaticTarget;
+pub(crate) use underlay::{Gateways, Reach, Underlay};
 
 use crate::store::{Id, IdMap, Interner};
 use health::Health;
-use underlay::Reach;
 
 pub(crate) type NextHopId = Id<ScopedNextHop>;
 pub(crate) type GatewaysId = Id<Gateways>;
@@ -41,6 +45,10 @@ pub(crate) enum Scope {
     Link,
     /// Its global address is not on that link, so only its link-local one counts.
     LinkLocal,
+    /// Only where the kernel's other routes do, as for the gateway of a static route.
+    Kernel,
+    /// Nowhere, whatever its address.
+    Discard(Discard),
 }
 
 /// A next hop, with the neighbor's link if that matters to it.
@@ -52,6 +60,15 @@ pub(crate) struct ScopedNextHop {
 }
 
 impl ScopedNextHop {
+    /// That of a route of our own that drops its traffic. It has no address.
+    pub fn discarding(kind: Discard) -> Self {
+        Self::new(
+            NextHop::V4(Ipv4Addr::UNSPECIFIED),
+            Scope::Discard(kind),
+            None,
+        )
+    }
+
     pub fn new(next_hop: NextHop, scope: Scope, link: Option<InterfaceIndex>) -> Self {
         let needs_link = scope != Scope::Anywhere || next_hop.link_local().is_some();
         Self {
@@ -68,6 +85,8 @@ pub(crate) struct Resolution {
     pub igp_cost: u32,
     /// None of the gateways works.
     pub fault: Option<Fault>,
+    /// It has no gateways, and its traffic is dropped.
+    pub discard: Option<Discard>,
 }
 
 /// The IGP cost of a next hop, when it is first used and whenever that changes.
@@ -101,14 +120,37 @@ pub(crate) struct NextHops {
     next_hops: Interner<ScopedNextHop>,
 
     resolutions: IdMap<ScopedNextHop, Resolution>,
+    /// How many of those discard.
+    discards: usize,
 }
 
 impl NextHops {
-    /// `our_metric` is that of the routes which this router installs.
-    pub fn new(our_metric: u32) -> Self {
-        let mut next_hops = Self::default();
-        next_hops.underlay.our_metric = our_metric;
-        next_hops
+    /// `statics` are the static routes that are installed.
+    pub fn set_statics(&mut self, statics: impl Iterator<Item = (IpNet, StaticTarget)>) {
+        self.underlay.statics = statics.collect();
+        self.is_in_doubt = true;
+    }
+
+    /// If not, nobody need look for black holes.
+    #[inline]
+    pub fn has_discards(&self) -> bool {
+        self.discards > 0
+    }
+
+    /// The resolution that `scoped` has or would get. Its gateways mean nothing.
+    pub fn foresee(&self, scoped: ScopedNextHop) -> Option<Resolution> {
+        if let Some(id) = self.next_hops.find(&scoped) {
+            return self.resolution(id);
+        }
+        let Reach {
+            igp_cost, discard, ..
+        } = self.underlay.reach(scoped)?;
+        Some(Resolution {
+            gateway: Id::new(0),
+            igp_cost,
+            fault: None,
+            discard,
+        })
     }
 
     pub fn configure(&mut self, config: NextHopConfig) {
@@ -256,9 +298,13 @@ impl NextHops {
         &self.gateways[id].each
     }
 
-    /// The id of `each`, counting the caller as its user.
-    pub fn intern_gateways(&mut self, each: Vec<Gateway>) -> GatewaysId {
-        self.gateways.intern(self.underlay.gateways(each))
+    pub fn discard(&self, id: GatewaysId) -> Option<Discard> {
+        self.gateways[id].discard
+    }
+
+    /// The id of the gateways of `reach`, counting the caller as its user.
+    pub fn intern_gateways(&mut self, reach: Reach) -> GatewaysId {
+        self.gateways.intern(self.underlay.gateways(reach))
     }
 
     pub fn retain_gateways(&mut self, id: GatewaysId) {
@@ -297,16 +343,10 @@ impl NextHops {
 
     /// Resolves `id` through the kernel's routes, the default aside. Returns whether that is final.
     fn resolve_directly(&mut self, id: NextHopId) -> bool {
-        let ScopedNextHop {
-            next_hop,
-            scope,
-            interface,
+        let scoped @ ScopedNextHop {
+            next_hop, scope, ..
         } = self.next_hops[id];
-        let reach = match scope {
-            Scope::Anywhere => self.underlay.resolve(next_hop, interface),
-            Scope::Link => self.underlay.resolve_on_link(next_hop, interface),
-            Scope::LinkLocal => self.underlay.resolve_link_local(next_hop, interface),
-        };
+        let reach = self.underlay.reach(scoped);
         let is_final = reach.is_some() || scope != Scope::Anywhere;
         self.set_reach(id, reach);
         if !is_final && self.config.recursive {
@@ -329,7 +369,7 @@ impl NextHops {
     fn report(&mut self, id: NextHopId) {
         let address = self.next_hop(id).address();
         let cost = self.resolution(id).map(|resolution| resolution.igp_cost);
-        if let Some(reports) = &mut self.reports {
+        if let Some(reports) = self.reports.as_mut().filter(|_| !address.is_unspecified()) {
             reports.push(NextHopCost { address, cost });
         }
     }
@@ -338,13 +378,16 @@ impl NextHops {
         let resolution = reach.map(|mut reach| Resolution {
             igp_cost: reach.igp_cost,
             fault: self.health.sift(&mut reach.gateways),
-            gateway: self.intern_gateways(reach.gateways),
+            discard: reach.discard,
+            gateway: self.intern_gateways(reach),
         });
         self.set_resolution(id, resolution);
     }
 
     fn set_resolution(&mut self, id: NextHopId, new: Option<Resolution>) {
+        self.discards += usize::from(new.is_some_and(|new| new.discard.is_some()));
         if let Some(old) = self.resolutions.set(id, new) {
+            self.discards -= usize::from(old.discard.is_some());
             self.gateways.release(old.gateway);
         }
     }

@@ -10,88 +10,20 @@ use ipnet::IpNet;
 use pbgp_wire::{Family, NextHop};
 use prefix_trie::joint::JointPrefixMap;
 
+use super::{
+    Discard, Gateway, InterfaceIndex, OwnAddress, RouteKind, Scope, ScopedNextHop, StaticTarget,
+    UnderlayChange, UnderlayRoute,
+};
+
 /// The most equal paths of an IGP route that are used.
 const MOST_LEGS: usize = 16;
-/// The usual metric of the routes that pbgp installs. A replace matches on prefix and metric alone, so it
-/// must be one that nobody else uses; it is above the kernel's default of 1024 so that others win.
-pub const ROUTE_METRIC: u32 = 1790;
-
-/// The kernel's number for an interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct InterfaceIndex(pub u32);
-
-/// Where packets go first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Gateway {
-    /// An address on the link.
-    pub address: IpAddr,
-    /// The link.
-    pub interface: InterfaceIndex,
-    /// The address is on the link although no connected network holds it.
-    pub is_onlink: bool,
-}
-
-/// One path of a route that is not pbgp's. A multipath route is several of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct UnderlayRoute {
-    /// The destination.
-    pub prefix: IpNet,
-    /// The lower metric wins; for a route through a gateway it is the IGP cost.
-    pub metric: u32,
-    /// Tells apart routes that differ in nothing else here. The paths of one route share it.
-    pub identity: u64,
-    /// A tag that an IGP may put its cost in.
-    pub realm: Option<u32>,
-    /// `None` for a route that forwards nothing: a black hole, or an address of this host.
-    pub interface: Option<InterfaceIndex>,
-    /// `None` for a connected network.
-    pub gateway: Option<IpAddr>,
-    /// See [`Gateway::is_onlink`].
-    pub is_onlink: bool,
-}
-
-/// A change to the kernel's other routes, or to its links.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum UnderlayChange {
-    /// These are now all the routes of a family.
-    Routes(Family, Vec<UnderlayRoute>),
-    /// A path was added.
-    Added(UnderlayRoute),
-    /// A path was removed.
-    Removed(UnderlayRoute),
-    /// The first route with this prefix and metric is being replaced by the paths added next.
-    Replaced {
-        /// The route's destination.
-        prefix: IpNet,
-        /// The route's metric.
-        metric: u32,
-    },
-    /// A link can, or cannot, carry packets. A link never mentioned can.
-    Link {
-        /// The link.
-        interface: InterfaceIndex,
-        /// Whether it is up and has a carrier.
-        usable: bool,
-    },
-    /// The kernel may have dropped every route through this interface, as it does in silence when
-    /// the interface is set down or loses an address.
-    Flushed(InterfaceIndex),
-    /// ARP or neighbor discovery has found a host, or has given up on it.
-    Neighbor {
-        /// Its link.
-        interface: InterfaceIndex,
-        /// Its address.
-        address: IpAddr,
-        /// Whether it answers.
-        answers: bool,
-    },
-}
 
 /// The gateways of one kernel route, told apart from themselves before their routes were flushed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Gateways {
-    /// Sorted, and never empty.
+    /// Sorted, and empty only for a route that discards.
     pub each: Arc<[Gateway]>,
+    pub discard: Option<Discard>,
     flushes: u32,
 }
 
@@ -100,6 +32,24 @@ pub(crate) struct Reach {
     /// Several if the IGP has equal paths.
     pub gateways: Vec<Gateway>,
     pub igp_cost: u32,
+    pub discard: Option<Discard>,
+}
+
+impl Reach {
+    pub fn through(gateways: Vec<Gateway>) -> Self {
+        Self {
+            gateways,
+            igp_cost: 0,
+            discard: None,
+        }
+    }
+
+    pub fn discarding(kind: Discard) -> Self {
+        Self {
+            discard: Some(kind),
+            ..Self::through(Vec::new())
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -112,8 +62,12 @@ struct Link {
 pub(crate) struct Underlay {
     routes: JointPrefixMap<IpNet, Vec<UnderlayRoute>>,
     links: HashMap<InterfaceIndex, Link>,
-    pub our_metric: u32,
-    /// How many paths have our metric.
+    names: HashMap<InterfaceIndex, String>,
+    /// `None` until the kernel has told them.
+    addresses: Option<Vec<OwnAddress>>,
+    /// Those of ours that are installed.
+    pub statics: JointPrefixMap<IpNet, StaticTarget>,
+    /// How many paths are rivals.
     rivals: usize,
     /// A route that has a realm costs that, and not its metric.
     pub has_costs_in_realms: bool,
@@ -136,11 +90,12 @@ impl Underlay {
             UnderlayChange::Removed(route) => self.remove(route.prefix, |other| *other == route),
             UnderlayChange::Replaced { prefix, metric } => {
                 let mut paths = self.routes.get(&prefix).into_iter().flatten();
-                let first = paths
-                    .find(|route| route.metric == metric)
-                    .map(|route| route.identity);
+                let is_it = |route: &UnderlayRoute| {
+                    route.metric == metric && route.kind != RouteKind::Elsewhere
+                };
+                let first = paths.find(|route| is_it(route)).map(|route| route.identity);
                 self.remove(prefix, |route| {
-                    route.metric == metric && Some(route.identity) == first
+                    is_it(route) && Some(route.identity) == first
                 });
             }
             UnderlayChange::Link { interface, usable } => {
@@ -150,6 +105,9 @@ impl Underlay {
                 let link = self.links.entry(interface).or_default();
                 link.flushes = link.flushes.wrapping_add(1);
             }
+            UnderlayChange::Named(interface, Some(name)) => _ = self.names.insert(interface, name),
+            UnderlayChange::Named(interface, None) => _ = self.names.remove(&interface),
+            UnderlayChange::Addresses(addresses) => self.addresses = Some(addresses),
             UnderlayChange::Neighbor { .. } => {}
         }
         rivals != self.rivals
@@ -159,7 +117,7 @@ impl Underlay {
         let paths = self.routes.entry(route.prefix).or_default();
         if !paths.contains(&route) {
             paths.push(route);
-            self.rivals += usize::from(route.metric == self.our_metric);
+            self.rivals += usize::from(route.is_rival);
         }
     }
 
@@ -168,7 +126,7 @@ impl Underlay {
             return;
         };
         let gone = paths.extract_if(.., |route| is_gone(route));
-        self.rivals -= gone.filter(|route| route.metric == self.our_metric).count();
+        self.rivals -= gone.filter(|route| route.is_rival).count();
         if paths.is_empty() {
             self.routes.remove(&prefix);
         }
@@ -180,43 +138,74 @@ impl Underlay {
             && self
                 .routes
                 .get(prefix)
-                .is_some_and(|paths| paths.iter().any(|route| route.metric == self.our_metric))
+                .is_some_and(|paths| paths.iter().any(|route| route.is_rival))
     }
 
-    /// How to reach `next_hop`, as given by a neighbor on the link `shared`, with no default route.
-    pub fn resolve(&self, next_hop: NextHop, shared: Option<InterfaceIndex>) -> Option<Reach> {
+    pub fn addresses(&self) -> Option<&[OwnAddress]> {
+        self.addresses.as_deref()
+    }
+
+    pub fn name_of(&self, interface: InterfaceIndex) -> Option<&str> {
+        self.names.get(&interface).map(String::as_str)
+    }
+
+    pub(super) fn interface_named(&self, name: &str) -> Option<InterfaceIndex> {
+        (self.names.iter()).find_map(|(&interface, other)| (other == name).then_some(interface))
+    }
+
+    pub fn is_down(&self, interface: InterfaceIndex) -> bool {
+        self.link(interface).is_down
+    }
+
+    /// The paths to exactly `prefix`.
+    pub fn paths(&self, prefix: &IpNet) -> &[UnderlayRoute] {
+        self.routes.get(prefix).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &UnderlayRoute> {
+        self.routes.values().flatten()
+    }
+
+    pub(super) fn within(&self, prefix: &IpNet) -> impl Iterator<Item = &UnderlayRoute> {
+        self.routes.children(prefix).flat_map(|(_, paths)| paths)
+    }
+
+    /// How to reach a next hop, with no default route and no BGP route.
+    pub fn reach(
+        &self,
+        ScopedNextHop {
+            next_hop,
+            scope,
+            interface,
+        }: ScopedNextHop,
+    ) -> Option<Reach> {
         let address = next_hop.address();
-        let link_local = next_hop.link_local().map(IpAddr::from);
-        let by_route = if link_local == Some(address) {
-            None
-        } else {
-            let route = self.look_up(address);
-            route
-                .filter(|route| route.prefix.prefix_len() > 0)
-                .and_then(|route| self.follow(route, address))
+        let by_kernel = || {
+            self.follow(
+                self.look_up(address)
+                    .filter(|route| route.prefix.prefix_len() > 0)?,
+                address,
+            )
         };
-        by_route.or_else(|| self.resolve_link_local(next_hop, shared))
+        let reach = match scope {
+            Scope::Discard(kind) => Some(Reach::discarding(kind)),
+            Scope::Link => (self.connected_route(address, interface))
+                .and_then(|route| self.reach_directly(address, interface?, route.is_onlink)),
+            Scope::LinkLocal => None,
+            _ if next_hop.link_local().map(IpAddr::from) == Some(address) => None,
+            Scope::Kernel => by_kernel(),
+            Scope::Anywhere => self.resolve_by_static(address).unwrap_or_else(by_kernel),
+        };
+        reach.or_else(|| self.resolve_link_local(next_hop, interface))
     }
 
     /// How to reach the link-local address of `next_hop`, if it has one.
-    pub fn resolve_link_local(
+    fn resolve_link_local(
         &self,
         next_hop: NextHop,
         shared: Option<InterfaceIndex>,
     ) -> Option<Reach> {
         self.reach_directly(next_hop.link_local()?.into(), shared?, false)
-    }
-
-    /// How to reach `next_hop` without leaving the link `shared`, whatever other routes say.
-    pub fn resolve_on_link(
-        &self,
-        next_hop: NextHop,
-        shared: Option<InterfaceIndex>,
-    ) -> Option<Reach> {
-        match self.connected_route(next_hop.address(), shared) {
-            Some(route) => self.reach_directly(next_hop.address(), shared?, route.is_onlink),
-            None => self.resolve_link_local(next_hop, shared),
-        }
     }
 
     /// Whether `address` is another host's, in a connected network of `link`.
@@ -235,7 +224,9 @@ impl Underlay {
         let routes = self.routes.cover_values(&host).flatten();
         routes
             .filter(|route| {
-                route.prefix.prefix_len() > 0 && (route.interface.is_none() || is_connected(route))
+                route.prefix.prefix_len() > 0
+                    && route.kind != RouteKind::Elsewhere
+                    && (route.interface.is_none() || is_connected(route))
             })
             .min_by_key(|route| {
                 (
@@ -258,10 +249,7 @@ impl Underlay {
             interface,
             is_onlink,
         }];
-        (!self.link(interface).is_down).then_some(Reach {
-            gateways,
-            igp_cost: 0,
-        })
+        (!self.link(interface).is_down).then(|| Reach::through(gateways))
     }
 
     /// How to reach `next_hop` if a default route counts.
@@ -289,6 +277,7 @@ impl Underlay {
                 route
                     .interface
                     .is_none_or(|interface| !self.link(interface).is_down)
+                    && route.kind != RouteKind::Elsewhere
             })
             .min_by_key(|route| {
                 (
@@ -302,6 +291,9 @@ impl Underlay {
     }
 
     fn follow(&self, route: &UnderlayRoute, address: IpAddr) -> Option<Reach> {
+        if let RouteKind::Discard(kind) = route.kind {
+            return self.fall_into(route.prefix, kind);
+        }
         if route.gateway.is_none() {
             return self.reach_directly(address, route.interface?, route.is_onlink);
         }
@@ -322,12 +314,19 @@ impl Underlay {
         gateways.truncate(MOST_LEGS);
         let realm = route.realm.filter(|_| self.has_costs_in_realms);
         route.interface.map(|_| Reach {
-            gateways,
             igp_cost: realm.unwrap_or(route.metric),
+            ..Reach::through(gateways)
         })
     }
 
-    pub fn gateways(&self, mut each: Vec<Gateway>) -> Gateways {
+    pub fn gateways(
+        &self,
+        Reach {
+            gateways: mut each,
+            discard,
+            ..
+        }: Reach,
+    ) -> Gateways {
         each.sort_unstable();
         each.dedup();
         let flushes = each
@@ -336,6 +335,7 @@ impl Underlay {
             .fold(0, u32::wrapping_add);
         Gateways {
             each: each.into(),
+            discard,
 
             flushes,
         }

@@ -15,7 +15,7 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
 
 pub(crate) use order::{Order, Position};
-pub(crate) use queue::RankedQueue;
+pub(crate) use queue::{RankedQueue, Urgency};
 pub use share::{Share, TrafficCurve};
 
 use crate::store::PrefixId;

@@ -16,10 +16,28 @@ use std::sync::Arc;
 use super::Order;
 use crate::store::{Bitset, PrefixId};
 
-/// Urgent pushes honoured until the queue is next empty, so that a flood cannot jump it.
+/// Urgent pushes of each kind honoured until the queue is next empty, so that a flood cannot jump it.
 const URGENT_LIMIT: usize = 256;
+const DISCARD_LIMIT: usize = 4096;
 /// After this many prefixes have overtaken waiting ones, one that waits is served.
 const OVERTAKES_PER_TURN: u32 = 15;
+
+/// Why a prefix goes ahead of the rank.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    #[default]
+    None,
+    /// It may carry more traffic than the rank says.
+    Heavy,
+    /// A black hole comes or goes.
+    Discard,
+}
+
+impl From<bool> for Urgency {
+    fn from(is_heavy: bool) -> Self {
+        if is_heavy { Self::Heavy } else { Self::None }
+    }
+}
 
 /// A set of prefixes in rank order.
 #[derive(Default)]
@@ -28,6 +46,7 @@ pub(crate) struct RankedQueue {
     order: Option<Arc<Order>>,
     urgent: VecDeque<PrefixId>,
     urgent_pushes: usize,
+    discard_pushes: usize,
     /// By position.
     ranked: Bitset,
     unranked: Unranked,
@@ -57,12 +76,19 @@ impl RankedQueue {
         }
     }
 
-    /// Pushes `prefix`, and if it is `urgent`, puts it ahead of the rank as well.
+    /// Pushes `prefix`, and if it is urgent, puts it ahead of the rank as well.
     #[inline]
-    pub fn push_with(&mut self, prefix: PrefixId, urgent: bool, order: &Arc<Order>) {
-        if urgent && self.urgent_pushes < URGENT_LIMIT {
-            self.urgent_pushes += 1;
-            self.urgent.push_back(prefix);
+    pub fn push_with(&mut self, prefix: PrefixId, urgency: impl Into<Urgency>, order: &Arc<Order>) {
+        match urgency.into() {
+            Urgency::Heavy if self.urgent_pushes < URGENT_LIMIT => {
+                self.urgent_pushes += 1;
+                self.urgent.push_back(prefix);
+            }
+            Urgency::Discard if self.discard_pushes < DISCARD_LIMIT => {
+                self.discard_pushes += 1;
+                self.urgent.push_back(prefix);
+            }
+            _ => {}
         }
         self.push(prefix, order);
     }
@@ -89,7 +115,8 @@ impl RankedQueue {
     #[inline]
     fn rest_if_empty(&mut self) {
         if self.is_empty() {
-            (self.order, self.urgent_pushes, self.cursor, self.overtakes) = (None, 0, 0, 0);
+            (self.order, self.cursor, self.overtakes) = (None, 0, 0);
+            (self.urgent_pushes, self.discard_pushes) = (0, 0);
         }
     }
 
@@ -138,8 +165,13 @@ impl RankedQueue {
     /// Moves all that waits in `other` here, in its order.
     pub fn append(&mut self, other: &mut Self, order: &Arc<Order>) {
         let mut other = std::mem::take(other);
+        let urgency = if other.discard_pushes > 0 {
+            Urgency::Discard
+        } else {
+            Urgency::Heavy
+        };
         for prefix in other.urgent {
-            self.push_with(prefix, true, order);
+            self.push_with(prefix, urgency, order);
         }
         if let Some(ids) = other.unranked.sweep_size() {
             // That takes in the ranked ones.

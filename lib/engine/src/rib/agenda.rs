@@ -5,7 +5,7 @@
 
 use super::{Received, Rib, SourceId};
 use crate::nexthop::NextHopId;
-use crate::rank::RankedQueue;
+use crate::rank::{RankedQueue, Urgency};
 use crate::store::{Bitset, PrefixId};
 
 #[derive(Default)]
@@ -37,11 +37,13 @@ impl Agenda {
 
     #[inline]
     pub fn push(&mut self, id: PrefixId, rib: &mut Rib) {
+        rib.note_discard(id);
         let (prefix, order) = (rib.table.prefix(id), rib.rank.order());
         let entry = &mut rib.table[id];
-        entry.urgent |= order.len() > 0
+        let is_heavy = order.len() > 0
             && (prefix.prefix_len() == 0 || rib.next_hops.may_resolve_through(&prefix));
-        self.to_decide.push_with(id, entry.urgent, order);
+        entry.urgency = entry.urgency.max(is_heavy.into());
+        self.to_decide.push_with(id, entry.urgency, order);
     }
 
     pub fn push_all(&mut self, rib: &mut Rib) {
@@ -89,7 +91,7 @@ impl Agenda {
             .filter(has_route)
             .last()
         {
-            rib.table[cover].urgent = true;
+            rib.table[cover].urgency = Urgency::Heavy;
             self.push(cover, rib);
         }
     }

@@ -9,8 +9,8 @@ use std::net::Ipv4Addr;
 use pbgp_wire::{Asn, Origin, PathAttributes};
 use smallvec::SmallVec;
 
-use super::{AttributeSet, Path, Received, Rib, Source, SourceKind};
-use crate::nexthop::{Fault, Resolution, Scope};
+use super::{AttributeSet, Path, Received, Rib, Source, Stage};
+use crate::nexthop::{Fault, Resolution, Scope, ScopedNextHop};
 
 /// The LOCAL_PREF of a route that has none.
 pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -21,6 +21,8 @@ pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
 pub enum Step {
     #[error("not originated here")]
     Originated,
+    #[error("a fallback, and there is a learned route")]
+    Fallback,
     #[error("next hop not on the neighbor's link")]
     OnLink,
     #[error("unreachable next hop")]
@@ -29,6 +31,8 @@ pub enum Step {
     Accepted,
     #[error("its gateway does not answer ARP or neighbor discovery")]
     Answering,
+    #[error("lower weight")]
+    Weight,
     #[error("lower local preference")]
     LocalPref,
     #[error("longer AS path")]
@@ -51,9 +55,19 @@ pub enum Step {
     Content,
 }
 
+/// The preferred one first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    Originated,
+    Learned,
+    Fallback,
+}
+
 /// The attributes that the decision reads, kept decoded.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Merits {
+    standing: Standing,
+    pub weight: u16,
     pub local_pref: u32,
     med: u32,
     /// The AS that the route came from; AS 0, which no path may hold, stands for our own.
@@ -65,8 +79,14 @@ pub(crate) struct Merits {
 }
 
 impl Merits {
-    pub fn new(attributes: &PathAttributes, source: &Source) -> Self {
+    pub fn new(attributes: &PathAttributes, weight: u16, stage: Stage, source: &Source) -> Self {
         Self {
+            standing: match stage {
+                Stage::Originated(origin) if origin.is_fallback => Standing::Fallback,
+                Stage::Originated(_) => Standing::Originated,
+                _ => Standing::Learned,
+            },
+            weight,
             local_pref: attributes.local_pref.unwrap_or(DEFAULT_LOCAL_PREF),
             med: attributes.med.unwrap_or(0),
             neighbor_as: attributes.as_path.first_asn().unwrap_or(Asn(0)),
@@ -81,8 +101,8 @@ impl Merits {
 pub(crate) struct Candidate<'a> {
     pub path: Path,
     pub resolution: Option<Resolution>,
-    source: &'a Source,
-    merits: &'a Merits,
+    pub source: &'a Source,
+    pub merits: &'a Merits,
 }
 
 impl Candidate<'_> {
@@ -111,7 +131,7 @@ impl Rib {
         if left.len() <= 1 {
             return left;
         }
-        self.run_contest(Contest { left, on_loss })
+        self.run_contest(left, self.always_compare_med, on_loss)
     }
 
     /// The first that [`Self::select`] would give.
@@ -124,17 +144,30 @@ impl Rib {
     }
 
     #[inline(never)]
-    fn run_contest<'a>(&self, mut contest: Contest<'a, impl FnMut(Path, Step)>) -> Candidates<'a> {
-        contest.keep_least(Step::Originated, |c| c.source.kind != SourceKind::Local);
+    pub fn run_contest<'a>(
+        &self,
+        left: Candidates<'a>,
+        always_compare_med: bool,
+        on_loss: impl FnMut(Path, Step),
+    ) -> Candidates<'a> {
+        let mut contest = Contest { left, on_loss };
+        contest.keep_least(Step::Originated, |c| {
+            c.merits.standing != Standing::Originated
+        });
+        contest.keep_least(Step::Fallback, |c| c.merits.standing);
         contest.keep_least(Step::Reachable, |c| c.resolution.is_none());
         let has =
             |fault| move |c: &Candidate| c.resolution.is_some_and(|it| it.fault == Some(fault));
         contest.keep_least(Step::Accepted, has(Fault::Refused));
         contest.keep_least(Step::Answering, has(Fault::Silent));
+        contest.keep_least(Step::Weight, |c| Reverse(c.merits.weight));
         contest.keep_least(Step::LocalPref, |c| Reverse(c.merits.local_pref));
         contest.keep_least(Step::PathLength, |c| c.merits.path_length);
         contest.keep_least(Step::Origin, |c| c.merits.origin);
-        contest.keep_least_med_of_each_neighbor_as();
+        match always_compare_med {
+            true => contest.keep_least(Step::Med, |c| c.merits.med),
+            false => contest.keep_least_med_of_each_neighbor_as(),
+        }
         contest.keep_least(Step::External, |c| c.source.kind);
         contest.keep_least(Step::IgpCost, |c| {
             c.resolution.map(|resolution| resolution.igp_cost)
@@ -150,14 +183,32 @@ impl Rib {
             merits, next_hop, ..
         } = &self.attributes[path.attributes];
         let resolution = next_hop.and_then(|id| self.next_hops.resolution(id));
-        let is_last_resort =
-            |id| !self.config.install_routes && self.next_hops.scoped(id).scope == Scope::Anywhere;
-        (resolution.is_some() || next_hop.is_none_or(is_last_resort)).then_some(Candidate {
+        let is_usable = |id| self.is_usable(source, resolution, || self.next_hops.scoped(id));
+        next_hop.is_none_or(is_usable).then_some(Candidate {
             path,
             resolution,
             source,
             merits,
         })
+    }
+
+    /// Whether a route of `source` can be chosen, for all that its next hop says.
+    #[inline]
+    pub fn is_usable(
+        &self,
+        source: &Source,
+        resolution: Option<Resolution>,
+        next_hop: impl Fn() -> ScopedNextHop,
+    ) -> bool {
+        match resolution {
+            Some(Resolution { discard: None, .. }) => true,
+            // A neighbor whose own address falls into a black hole has only become unreachable.
+            Some(_) => {
+                next_hop().scope != Scope::Anywhere
+                    || next_hop().next_hop.address() != source.peering.address
+            }
+            None => !self.config.install_routes && next_hop().scope == Scope::Anywhere,
+        }
     }
 }
 

@@ -6,63 +6,27 @@
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use pbgp_policy::{NewNextHop, Policy, RouteFacts, Rpki, Rules, Verdict};
+use pbgp_policy::{NewNextHop, Policy, Rules, Verdict};
 use pbgp_wire::{
-    Asn, AsnWidth, Community, ExtendedCommunity, NextHop, PathAttributes, Role, is_martian,
+    AsnWidth, Community, ExtendedCommunity, NextHop, PathAttributes, Role, is_martian,
 };
 
-use super::{AttributesId, Rib, Source, SourceId, SourceKind, Stage};
+use super::rejection::{bar, find_loop};
+use super::{AttributesId, Imported, Rejection, Rib, Route, Screened, Source, SourceKind, Stage};
 use crate::config::{Allowances, Peering, RoutingConfig};
-use crate::nexthop::{InterfaceIndex, Scope, ScopedNextHop};
+use crate::nexthop::{Discard, InterfaceIndex, Scope, ScopedNextHop};
 use crate::notice::{NoticeKind, Notices};
-
-/// Why a received route takes no part in the decision.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Rejection {
-    /// The policy, and the rule if one did it.
-    #[error("rejected by {0}")]
-    Policy(String),
-    /// See [`RoutingConfig::enforce_first_as`](crate::RoutingConfig::enforce_first_as).
-    #[error("its AS path does not begin with the neighbor's AS")]
-    FirstAs,
-    /// RFC 9774.
-    #[error("its AS path has an AS_SET")]
-    AsSet,
-    /// From eBGP, it would be passed on as our own.
-    #[error("its AS path is empty")]
-    EmptyPath,
-    /// RFC 4271 section 6.3.
-    #[error("a multicast, loopback or link-local prefix")]
-    Martian,
-    /// RFC 9234 section 5.
-    #[error("a route leak, by its Only to Customer attribute")]
-    Leak,
-    /// The prefix is still waiting to be decided.
-    #[error("not yet examined")]
-    Pending,
-}
-
-impl Rejection {
-    /// What the log says of it, if it is a fault and not the operator's own choice.
-    fn notice(&self) -> Option<NoticeKind> {
-        match self {
-            Self::AsSet => Some(NoticeKind::AsSet),
-            Self::EmptyPath => Some(NoticeKind::EmptyPath),
-            Self::Martian => Some(NoticeKind::Martian),
-            Self::Policy(_) | Self::FirstAs | Self::Leak | Self::Pending => None,
-        }
-    }
-}
 
 /// What the import of a neighbor's routes depends on. When it changes, they are imported again.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct ImportSettings {
-    policy: Arc<Policy>,
-    allow: Allowances,
+    pub policy: Arc<Policy>,
+    pub allow: Allowances,
     local_pref: Option<u32>,
-    enforce_first_as: bool,
+    pub weight: u16,
+    pub enforce_first_as: bool,
     graceful_shutdown: bool,
-    local_role: Option<Role>,
+    pub local_role: Option<Role>,
     is_one_hop: bool,
     interface: Option<InterfaceIndex>,
 }
@@ -73,6 +37,7 @@ impl ImportSettings {
             policy: Arc::clone(&routing.import),
             allow: routing.allow,
             local_pref: routing.local_pref,
+            weight: routing.weight,
             enforce_first_as: routing.enforce_first_as,
             graceful_shutdown: routing.graceful_shutdown,
             local_role: peering.local_role,
@@ -82,72 +47,16 @@ impl ImportSettings {
     }
 }
 
-/// How far a policy gets with an attribute set before it needs a prefix.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Screened {
-    rules: Rules,
-    origin: Option<Asn>,
-}
-
-impl Screened {
-    pub fn judge(&self, policy: &Policy, prefix: &IpNet, rpki: &Rpki) -> Verdict {
-        policy.judge(self.rules, prefix, self.origin, rpki)
-    }
-}
-
 /// What is known of importing one received set.
 #[derive(Clone, Copy)]
 pub(super) enum Import {
-    Barred,
+    /// With what the route comes to.
+    Barred(Imported),
     Screened {
         screened: Screened,
         /// The last changes made to the set, and their result. Most prefixes of a set fare alike.
         last: Option<(Rules, AttributesId)>,
     },
-}
-
-/// The checks that come before the policy.
-fn bar(attributes: &PathAttributes, source: &Source) -> Option<Rejection> {
-    let neighbor = source.peering.asn;
-    let is_leak =
-        attributes
-            .only_to_customer
-            .is_some_and(|marker| match source.import.local_role {
-                Some(Role::Provider | Role::RouteServer) => true,
-                Some(Role::Peer) => marker != neighbor,
-                _ => false,
-            });
-    let (path, allow) = (&attributes.as_path, source.import.allow);
-    let is_external = source.kind == SourceKind::External;
-    if is_external && source.import.enforce_first_as && path.first_asn() != Some(neighbor) {
-        Some(Rejection::FirstAs)
-    } else if is_external && !allow.empty_path && path.segments().next().is_none() {
-        Some(Rejection::EmptyPath)
-    } else if !allow.as_sets && path.has_set() {
-        Some(Rejection::AsSet)
-    } else {
-        is_leak.then_some(Rejection::Leak)
-    }
-}
-
-/// Makes the changes of `rules`, with the neighbor's settings before them and RFC 8326 after.
-fn change(attributes: &mut PathAttributes, rules: Rules, source: &Source) -> Option<NewNextHop> {
-    let Source {
-        peering, import, ..
-    } = source;
-    attributes.local_pref = import.local_pref.or(attributes.local_pref);
-    if let Some(Role::Customer | Role::Peer | Role::RouteServerClient) = import.local_role {
-        attributes.only_to_customer.get_or_insert(peering.asn);
-    }
-    let was_asked_to_drain = source.is_asked_to_drain(attributes);
-    let first_as = attributes.as_path.first_asn().unwrap_or(peering.asn);
-    let next_hop = import.policy.apply(rules, attributes, first_as);
-    if import.graceful_shutdown {
-        mark_for_shutdown(attributes);
-    } else if was_asked_to_drain {
-        attributes.local_pref = Some(0);
-    }
-    next_hop
 }
 
 /// Leaves one state at most, the worst of those that are defined (RFC 8097 section 2).
@@ -185,7 +94,7 @@ impl Source {
 
     /// Whether it may not send a route to `prefix`.
     pub fn bars_prefix(&self, prefix: &IpNet) -> bool {
-        is_martian(prefix) && !self.import.allow.martians && self.kind != SourceKind::Local
+        is_martian(prefix) && !self.import.allow.martians
     }
 
     /// Only a router of our own may say what the RPKI thinks of a route (RFC 8097 section 2).
@@ -193,7 +102,7 @@ impl Source {
         self.kind == SourceKind::External && !self.import.allow.validation_state
     }
 
-    /// Whether a route with `attributes` is accepted just as it is, unless its prefix is barred.
+    /// Whether a route with `attributes` and no loop is accepted just as it is, unless its prefix is barred.
     pub fn accepts_unchanged(&self, attributes: &PathAttributes) -> bool {
         // Taken apart whole, so that a new setting cannot be forgotten here.
         let ImportSettings {
@@ -201,6 +110,7 @@ impl Source {
             local_pref,
             graceful_shutdown,
             local_role,
+            weight,
             allow: _,
             enforce_first_as: _,
             is_one_hop: _,
@@ -208,6 +118,7 @@ impl Source {
         } = &self.import;
         policy.constant() == Some(true)
             && local_pref.is_none()
+            && *weight == 0
             && bar(attributes, self).is_none()
             && !(attributes.extended_communities.iter()).any(|each| each.is_validation_state())
             && !graceful_shutdown
@@ -217,40 +128,14 @@ impl Source {
 }
 
 impl Rib {
-    /// What policies may ask about the set `id`, whose decoded form is `attributes`.
-    pub fn facts<'a>(&self, id: AttributesId, attributes: &'a PathAttributes) -> RouteFacts<'a> {
-        let source = &self.sources[self.attributes[id].source];
-        RouteFacts {
-            attributes,
-            next_hop: self.next_hop(id).map(NextHop::address),
-            neighbor_role: source.import.local_role.map(Role::counterpart),
-            external_asn: (source.kind == SourceKind::External).then_some(source.peering.asn),
-            is_local: source.kind == SourceKind::Local,
-            local_asn: self.config.asn,
-        }
-    }
-
-    pub fn screen(
-        &self,
-        policy: &Policy,
-        id: AttributesId,
-        attributes: &PathAttributes,
-    ) -> Screened {
-        let facts = self.facts(id, attributes);
-        Screened {
-            rules: policy.screen(&facts, &self.rpki),
-            origin: facts.origin(),
-        }
-    }
-
     /// `next_hop` as `source` gave it, with where it may lead.
-    pub fn scope(&self, source: SourceId, next_hop: NextHop) -> ScopedNextHop {
+    pub fn scope(&self, source: &Source, next_hop: NextHop) -> ScopedNextHop {
         let Source {
             kind,
             peering,
             import,
             ..
-        } = &self.sources[source];
+        } = source;
         let (address, link) = (next_hop.address(), import.interface);
         let must_be_on_link =
             *kind == SourceKind::External && import.is_one_hop && !import.allow.off_link_next_hop;
@@ -266,105 +151,214 @@ impl Rib {
         ScopedNextHop::new(next_hop, scope, link)
     }
 
-    /// The received set `id` as the import policy sees it.
-    fn policy_input(&self, id: AttributesId) -> PathAttributes {
-        let mut attributes = self.encoded(id).decode();
-        let is_trusted = !self.sources[self.attributes[id].source].drops_validation_state();
-        settle_validation_state(&mut attributes.extended_communities, is_trusted);
-        attributes
+    /// The received set `id` as the import policy of `source` sees it.
+    fn policy_input<'a>(&'a self, id: AttributesId, source: &'a Source) -> Route<'a> {
+        let mut route = self.route(id);
+        route.source = source;
+        settle_validation_state(
+            &mut route.attributes.extended_communities,
+            !source.drops_validation_state(),
+        );
+        route
     }
 
-    /// The attributes that the route to `prefix` with the received set `id` is accepted with.
+    /// What keeps `route` from the policy, whatever its prefix.
+    fn check(&self, route: &Route) -> Option<Rejection> {
+        let dropped = match route.stage {
+            Stage::Faulty(cause) => Some(cause),
+            _ => find_loop(&route.attributes, route.source, &self.config),
+        };
+        dropped
+            .map(Rejection::Dropped)
+            .or_else(|| bar(&route.attributes, route.source))
+    }
+
+    /// Takes the received set `id` as far as it goes without a prefix, unless that has been done.
+    /// The route is returned if it had to be decoded.
+    fn screened(
+        &self,
+        id: AttributesId,
+        prefix: &IpNet,
+        notices: &mut Notices,
+    ) -> (Import, Option<Route<'_>>) {
+        if let Some(known) = self.imports.get(id) {
+            return (known, None);
+        }
+        let source = &self.sources[self.attributes[id].source];
+        let route = self.policy_input(id, source);
+        let import = match self.check(&route) {
+            Some(Rejection::Dropped(_)) => Import::Barred(Imported::Dropped),
+            Some(rejection) => {
+                let notice = rejection
+                    .notice()
+                    .filter(|_| source.import.policy.constant() != Some(false));
+                notice.inspect(|&kind| notices.push(source.peering.address, *prefix, kind));
+                Import::Barred(Imported::Rejected)
+            }
+            None => Import::Screened {
+                screened: self.screen(&source.import.policy, &route),
+                last: None,
+            },
+        };
+        (import, Some(route))
+    }
+
+    /// Whether a route with the received set `id` may turn out to be a black hole.
+    pub(super) fn may_discard(
+        &mut self,
+        id: AttributesId,
+        prefix: &IpNet,
+        notices: &mut Notices,
+    ) -> bool {
+        let policy = &self.sources[self.attributes[id].source].import.policy;
+        self.discard(id).is_some()
+            || (policy.may_discard(None)
+                && {
+                    let (import, _) = self.screened(id, prefix, notices);
+                    self.imports.set(id, Some(import));
+                    matches!(import, Import::Screened { screened, .. } if policy.may_discard(Some(screened.rules)))
+                })
+    }
+
+    /// What comes of the route to `prefix` with the received set `id`.
     pub(super) fn import(
         &mut self,
         id: AttributesId,
         prefix: &IpNet,
         notices: &mut Notices,
-    ) -> Option<AttributesId> {
-        let source = &self.sources[self.attributes[id].source];
+    ) -> Imported {
+        let source_id = self.attributes[id].source;
+        let source = &self.sources[source_id];
+        if source.kind == SourceKind::Local {
+            return Imported::Accepted(id);
+        }
         let (policy, neighbor) = (&source.import.policy, source.peering.address);
-        if policy.constant() == Some(false) || source.is_over_memory {
-            return None;
-        }
-        let mut note = |rejection: Rejection| {
-            rejection
-                .notice()
-                .inspect(|&kind| notices.push(neighbor, *prefix, kind));
-        };
-        if source.bars_prefix(prefix) {
-            note(Rejection::Martian);
-            return None;
-        }
-        let mut decoded = None;
-        let known = self.imports.get(id).unwrap_or_else(|| {
-            let attributes = decoded.insert(self.policy_input(id));
-            match bar(attributes, source) {
-                Some(rejection) => {
-                    note(rejection);
-                    Import::Barred
-                }
-                None => Import::Screened {
-                    screened: self.screen(policy, id, attributes),
-                    last: None,
-                },
+        let (import, decoded) = self.screened(id, prefix, notices);
+        let verdict = match import {
+            Import::Barred(Imported::Dropped) => Err(Imported::Dropped),
+            _ if policy.constant() == Some(false) || source.is_over_memory => {
+                Err(Imported::Rejected)
             }
-        });
-        if decoded.is_some() {
-            self.imports.set(id, Some(known));
-        }
-        let Import::Screened { screened, last } = known else {
-            return None;
+            _ if source.bars_prefix(prefix) => {
+                notices.push(neighbor, *prefix, NoticeKind::Martian);
+                Err(Imported::Rejected)
+            }
+            Import::Barred(imported) => Err(imported),
+            Import::Screened { screened, last } => {
+                match (screened.judge(policy, prefix, &self.rpki), last) {
+                    (Verdict::Accept(rules), Some((known, result))) if known == rules => {
+                        Err(Imported::Accepted(result))
+                    }
+                    (Verdict::Accept(rules), _) => Ok((screened, rules)),
+                    (Verdict::Reject { .. }, _) => Err(Imported::Rejected),
+                }
+            }
         };
-        let Verdict::Accept(rules) = screened.judge(policy, prefix, &self.rpki) else {
-            return None;
+        let (screened, rules) = match verdict {
+            Ok(to_rewrite) => to_rewrite,
+            Err(settled) => {
+                if decoded.is_some() {
+                    self.imports.set(id, Some(import));
+                }
+                return settled;
+            }
         };
-        if let Some((_, result)) = last.filter(|&(last_rules, _)| last_rules == rules) {
-            return Some(result);
-        }
-        let attributes = decoded.unwrap_or_else(|| self.policy_input(id));
-        let result = self.rewrite(id, attributes, rules);
+
+        let mut route = decoded.unwrap_or_else(|| self.policy_input(id, source));
+        let received = route.next_hop;
+        self.rewrite(&mut route, rules);
+        let Route {
+            attributes,
+            next_hop,
+            weight,
+            ..
+        } = route;
+        let is_unchanged = (next_hop, weight) == (received, 0)
+            && attributes.encode(AsnWidth::Four).as_bytes() == self.encoded(id).as_bytes();
+        // The received set is the user of another.
+        let result = match is_unchanged {
+            true => id,
+            false => self.intern(source_id, Stage::Rewritten, &attributes, weight, next_hop),
+        };
         if self.is_off_link(result) {
             notices.push(neighbor, *prefix, NoticeKind::OffLinkNextHop);
         }
-        let replaced = self.imports.set(
-            id,
-            Some(Import::Screened {
-                screened,
-                last: Some((rules, result)),
-            }),
-        );
+        let last = Some((rules, result));
+        let replaced = self
+            .imports
+            .set(id, Some(Import::Screened { screened, last }));
         self.release_import(id, replaced);
-        Some(result)
+        Imported::Accepted(result)
     }
 
-    /// The set that `rules` make of the set `id`. If it is another, the caller is its user.
-    fn rewrite(
-        &mut self,
-        id: AttributesId,
-        mut attributes: PathAttributes,
-        rules: Rules,
-    ) -> AttributesId {
-        let source = self.attributes[id].source;
-        let received = self.attributes[id]
-            .next_hop
-            .map(|id| self.next_hops.scoped(id));
-        let wanted = change(&mut attributes, rules, &self.sources[source]);
-        let next_hop = received.map(|ScopedNextHop { next_hop, .. }| match wanted {
-            Some(NewNextHop::Address(address))
-                if next_hop.address().is_ipv4() == address.is_ipv4() =>
-            {
-                let link = self.sources[source].import.interface;
-                ScopedNextHop::new(address.into(), Scope::Anywhere, link)
-            }
-            // Afresh, since a reload may have changed where it may lead.
-            _ => self.scope(source, next_hop),
-        });
-        if next_hop == received
-            && attributes.encode(AsnWidth::Four).as_bytes() == self.encoded(id).as_bytes()
-        {
-            return id;
+    /// Makes the changes of `rules`, with the neighbor's settings before them and RFC 8326 after.
+    /// The route's resolution is left as it was.
+    fn rewrite(&self, route: &mut Route, rules: Rules) {
+        let (
+            source @ Source {
+                peering, import, ..
+            },
+            attributes,
+        ) = (route.source, &mut route.attributes);
+        attributes.local_pref = import.local_pref.or(attributes.local_pref);
+        if let Some(Role::Customer | Role::Peer | Role::RouteServerClient) = import.local_role {
+            attributes.only_to_customer.get_or_insert(peering.asn);
         }
-        self.intern(source, Stage::Rewritten, &attributes, next_hop)
+        let was_asked_to_drain = source.is_asked_to_drain(attributes);
+        let first_as = attributes.as_path.first_asn().unwrap_or(peering.asn);
+        let effects = import.policy.apply(rules, attributes, first_as);
+        route.weight = effects.weight.unwrap_or(import.weight);
+        if import.graceful_shutdown {
+            mark_for_shutdown(attributes);
+            route.weight = 0;
+        } else if was_asked_to_drain {
+            (attributes.local_pref, route.weight) = (Some(0), 0);
+        }
+        route.next_hop = route.next_hop.map(|ScopedNextHop { next_hop, .. }| {
+            let scoped = match effects.next_hop {
+                Some(NewNextHop::Address(address))
+                    if next_hop.address().is_ipv4() == address.is_ipv4() =>
+                {
+                    ScopedNextHop::new(address.into(), Scope::Anywhere, import.interface)
+                }
+                // Afresh, since a reload may have changed where it may lead.
+                _ => self.scope(source, next_hop),
+            };
+            match effects.discards {
+                true => {
+                    ScopedNextHop::new(scoped.next_hop, Scope::Discard(Discard::Blackhole), None)
+                }
+                false => scoped,
+            }
+        });
+    }
+
+    /// What the settings of `source` would make of the route to `prefix` with the received set `id`.
+    /// Nothing is stored.
+    pub fn try_import<'a>(
+        &'a self,
+        id: AttributesId,
+        prefix: &IpNet,
+        source: &'a Source,
+    ) -> Result<Route<'a>, Rejection> {
+        let (policy, mut route) = (&source.import.policy, self.policy_input(id, source));
+        match self.check(&route) {
+            Some(dropped @ Rejection::Dropped(_)) => return Err(dropped),
+            _ if source.bars_prefix(prefix) => return Err(Rejection::Martian),
+            Some(rejection) => return Err(rejection),
+            None => {}
+        }
+        match self.judge(policy, &route, prefix) {
+            Verdict::Reject { rule: Some(rule) } => Err(Rejection::Policy(policy.describe(rule))),
+            Verdict::Reject { rule: None } => {
+                Err(Rejection::Policy(format!("policy {}", policy.name())))
+            }
+            Verdict::Accept(rules) => {
+                self.rewrite(&mut route, rules);
+                route.resolution = route.next_hop.and_then(|it| self.next_hops.foresee(it));
+                Ok(route)
+            }
+        }
     }
 
     pub(super) fn release_import(&mut self, id: AttributesId, import: Option<Import>) {
@@ -389,28 +383,5 @@ impl Rib {
         for (index, import) in std::mem::take(&mut self.imports).into_values().enumerate() {
             self.release_import(AttributesId::new(index), import);
         }
-    }
-
-    /// Why the route to `prefix` with the received set `id` is rejected.
-    pub fn rejection(&self, id: AttributesId, prefix: &IpNet) -> Rejection {
-        let source = &self.sources[self.attributes[id].source];
-        let (policy, attributes) = (&source.import.policy, &self.policy_input(id));
-        let martian = source.bars_prefix(prefix).then_some(Rejection::Martian);
-        martian
-            .or_else(|| bar(attributes, source))
-            .unwrap_or_else(|| {
-                match self
-                    .screen(policy, id, attributes)
-                    .judge(policy, prefix, &self.rpki)
-                {
-                    Verdict::Reject { rule: Some(rule) } => {
-                        Rejection::Policy(policy.describe(rule))
-                    }
-                    Verdict::Reject { rule: None } => {
-                        Rejection::Policy(format!("policy {}", policy.name()))
-                    }
-                    Verdict::Accept(_) => Rejection::Pending,
-                }
-            })
     }
 }

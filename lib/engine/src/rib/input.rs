@@ -1,14 +1,14 @@
 //! Taking in routes: from neighbors and from the configuration.
 
-use std::collections::BTreeSet;
-
 use ipnet::IpNet;
-use pbgp_wire::{Announcement, NextHop, PathAttributes, Prefixes, Remedy, Update};
+use pbgp_wire::{Announcement, Fault, NextHop, PathAttributes, Prefixes, Remedy, Update};
 use smallvec::SmallVec;
 
 use super::numbered::TooManyPaths;
-use super::{Agenda, Received, Rib, SourceId, Stage};
+use super::rejection::find_loop;
+use super::{Agenda, Dropped, Imported, Originator, Received, Rib, Route, SourceId, Stage};
 use crate::notice::{NoticeKind, Notices};
+use crate::rank::Urgency;
 use crate::store::PrefixId;
 
 /// Entries and attribute sets that a session may make beyond those that its routes can need.
@@ -46,35 +46,32 @@ pub(crate) struct AdjRibIn<'a> {
     pub notices: &'a mut Notices,
 }
 
-/// Why an announcement counts as a withdrawal.
-enum Refusal {
-    /// The route has been here before, which is no one's fault.
-    Loop,
-    Fault(NoticeKind),
-}
-
 impl AdjRibIn<'_> {
     pub fn apply(&mut self, update: &Update) {
-        let is_faulty = update
+        let (withdrawn, unusable) =
+            (update.withdrawn).split_at(update.withdrawn.len().saturating_sub(update.unusable));
+        withdrawn
+            .iter()
+            .for_each(|prefixes| self.withdraw_listed(prefixes));
+        if let Some(&Fault { code, .. }) = update
             .faults
             .iter()
-            .any(|fault| fault.remedy == Remedy::Withdraw);
-        for prefixes in &update.withdrawn {
-            self.withdraw_listed(prefixes);
-            if is_faulty {
-                self.note_dropped(prefixes);
-            }
+            .find(|it| it.remedy == Remedy::Withdraw)
+        {
+            let stage = Stage::Faulty(Dropped::Malformed(code));
+            (unusable.iter())
+                .for_each(|prefixes| self.announce_all(stage, &update.attributes, None, prefixes));
         }
-        for announcement in &update.announced {
-            let prefixes = &announcement.prefixes;
-            match self.check(&update.attributes, announcement) {
-                Ok(()) => self.announce_all(
-                    &update.attributes,
-                    Some(announcement.next_hop),
-                    prefixes.with_path_ids(),
-                ),
-                Err(refusal) => self.refuse(prefixes, &refusal),
+        for announcement @ Announcement { next_hop, prefixes } in &update.announced {
+            let fault = self.find_fault(&update.attributes, announcement);
+            if let Some((kind, first)) =
+                fault.and_then(|kind| Some((kind, prefixes.iter().next()?)))
+            {
+                self.notices
+                    .push(self.rib.sources[self.source].peering.address, first, kind);
             }
+            let stage = fault.map_or(Stage::Received, |kind| Stage::Faulty(Dropped::Fault(kind)));
+            self.announce_all(stage, &update.attributes, Some(*next_hop), prefixes);
         }
     }
 
@@ -87,98 +84,92 @@ impl AdjRibIn<'_> {
         }
     }
 
-    /// Makes `networks` all that the router's own source has.
-    pub fn originate(&mut self, networks: impl IntoIterator<Item = IpNet>) {
-        let networks: BTreeSet<_> = networks
-            .into_iter()
-            .map(|network| network.trunc())
-            .collect();
-        let gone = self.find(self.rib.networks.difference(&networks).copied());
-        self.withdraw(&gone);
-        let all = networks.iter().map(|&network| (network, None));
-        self.announce_all(&PathAttributes::default(), None, all);
-        self.rib.networks = networks;
+    /// Gives `prefix` the route of our own that it should have, or none.
+    pub fn originate(&mut self, prefix: IpNet, originator: &Originator) {
+        let Some(Route {
+            stage,
+            attributes,
+            next_hop,
+            ..
+        }) = originator.route(&prefix, self.rib)
+        else {
+            let ids = self.find([prefix].into_iter());
+            return self.withdraw(&ids);
+        };
+        let set = self
+            .rib
+            .intern(self.source, stage, &attributes, 0, next_hop);
+        let id = self.rib.table.find_or_insert(prefix);
+        let path = Received::new(self.source, set, self.wall_clock);
+        self.announce(id, None, path.with_verdict(Imported::Accepted(set)));
+        self.rib.attributes.release(set);
     }
 
-    fn check(
+    fn find_fault(
         &self,
         attributes: &PathAttributes,
         Announcement { next_hop, prefixes }: &Announcement,
-    ) -> Result<(), Refusal> {
+    ) -> Option<NoticeKind> {
         let peering = &self.rib.sources[self.source].peering;
         let address = next_hop.address();
-        let is_own = peering
-            .own_next_hop(next_hop.family())
-            .is_some_and(|own| own.address() == address);
+        let is_own =
+            (peering.own_next_hop(next_hop.family())).is_some_and(|own| own.address() == address);
         if !peering.families.contains(prefixes.family())
             || (next_hop.family() != prefixes.family() && !peering.extended_next_hop.receive)
         {
-            Err(Refusal::Fault(NoticeKind::FamilyNotAgreed))
-        } else if attributes
-            .as_path
-            .segments()
-            .any(|segment| segment.kind.is_confederation())
-        {
-            Err(Refusal::Fault(NoticeKind::Confederation))
-        } else if attributes
-            .as_path
-            .asns()
-            .any(|asn| asn == self.rib.config.asn)
-            || attributes.originator_id == Some(self.rib.config.router_id)
-            || attributes
-                .cluster_list
-                .contains(&self.rib.config.cluster_id)
-        {
-            Err(Refusal::Loop)
-        } else if is_own && !address.is_loopback() {
-            // Speakers on one host may well share a loopback address.
-            Err(Refusal::Fault(NoticeKind::OwnNextHop))
+            Some(NoticeKind::FamilyNotAgreed)
+        } else if (attributes.as_path.segments()).any(|segment| segment.kind.is_confederation()) {
+            Some(NoticeKind::Confederation)
         } else {
-            Ok(())
-        }
-    }
-
-    fn refuse(&mut self, prefixes: &Prefixes, refusal: &Refusal) {
-        self.withdraw_listed(prefixes);
-        self.note_dropped(prefixes);
-        if let (&Refusal::Fault(kind), Some(first)) = (refusal, prefixes.iter().next()) {
-            self.notices
-                .push(self.rib.sources[self.source].peering.address, first, kind);
-        }
-    }
-
-    fn note_dropped(&mut self, prefixes: &Prefixes) {
-        for (prefix, path_id) in prefixes.with_path_ids() {
-            self.rib.sources[self.source]
-                .journal
-                .note_dropped(prefix, path_id);
+            // Speakers on one host may well share a loopback address, and a reflected route may be ours.
+            let is_looped = || {
+                find_loop(attributes, &self.rib.sources[self.source], &self.rib.config).is_some()
+            };
+            (is_own && !address.is_loopback() && !is_looped()).then_some(NoticeKind::OwnNextHop)
         }
     }
 
     fn announce_all(
         &mut self,
+        stage: Stage,
         attributes: &PathAttributes,
         next_hop: Option<NextHop>,
-        prefixes: impl Iterator<Item = (IpNet, Option<u32>)>,
+        prefixes: &Prefixes,
     ) {
         let size = |rib: &Rib| rib.table.len() + rib.attributes.len();
         let (source, size_before) = (self.source, size(self.rib));
-        let next_hop = next_hop.map(|next_hop| self.rib.scope(source, next_hop));
-        let set = self
-            .rib
-            .intern(source, Stage::Received, attributes, next_hop);
+        let sender = &self.rib.sources[source];
+        let next_hop = next_hop.map(|next_hop| self.rib.scope(sender, next_hop));
+        let is_dropped =
+            stage != Stage::Received || find_loop(attributes, sender, &self.rib.config).is_some();
+        let is_unchanged = sender.accepts_unchanged(attributes);
+        let set = self.rib.intern(source, stage, attributes, 0, next_hop);
+
         let pending = Received::new(source, set, self.wall_clock);
-        let mut path = pending;
-        if self.rib.sources[source].accepts_unchanged(attributes) && !self.rib.is_off_link(set) {
-            path.set_verdict(Some(set));
-        }
+        let path = match is_dropped {
+            true => pending.with_verdict(Imported::Dropped),
+            false if is_unchanged && !self.rib.is_off_link(set) => {
+                pending.with_verdict(Imported::Accepted(set))
+            }
+            false => pending,
+        };
+        let mut may_discard = is_dropped.then_some(false);
         let (mut ids, mut path_ids) = (SmallVec::<[_; 32]>::new(), SmallVec::<[_; 32]>::new());
-        for (prefix, path_id) in prefixes {
+        for (prefix, path_id) in prefixes.with_path_ids() {
             let id = self.rib.table.find_or_insert(prefix);
             let source = &mut self.rib.sources[source];
-            source.journal.note_changed(prefix, None);
-            if source.bars_prefix(&prefix) {
+            match is_dropped {
+                true => source.journal.note_dropped(prefix, path_id),
+                false => source.journal.note_changed(prefix, None),
+            }
+            if !is_dropped && source.bars_prefix(&prefix) {
                 self.announce(id, path_id, pending);
+            } else if *may_discard
+                .get_or_insert_with(|| self.rib.may_discard(set, &prefix, self.notices))
+            {
+                // A black hole must not wait for its turn to be found out.
+                let verdict = self.rib.import(set, &prefix, self.notices);
+                self.announce(id, path_id, pending.with_verdict(verdict));
             } else {
                 ids.push(id);
                 path_ids.push(path_id);
@@ -211,9 +202,17 @@ impl AdjRibIn<'_> {
         let prefix = self.rib.table.prefix(id);
         let entry = &mut self.rib.table[id];
         // A new more-specific takes traffic that the rank still credits to its cover.
-        entry.urgent |= entry.best.is_none()
+        let is_heavy = entry.best.is_none()
             && self.rib.rank.order().position(id).is_none()
             && self.rib.rank.has_heavy_cover(&prefix);
+        entry.urgency = entry.urgency.max(is_heavy.into());
+        if self.rib.next_hops.has_discards()
+            && path
+                .accepted()
+                .is_some_and(|it| self.rib.discard(it.attributes).is_some())
+        {
+            self.rib.table[id].urgency = Urgency::Discard;
+        }
         self.agenda.push(id, self.rib);
     }
 

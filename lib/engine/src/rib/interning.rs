@@ -3,7 +3,7 @@
 use pbgp_wire::{AsnWidth, EncodedAttributes, NextHop, PathAttributes};
 
 use super::{AttributeSet, AttributesId, Merits, Rib, SourceId, Stage};
-use crate::nexthop::{Resolution, ScopedNextHop};
+use crate::nexthop::{Discard, Resolution, ScopedNextHop};
 
 impl Rib {
     /// The id of a set, counting the caller as its user.
@@ -12,6 +12,7 @@ impl Rib {
         source: SourceId,
         stage: Stage,
         attributes: &PathAttributes,
+        weight: u16,
         next_hop: Option<ScopedNextHop>,
     ) -> AttributesId {
         let next_hop = next_hop.map(|next_hop| self.next_hops.intern(next_hop));
@@ -19,7 +20,7 @@ impl Rib {
             source,
             stage,
             next_hop,
-            merits: Merits::new(attributes, &self.sources[source]),
+            merits: Merits::new(attributes, weight, stage, &self.sources[source]),
         };
         let write = |out: &mut Vec<u8>| attributes.write(AsnWidth::Four, out);
         let id = self.attributes.intern_with_tail(set, write, |len| {
@@ -44,8 +45,18 @@ impl Rib {
         self.next_hops.resolution(self.attributes[id].next_hop?)
     }
 
+    /// How a route with the set `id` drops its traffic, if it does.
+    #[inline]
+    pub fn discard(&self, id: AttributesId) -> Option<Discard> {
+        self.next_hops
+            .has_discards()
+            .then(|| self.resolution(id)?.discard)?
+    }
+
+    /// For a static route, its gateway.
     pub fn next_hop(&self, id: AttributesId) -> Option<NextHop> {
-        (self.attributes[id].next_hop).map(|id| self.next_hops.next_hop(id))
+        let next_hop = self.next_hops.next_hop(self.attributes[id].next_hop?);
+        (!next_hop.address().is_unspecified()).then_some(next_hop)
     }
 
     /// Whether the next hop of the set `id` must be on its neighbor's link, and is not.

@@ -12,16 +12,18 @@ mod input;
 mod interning;
 mod journal;
 mod numbered;
+mod origination;
 mod path;
 mod paths;
 mod recursion;
+mod rejection;
+mod route;
 mod rpki_review;
 mod sessions;
 mod source;
 mod stored_prefix;
 mod table;
 
-use std::collections::BTreeSet;
 use std::hash::{Hash, Hasher};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -30,25 +32,29 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use pbgp_policy::Rpki;
 
 pub(crate) use agenda::Agenda;
-pub(crate) use decision::DEFAULT_LOCAL_PREF;
 pub use decision::Step;
-pub use import::Rejection;
-pub(crate) use import::{Screened, mark_for_shutdown};
+pub(crate) use decision::{Candidate, DEFAULT_LOCAL_PREF, Merits};
+pub(crate) use import::mark_for_shutdown;
 pub(crate) use input::AdjRibIn;
 pub(crate) use journal::set_watched;
 pub use journal::{PathKey, Watched};
 pub(crate) use numbered::Held;
+pub(crate) use origination::Originator;
+pub use origination::{Redistribution, StaticRoute};
 pub(crate) use path::{Imported, Path, Received};
+pub use rejection::{Dropped, Rejection};
+pub(crate) use route::{Route, Screened};
 pub(crate) use rpki_review::RpkiReview;
-pub(crate) use source::{Source, SourceId, SourceKind, Sources};
+pub(crate) use source::{Counts, Source, SourceId, SourceKind, Sources};
 pub(crate) use table::{Entry, Table};
 
 use crate::config::{Peering, RouterConfig, RoutingConfig};
+use crate::history::Loss;
 use crate::nexthop::{NextHopId, NextHops};
 use crate::notice::Notices;
-use crate::rank::{NextRank, Order, Rank};
+use crate::rank::{NextRank, Order, Rank, Urgency};
 use crate::store::{Bitset, Id, IdMap, Interner, PrefixId};
-use decision::Merits;
+
 use import::Import;
 
 const DEFAULT_ROUTES: [IpNet; 2] = [
@@ -63,6 +69,9 @@ pub(crate) type AttributesId = Id<AttributeSet>;
 pub(crate) enum Stage {
     Received,
     Rewritten,
+    /// Received, and of no use under any settings.
+    Faulty(Dropped),
+    Originated(origination::Origin),
 }
 
 /// What paths have in common. The source is part of it, so that the set alone says how a route is
@@ -70,8 +79,8 @@ pub(crate) enum Stage {
 #[derive(PartialEq, Eq)]
 pub(crate) struct AttributeSet {
     pub source: SourceId,
-    stage: Stage,
-    /// `None` for a route that this router originates.
+    pub stage: Stage,
+    /// `None` for a route of our own that leads nowhere in particular.
     pub next_hop: Option<NextHopId>,
     pub merits: Merits,
 }
@@ -85,6 +94,8 @@ impl Hash for AttributeSet {
 /// What a decision did to a prefix.
 pub(crate) struct Decided {
     pub is_changed: bool,
+    /// The best path until then.
+    pub old: Option<Path>,
     /// The policies ran again.
     pub is_rejudged: bool,
 }
@@ -97,9 +108,10 @@ pub(crate) struct Rib {
     rank: Rank,
     rpki: Rpki,
     config: RouterConfig,
-    /// The source of `networks`, which this router originates.
+    /// The source of the routes that this router originates.
     local: SourceId,
-    networks: BTreeSet<IpNet>,
+    /// MEDs from different ASes are compared too.
+    pub always_compare_med: bool,
     imports: IdMap<AttributeSet, Import>,
     /// By id, the prefixes whose next decision must run the policies again.
     to_import: Bitset,
@@ -116,11 +128,11 @@ impl Rib {
             table: Table::default(),
             sources,
             attributes: Interner::default(),
-            next_hops: NextHops::new(config.route_metric),
+            next_hops: NextHops::default(),
             rank: Rank::default(),
             rpki: Rpki::default(),
             config,
-            networks: BTreeSet::new(),
+            always_compare_med: false,
             imports: IdMap::default(),
             to_import: Bitset::default(),
             reachable: 0,
@@ -251,8 +263,8 @@ impl Rib {
                     .any(|it| it.source == path.source)
             });
         }
-        self.count_in(path);
-        old.inspect(|&old| self.count_out(old));
+        self.count_in(prefix, path);
+        old.inspect(|&old| self.count_out(prefix, old));
     }
 
     /// Returns whether `source` had a path.
@@ -266,24 +278,32 @@ impl Rib {
             .iter()
             .position(|path| path.source == source)
             .map(|index| paths.swap_remove(index));
-        old.inspect(|&old| self.count_out(old)).is_some()
+        old.inspect(|&old| self.count_out(prefix, old)).is_some()
     }
 
-    fn count_in(&mut self, path: Received) {
+    #[inline]
+    fn count_in(&mut self, prefix: PrefixId, path: Received) {
+        let source = &mut self.sources[path.source];
+        let counts = &mut source.counts[self.table[prefix].prefix.family() as usize];
+        source.paths += 1;
+        counts.received += usize::from(!path.is_dropped());
         self.attributes.retain(path.attributes);
-        self.sources[path.source].paths += 1;
         if let Some(accepted) = path.accepted() {
             self.attributes.retain(accepted.attributes);
-            self.sources[path.source].accepted += 1;
+            counts.accepted += 1;
         }
     }
 
-    fn count_out(&mut self, path: Received) {
+    #[inline]
+    fn count_out(&mut self, prefix: PrefixId, path: Received) {
+        let source = &mut self.sources[path.source];
+        let counts = &mut source.counts[self.table[prefix].prefix.family() as usize];
+        source.paths -= 1;
+        counts.received -= usize::from(!path.is_dropped());
         self.attributes.release(path.attributes);
-        self.sources[path.source].paths -= 1;
         if let Some(accepted) = path.accepted() {
             self.attributes.release(accepted.attributes);
-            self.sources[path.source].accepted -= 1;
+            counts.accepted -= 1;
         }
     }
 
@@ -294,20 +314,23 @@ impl Rib {
             let old = self.table[id].paths[index];
             if self.sources[old.source].give_up(id, &prefix, old.attributes) {
                 self.table[id].paths.swap_remove(index);
-                self.recount_accepted(id, old.source, Some(old), None);
+                self.recount_surplus(id, old.source, Some(old), None);
             } else if all || old.imported() == Imported::Pending {
-                let mut new = old;
-                new.set_verdict(self.import(old.attributes, &prefix, notices));
-                if new.imported() != old.imported() {
-                    self.sources[old.source].journal.note_changed(prefix, None);
+                let new = old.with_verdict(self.import(old.attributes, &prefix, notices));
+                let journal = &mut self.sources[old.source].journal;
+                if new.is_dropped() != old.is_dropped() {
+                    journal.note_dropped(prefix, None);
+                } else if new.imported() != old.imported() {
+                    journal.note_changed(prefix, None);
                 }
                 self.table[id].paths[index] = new;
-                self.count_in(new);
-                self.recount_accepted(id, old.source, Some(old), Some(new));
+                self.count_in(id, new);
+                self.note_growth(old.source);
+                self.recount_surplus(id, old.source, Some(old), Some(new));
             } else {
                 continue;
             }
-            self.count_out(old);
+            self.count_out(id, old);
         }
     }
 
@@ -322,15 +345,51 @@ impl Rib {
         self.attributes.exchange(attributes(old), attributes(best));
         self.reachable += usize::from(best.is_some());
         self.reachable -= usize::from(old.is_some());
+        if old != best {
+            self.note_discard(prefix);
+        }
         Decided {
+            old,
             is_changed: old != best,
             is_rejudged,
         }
     }
 
-    /// Whether `prefix` has been urgent until now.
-    pub fn take_urgency(&mut self, prefix: PrefixId) -> bool {
-        std::mem::take(&mut self.table[prefix].urgent)
+    /// Makes `prefix` urgent if its best path is a black hole.
+    #[inline]
+    fn note_discard(&mut self, prefix: PrefixId) {
+        if self.next_hops.has_discards()
+            && self.table[prefix]
+                .best
+                .is_some_and(|best| self.discard(best.attributes).is_some())
+        {
+            self.table[prefix].urgency = Urgency::Discard;
+        }
+    }
+
+    /// How urgent `prefix` has been until now.
+    pub fn take_urgency(&mut self, prefix: PrefixId) -> Urgency {
+        std::mem::take(&mut self.table[prefix].urgency)
+    }
+
+    /// Why `old`, which was the best path to `prefix`, carries no traffic any more. `None` if it would.
+    #[inline]
+    pub fn loss_of(&self, prefix: PrefixId, old: Path) -> Option<Loss> {
+        if self.sources.is_dead(old.source) {
+            return Some(Loss::of_session(old.source.index()));
+        }
+        let is_offered = (self.table[prefix].paths.iter())
+            .any(|path| path.source == old.source && !path.is_dropped());
+        let works = |id| {
+            self.next_hops
+                .resolution(id)
+                .is_some_and(|it| it.fault.is_none())
+        };
+        let is_cut_off = || {
+            self.config.install_routes
+                && !self.attributes[old.attributes].next_hop.is_none_or(works)
+        };
+        (!is_offered || is_cut_off()).then_some(Loss::PATH)
     }
 
     /// Whether the best path of `entry` died, so that a new decision is on its way.

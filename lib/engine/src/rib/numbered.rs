@@ -11,7 +11,7 @@
 use ahash::AHashMap;
 use smallvec::SmallVec;
 
-use super::{AttributesId, Received, Rib, SourceId};
+use super::{AttributesId, Counts, Received, Rib, SourceId};
 use crate::store::PrefixId;
 
 /// The most paths to one prefix from one neighbor. Each decision reads them all.
@@ -30,9 +30,7 @@ pub(super) struct Numbered {
 pub(crate) struct PathIds {
     by_prefix: AHashMap<PrefixId, SmallVec<[Numbered; 2]>>,
     /// The paths beyond each prefix's first.
-    pub surplus: usize,
-    /// The same, among the accepted ones.
-    pub accepted_surplus: usize,
+    pub surplus: Counts,
 }
 
 impl PathIds {
@@ -50,8 +48,6 @@ impl PathIds {
         let taken = paths.swap_remove(paths.iter().position(is_it)?);
         if paths.is_empty() {
             self.by_prefix.remove(&prefix);
-        } else {
-            self.surplus -= 1;
         }
         Some(taken)
     }
@@ -118,7 +114,7 @@ impl Rib {
             None if is_full => return Err(TooManyPaths),
             None => {
                 known.push(new);
-                ids.surplus += usize::from(known.len() > 1);
+
                 None
             }
         };
@@ -133,7 +129,7 @@ impl Rib {
         });
         let old = own.map(|index| paths[index]);
         self.place_path(prefix, own, path);
-        self.recount_accepted(prefix, path.source, old, Some(path));
+        self.recount_surplus(prefix, path.source, old, Some(path));
         Ok(true)
     }
 
@@ -153,8 +149,8 @@ impl Rib {
         let paths = &mut self.table[prefix].paths;
         let index = paths.iter().position(|old| old.attributes == attributes);
         if let Some(old) = index.map(|index| paths.swap_remove(index)) {
-            self.count_out(old);
-            self.recount_accepted(prefix, source, Some(old), None);
+            self.count_out(prefix, old);
+            self.recount_surplus(prefix, source, Some(old), None);
         }
         true
     }
@@ -169,8 +165,8 @@ impl Rib {
         had_any
     }
 
-    /// Keeps [`PathIds::accepted_surplus`] right, after `new` has taken the place of `old`.
-    pub(super) fn recount_accepted(
+    /// Keeps [`PathIds::surplus`] right, after `new` has taken the place of `old`.
+    pub(super) fn recount_surplus(
         &mut self,
         prefix: PrefixId,
         id: SourceId,
@@ -182,11 +178,14 @@ impl Rib {
         let Some(ids) = source.path_ids.as_mut().filter(|_| is_alive) else {
             return;
         };
-        let counts = |path: &Received| usize::from(path.source == id && path.accepted().is_some());
-        let now: usize = self.table[prefix].paths.iter().map(counts).sum();
-        let before = now + old.as_ref().map_or(0, counts) - new.as_ref().map_or(0, counts);
-        ids.accepted_surplus += now.saturating_sub(1);
-        ids.accepted_surplus -= before.saturating_sub(1);
+        let recount = |surplus: &mut usize, is_counted: fn(&Received) -> bool| {
+            let counts = |path: &Received| usize::from(path.source == id && is_counted(path));
+            let now: usize = self.table[prefix].paths.iter().map(counts).sum();
+            let before = now + old.as_ref().map_or(0, counts) - new.as_ref().map_or(0, counts);
+            *surplus = *surplus + now.saturating_sub(1) - before.saturating_sub(1);
+        };
+        recount(&mut ids.surplus.received, |path| !path.is_dropped());
+        recount(&mut ids.surplus.accepted, |path| path.accepted().is_some());
     }
 
     /// The paths to `id` that are not lost.

@@ -15,6 +15,8 @@ pub(crate) enum Imported {
     /// The policy runs when the prefix is decided, and so in rank order.
     Pending,
     Rejected,
+    /// It counts as withdrawn, and is seen only in the list of filtered routes.
+    Dropped,
     Accepted(AttributesId),
 }
 
@@ -31,6 +33,7 @@ pub(crate) struct Received {
 
 const PENDING: u32 = u32::MAX;
 const REJECTED: u32 = u32::MAX - 1;
+const DROPPED: u32 = u32::MAX - 2;
 
 impl Received {
     pub fn new(source: SourceId, attributes: AttributesId, since: u32) -> Self {
@@ -46,13 +49,23 @@ impl Received {
         match self.imported {
             PENDING => Imported::Pending,
             REJECTED => Imported::Rejected,
+            DROPPED => Imported::Dropped,
             index => Imported::Accepted(AttributesId::new(index as usize)),
         }
     }
 
-    /// Records the verdict: the resulting attributes, or `None` for a rejection.
-    pub fn set_verdict(&mut self, accepted: Option<AttributesId>) {
-        self.imported = accepted.map_or(REJECTED, |attributes| attributes.index() as u32);
+    pub fn with_verdict(self, verdict: Imported) -> Self {
+        let imported = match verdict {
+            Imported::Pending => PENDING,
+            Imported::Rejected => REJECTED,
+            Imported::Dropped => DROPPED,
+            Imported::Accepted(attributes) => attributes.index() as u32,
+        };
+        Self { imported, ..self }
+    }
+
+    pub fn is_dropped(&self) -> bool {
+        self.imported == DROPPED
     }
 
     pub fn accepted(&self) -> Option<Path> {
@@ -61,7 +74,7 @@ impl Received {
                 source: self.source,
                 attributes,
             }),
-            Imported::Pending | Imported::Rejected => None,
+            Imported::Pending | Imported::Rejected | Imported::Dropped => None,
         }
     }
 }

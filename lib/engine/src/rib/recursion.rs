@@ -54,7 +54,8 @@ impl Rib {
             |len| len > blocked || (blocked == 0 && self.next_hops.config().via_default);
         let may_serve = |&id: &PrefixId| {
             let entry = &self.table[id];
-            is_allowed(entry.prefix.prefix_len()) && !entry.paths.is_empty()
+            is_allowed(entry.prefix.prefix_len())
+                && entry.paths.iter().any(|path| !path.is_dropped())
         };
         let host = address.into();
         let mut covers: Vec<_> = self.table.covers(&host).filter(may_serve).collect();
@@ -66,5 +67,7 @@ impl Rib {
         self.select(&self.table[prefix].paths, |_, _| {})
             .first()?
             .resolution
+            // A black hole is for its own prefix, and not for all that lies behind a next hop in it.
+            .filter(|resolution| resolution.discard.is_none())
     }
 }

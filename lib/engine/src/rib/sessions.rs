@@ -9,7 +9,7 @@ use crate::config::{Peering, RoutingConfig};
 
 impl Rib {
     pub fn open_source(&mut self, peering: Peering, routing: RoutingConfig) -> SourceId {
-        let kind = match peering.asn == self.config.asn {
+        let kind = match peering.asn == peering.local_asn.unwrap_or(self.config.asn) {
             true => SourceKind::Internal,
             false => SourceKind::External,
         };
@@ -53,7 +53,12 @@ impl Rib {
         self.sources[id].doom_stale(family)
     }
 
-    /// A source whose memory has grown since it was last returned.
+    /// Has [`Self::poll_grown`] return `id`.
+    pub fn note_growth(&mut self, id: SourceId) {
+        self.sources.grown.insert(id.index());
+    }
+
+    /// A source that may have passed a limit since it was last returned.
     pub fn poll_grown(&mut self) -> Option<SourceId> {
         self.sources.grown.pop_first().map(SourceId::new)
     }

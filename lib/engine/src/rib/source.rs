@@ -45,8 +45,8 @@ pub(crate) struct Source {
     pub(super) import: ImportSettings,
     is_alive: bool,
     pub paths: usize,
-    /// Those of its paths that the import policy has accepted.
-    pub accepted: usize,
+    /// By family.
+    pub counts: [Counts; 2],
     /// The id is reused only once no attribute set names it.
     pub attribute_sets: usize,
     /// The length of those sets' attributes.
@@ -66,6 +66,15 @@ pub(crate) struct Source {
     marks: Option<Box<[Marks; 2]>>,
 }
 
+/// Some of a source's paths.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    /// Those that do not count as withdrawn.
+    pub received: usize,
+    /// Those that the import policy has accepted.
+    pub accepted: usize,
+}
+
 /// Sets of prefix ids. They begin as every id, so that marking a table costs no walk through it.
 #[derive(Default)]
 struct Marks {
@@ -80,6 +89,40 @@ struct Marks {
 }
 
 impl Source {
+    pub fn new(kind: SourceKind, peering: Peering, routing: RoutingConfig) -> Self {
+        Self {
+            import: ImportSettings::new(&peering, &routing),
+            kind,
+            peering,
+            routing,
+            is_alive: true,
+            paths: 0,
+            counts: Default::default(),
+            attribute_sets: 0,
+            attribute_bytes: 0,
+            is_over_memory: false,
+            journal: Journal::default(),
+            churn: Churn::default(),
+            restarted: Families::NONE,
+            path_ids: None,
+            prefixes: Some(Vec::new()),
+            marks: None,
+        }
+    }
+
+    /// Whether its routes are imported as those of `other` are.
+    pub fn imports_like(&self, other: &Self) -> bool {
+        self.import == other.import
+    }
+
+    /// In one family, or in both.
+    pub fn count(&self, family: Option<Family>, of: fn(&Counts) -> usize) -> usize {
+        family.map_or_else(
+            || self.counts.iter().map(of).sum(),
+            |family| of(&self.counts[family as usize]),
+        )
+    }
+
     pub fn is_alive(&self) -> bool {
         self.is_alive
     }
@@ -187,7 +230,7 @@ pub(crate) struct Sources {
     vacant: Bitset,
     /// Those that are not alive and still have attribute sets.
     dead: Bitset,
-    /// Those whose memory has grown since it was last checked.
+    /// Those that have grown since their limits were last checked.
     pub grown: Bitset,
 }
 
@@ -198,24 +241,7 @@ impl Sources {
         peering: Peering,
         routing: RoutingConfig,
     ) -> SourceId {
-        let source = Source {
-            import: ImportSettings::new(&peering, &routing),
-            kind,
-            peering,
-            routing,
-            is_alive: true,
-            paths: 0,
-            accepted: 0,
-            attribute_sets: 0,
-            attribute_bytes: 0,
-            is_over_memory: false,
-            journal: Journal::default(),
-            churn: Churn::default(),
-            restarted: Families::NONE,
-            path_ids: None,
-            prefixes: Some(Vec::new()),
-            marks: None,
-        };
+        let source = Source::new(kind, peering, routing);
         let Some(index) = self.vacant.pop_first() else {
             self.all.push(source);
             return SourceId::new(self.all.len() - 1);

@@ -8,6 +8,7 @@ use prefix_trie::joint::JointPrefixMap;
 use super::paths::Paths;
 use super::stored_prefix::{PrefixStore, StoredPrefix};
 use super::{Path, Received};
+use crate::rank::Urgency;
 use crate::store::{Bitset, PrefixId};
 
 /// All that the RIB holds for one prefix.
@@ -20,8 +21,8 @@ pub(crate) struct Entry {
     /// The Loc-RIB: what the last decision chose.
     pub best: Option<Path>,
 
-    /// The next decision goes ahead of the rank in every queue.
-    pub urgent: bool,
+    /// Whether the next decision goes ahead of the rank in every queue.
+    pub urgency: Urgency,
 }
 
 // Entries are the largest part of a router's memory.
@@ -75,7 +76,7 @@ impl Table {
 
     /// Brings entries into the cache. In a loop this short, the processor waits for many at once.
     pub fn warm(&self, ids: &[PrefixId]) {
-        let touch = |&id: &PrefixId| self[id].paths.len() + usize::from(self[id].urgent);
+        let touch = |&id: &PrefixId| self[id].paths.len() + self[id].urgency as usize;
         std::hint::black_box(ids.iter().map(touch).sum::<usize>());
     }
 
@@ -85,6 +86,10 @@ impl Table {
         let touch =
             |(first, last): (&Received, &Received)| first.source.index() ^ last.source.index();
         std::hint::black_box(ids.iter().filter_map(ends).map(touch).sum::<usize>());
+    }
+
+    pub fn is_in_use(&self, id: PrefixId) -> bool {
+        !self.vacant.contains(id.index())
     }
 
     /// Frees `id`. Its entry stays readable, and empty, for the queues that still name it.
@@ -107,10 +112,12 @@ impl Table {
 
     /// The entries after `prefix` in address order, IPv4 first.
     pub fn after(&self, prefix: Option<IpNet>) -> impl Iterator<Item = PrefixId> {
-        let start = prefix.unwrap_or_default();
-        self.ids
-            .iter_from(&start, prefix.is_none())
-            .map(|(_, &id)| id)
+        self.starting_at(prefix.unwrap_or_default(), prefix.is_none())
+    }
+
+    /// The same, with `prefix` itself if `is_included`.
+    pub fn starting_at(&self, prefix: IpNet, is_included: bool) -> impl Iterator<Item = PrefixId> {
+        self.ids.iter_from(&prefix, is_included).map(|(_, &id)| id)
     }
 }
 

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use pbgp_wire::{
-    AddPath, AsnWidth, Capability, Codec, ErrorCode, Families, GracefulRestart, Message,
+    AddPath, Asn, AsnWidth, Capability, Codec, ErrorCode, Families, GracefulRestart, Message,
     MessageKind, Open, ProtocolError, Role,
 };
 
@@ -17,6 +17,8 @@ const OPEN_HOLD_TIME: Duration = Duration::from_secs(240);
 /// What two OPENs agree on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Agreement {
+    /// The neighbor's AS.
+    pub asn: Asn,
     /// The neighbor's BGP identifier.
     pub router_id: Ipv4Addr,
     /// The families that both offered.
@@ -54,7 +56,8 @@ impl Agreement {
             extended_next_hop: self.extended_next_hop,
             enhanced_refresh: self.enhanced_refresh,
             add_path: self.add_path,
-            ..Peering::plain(address, config.neighbor_asn, self.router_id)
+            local_asn: Some(config.local_asn),
+            ..Peering::plain(address, self.asn, self.router_id)
         }
     }
 
@@ -79,8 +82,15 @@ impl Agreement {
     }
 
     pub(super) fn reach(config: &SessionConfig, open: &Open) -> Result<Self, ProtocolError> {
-        if open.asn != config.neighbor_asn {
-            let reason = format!("it is AS {}, not AS {}", open.asn, config.neighbor_asn);
+        let objection = match config.neighbor_asn {
+            Some(wanted) => (open.asn != wanted).then(|| format!("not AS {wanted}")),
+            None if open.asn == Asn(0) || open.asn == Asn::TRANS => {
+                Some("which is reserved".into())
+            }
+            None => (open.asn == config.local_asn).then(|| "not an external one".into()),
+        };
+        if let Some(objection) = objection {
+            let reason = format!("it is AS {}, {objection}", open.asn);
             return Err(ProtocolError::new(ErrorCode::BAD_PEER_AS, reason));
         }
         // Identifiers need only be unique inside an AS (RFC 6286).
@@ -107,6 +117,7 @@ impl Agreement {
         });
         let hold_time = Duration::from_secs(config.hold_time.min(open.hold_time).into());
         Ok(Self {
+            asn: open.asn,
             router_id: open.router_id,
             families,
             asn_width: open.asn_width(),
@@ -186,7 +197,7 @@ impl Connection {
                 .agreement()
                 .map(|agreement| agreement.asn_width)
                 .unwrap_or_default(),
-            external: config.neighbor_asn != config.local_asn,
+            external: config.neighbor_asn != Some(config.local_asn),
             // RFC 8654: our offer alone entitles the neighbor to send them.
             extended_messages: config.extensions.extended_messages && !self.is_plain,
             add_path: self

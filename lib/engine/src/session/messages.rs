@@ -131,7 +131,7 @@ impl Session {
         {
             // The connection opened by the higher identifier stays; RFC 6286 breaks a tie by AS.
             let ours = (self.config.router_id, self.config.local_asn);
-            let theirs = (agreement.router_id, self.config.neighbor_asn);
+            let theirs = (agreement.router_id, agreement.asn);
             let winner = if ours > theirs {
                 Direction::Outbound
             } else {

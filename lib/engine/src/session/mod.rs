@@ -41,8 +41,8 @@ pub struct SessionConfig {
     pub local_asn: Asn,
     /// Our BGP identifier.
     pub router_id: Ipv4Addr,
-    /// The AS that the neighbor must be in.
-    pub neighbor_asn: Asn,
+    /// The AS that the neighbor must be in. `None` is any but ours.
+    pub neighbor_asn: Option<Asn>,
     /// The hold time that we propose, in seconds.
     pub hold_time: u16,
     /// The families that we offer.

@@ -11,7 +11,7 @@ use crate::config::{InstallConfig, Peering, RoutingConfig};
 use crate::fib::{KernelEvent, Leftovers, Outcome};
 use crate::nexthop::NextHopConfig;
 use crate::rank::TrafficCurve;
-use crate::rib::Watched;
+use crate::rib::{Redistribution, StaticRoute, Watched};
 
 /// The caller's number for a configured neighbor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -22,6 +22,12 @@ pub struct NeighborId(pub u32);
 pub struct Settings {
     /// Those that this router originates.
     pub networks: Vec<IpNet>,
+    /// Likewise. One of these takes the place of a network with its prefix.
+    pub statics: Vec<StaticRoute>,
+    /// What it originates of the kernel's other routes.
+    pub redistribution: Redistribution,
+    /// Whether MEDs from different ASes are compared too.
+    pub always_compare_med: bool,
     /// How next hops are resolved.
     pub next_hops: NextHopConfig,
     /// Which routes go to the kernel, and how.

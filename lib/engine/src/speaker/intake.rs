@@ -129,20 +129,13 @@ impl Speaker {
             }
         }
         // After each UPDATE, so that the excess is neither installed nor passed on.
-        self.enforce_prefix_limit(id, session);
-        self.enforce_memory_limits();
+        self.enforce_limits();
     }
 
-    pub(super) fn enforce_prefix_limit(&mut self, id: NeighborId, session: SessionId) {
-        if self.stages.is_over_prefix_limit(session) {
-            self.throw_out(id, Excess::Prefixes);
-        }
-    }
-
-    pub(super) fn enforce_memory_limits(&mut self) {
-        while let Some(session) = self.stages.poll_over_memory() {
+    pub(super) fn enforce_limits(&mut self) {
+        while let Some((session, excess)) = self.stages.poll_excess() {
             if let Some((&id, _)) = self.neighbors.iter().find(|(_, it)| it.session == session) {
-                self.throw_out(id, Excess::Memory);
+                self.throw_out(id, excess);
             }
         }
     }

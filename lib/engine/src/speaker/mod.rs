@@ -29,8 +29,8 @@ pub use schedule::Progress;
 pub use stages::{SessionId, Stages};
 pub use tuning::Tuning;
 pub use view::{
-    Advertisement, Dependence, PathView, ReceivedPath, RouteView, Sender, SessionCounts, Status,
-    View,
+    Advertisement, Dependence, Impact, PathView, Portion, ReceivedPath, Rehearsal, RouteView,
+    Search, Sender, SessionCounts, Status, View,
 };
 
 use crate::config::{RouterConfig, RoutingConfig};
@@ -146,6 +146,13 @@ impl Speaker {
         Some(self.neighbors.get(&neighbor)?.session)
     }
 
+    /// Begins to work out what `settings` would change. [`View::rehearse`] does it.
+    pub fn begin_rehearsal(&self, settings: &Settings) -> Rehearsal {
+        let sessions =
+            (self.neighbors.iter()).map(|(id, it)| (it.session, settings.neighbors.get(id)));
+        Rehearsal::new(settings, sessions, &self.stages)
+    }
+
     /// Whether routes that an earlier run left are still in use.
     pub fn is_restarting(&self) -> bool {
         self.restart.deadline().is_some()
@@ -157,10 +164,15 @@ impl Speaker {
         let sessions = self.neighbors.iter().map(|(&id, it)| (id, it.session));
         for (id, session) in sessions.collect::<Vec<_>>() {
             self.stages.set_routing(session, self.routing(id));
-            self.enforce_prefix_limit(id, session);
         }
-        self.enforce_memory_limits();
-        self.stages.set_networks(settings.networks);
+        self.enforce_limits();
+        self.stages.set_own_routes(
+            &settings.networks,
+            &settings.statics,
+            &settings.redistribution,
+        );
+        self.stages
+            .set_always_compare_med(settings.always_compare_med);
         self.stages.set_next_hops(settings.next_hops);
         self.stages.set_install(settings.install);
     }

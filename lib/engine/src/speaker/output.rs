@@ -1,6 +1,7 @@
 //! All that a speaker asks of its caller.
 
 use super::{NeighborId, Report};
+use crate::config::PrefixLimit;
 use crate::fib::Batch;
 
 /// The limit that a neighbor has passed.
@@ -10,6 +11,8 @@ pub enum Excess {
     Prefixes,
     /// [`RoutingConfig::memory_limit`](crate::RoutingConfig::memory_limit).
     Memory,
+    /// One of [`RoutingConfig::limits`](crate::RoutingConfig::limits).
+    Limit(PrefixLimit),
 }
 
 /// See [`Speaker::poll`](super::Speaker::poll).

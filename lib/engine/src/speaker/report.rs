@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use pbgp_wire::bmp;
 
 use super::{NeighborId, Sender, SessionId, Stages};
-use crate::config::RouterConfig;
+use crate::config::{PrefixLimit, RouterConfig};
 use crate::history::{Cause, History, Move};
 use crate::nexthop::NextHopCost;
 use crate::notice::{Notice, Notices};
@@ -43,6 +43,8 @@ pub struct Moves {
 pub enum Report {
     /// Something went wrong with a route.
     Notice(Notice),
+    /// A neighbor has passed a limit that only warns.
+    OverLimit(IpAddr, PrefixLimit),
     /// Those of one slice, if [`RouterConfig::record_decisions`] is set.
     Decisions(Vec<Decision>),
     /// For every round, if [`RouterConfig::record_moves`] is set.
@@ -58,6 +60,7 @@ pub enum Report {
 #[derive(Default)]
 pub(super) struct Journal {
     pub notices: Notices,
+    pub warnings: Vec<Report>,
     pub history: History,
     pub decisions: Vec<Decision>,
     pub watched: Watched,

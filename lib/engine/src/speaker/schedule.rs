@@ -39,7 +39,7 @@ pub(super) struct Round {
     pub is_busy: bool,
     /// Input has come since it began, which its earlier phases have not seen.
     pub has_news: bool,
-has_sent: bool,
+    has_sent: bool,
 }
 
 impl Round {
@@ -50,7 +50,7 @@ impl Round {
         last_talker: None,
         is_busy: false,
         has_news: false,
-has_sent: false,
+        has_sent: false,
     };
 }
 
@@ -75,9 +75,10 @@ impl Speaker {
             Phase::Install { batches_left } => self.step_install(batches_left, now),
             Phase::Send { until } => {
                 if now >= until || !self.step_send(now) {
-    let is_sending = now >= until && self.round.has_sent;
-    // Upkeep that has waited for it needs another round.
-    self.round.is_busy |= std::mem::replace(&mut self.stages.is_sending, is_sending);
+                    let is_sending = now >= until && self.round.has_sent;
+                    // Upkeep that has waited for it needs another round.
+                    self.round.is_busy |=
+                        std::mem::replace(&mut self.stages.is_sending, is_sending);
                     return self.finish_round();
                 }
             }
@@ -134,6 +135,8 @@ impl Speaker {
         if self.stages.can_decide() {
             self.round.is_busy = true;
             self.stages.decide(limit);
+            // Some count what the policy accepts, which is known only now.
+            self.enforce_limits();
             self.report_costs(now);
         }
         let decisions = std::mem::take(&mut self.stages.journal.decisions);
@@ -153,6 +156,7 @@ impl Speaker {
             let batch = Batch {
                 objects: self.stages.poll_objects(self.tuning.kernel_batch),
                 routes: self.stages.poll_routes(now, self.tuning.kernel_batch),
+                sources: self.stages.fib.sources(),
                 probes: self.stages.poll_probes(now),
             };
             if batch.objects.len() + batch.routes.len() + batch.probes.len() > 0 {
@@ -176,7 +180,7 @@ impl Speaker {
             self.senders
                 .serve_next(&mut self.neighbors, &mut self.stages, &self.tuning, now);
         let Some(turn) = turn else { return false };
-(self.round.is_busy, self.round.has_sent) = (true, true);
+        (self.round.is_busy, self.round.has_sent) = (true, true);
         if !matches!(&turn, Output::Send { bytes, .. } if bytes.is_empty()) {
             self.outputs.push_back(turn);
         }
@@ -190,8 +194,8 @@ impl Speaker {
         if self.mode() != Mode::FailingOver || !self.stages.can_decide() {
             self.stages.swap_rank(self.tuning.rank_slice);
         }
-        // Copies made for export count too.
-        self.enforce_memory_limits();
+        // What was sent counts too.
+        self.enforce_limits();
         self.report_routes();
 
         let Round {
@@ -234,7 +238,8 @@ impl Speaker {
     fn report_routes(&mut self) {
         let notices = self.stages.poll_notices().into_iter().map(Report::Notice);
         let best = self.stages.poll_best_changes();
-        self.report(notices.chain(best));
+        let warnings = std::mem::take(&mut self.stages.journal.warnings);
+        self.report(notices.chain(warnings).chain(best));
         if self.stages.journal.watched == Watched::default() {
             return;
         }

@@ -111,6 +111,14 @@ impl<T: Hash + Eq> Interner<T> {
         self.intern_with(value, || {})
     }
 
+    /// The id of a value without a tail, if it is stored.
+    pub fn find(&self, value: &T) -> Option<Id<T>> {
+        let found = self
+            .by_hash
+            .find(widen(self.hash(value, &[])), |&(id, _)| self[id] == *value);
+        found.map(|&(id, _)| id)
+    }
+
     /// Frees one value that has no user.
     pub fn collect(&mut self) -> Option<Freed<T>> {
         let id = Id::new(self.unused.pop_first()?);

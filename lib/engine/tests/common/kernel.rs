@@ -71,6 +71,7 @@ impl Kernel {
 
     pub fn leftovers(&self) -> Leftovers {
         let route = |(&prefix, &target)| OwnRoute {
+            discard: None,
             prefix,
             gateways: self.resolve(target)[..1].to_vec(),
             group: match target {
@@ -83,6 +84,7 @@ impl Kernel {
         Leftovers {
             routes: self.routes.iter().map(route).collect(),
             objects,
+            sources: Default::default(),
         }
     }
 

@@ -125,7 +125,7 @@ fn apply(step: Step, rig: &mut Rig, model: &mut Model) {
             .for_each(|session| rig.router.handle_refresh(session, family)),
         Step::Reconfigure(index, routing) => rig.set_routing(index, routing),
         Step::Networks(networks) => {
-            rig.router.set_networks(networks.clone());
+            rig.set_networks(networks.clone());
             model.networks = networks.into_iter().collect();
         }
         Step::Rank { padding, prefixes } => {
@@ -319,7 +319,7 @@ proptest! {
 
         // With everything gone, nothing may be left in memory.
         (0..NEIGHBOR_ASNS.len()).for_each(|index| rig.close(index));
-        rig.router.set_networks([]);
+        rig.set_networks([]);
         rig.set_rank([]);
         rig.settle();
         let status = rig.router.view().status();

@@ -192,7 +192,7 @@ fn a_refresh_repeats_one_family_and_a_new_policy_withdraws() {
     let mut rig = Rig::new();
     let customer = rig.add(64502);
     let networks = [numbered(0), prefix("2001:db8::/32")];
-    rig.router.set_networks(networks);
+    rig.set_networks(networks);
     rig.start_afresh();
     assert!(
         rig.kernel.routes.is_empty(),
@@ -257,7 +257,7 @@ fn an_enhanced_refresh_goes_between_its_markers() {
     let customer = rig.add_with(64502, RoutingConfig::default(), |peering| {
         peering.enhanced_refresh = true
     });
-    rig.router.set_networks([numbered(0)]);
+    rig.set_networks([numbered(0)]);
     rig.start_afresh();
     rig.router
         .handle_refresh(rig.neighbors[customer].session.unwrap(), Family::Ipv4);

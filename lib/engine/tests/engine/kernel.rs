@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pbgp_engine::{Gateway, InstallConfig, ROUTE_METRIC, UnderlayChange, UnderlayRoute};
+use pbgp_engine::{Gateway, InstallConfig, UnderlayChange, UnderlayRoute};
 use pbgp_wire::Family;
 
 use crate::rig::{Heard, LOCAL_AS, Rig, host, igp_route, interface, numbered, path, prefix};
@@ -54,7 +54,10 @@ fn a_refused_write_is_tried_again_ever_more_slowly() {
 fn ours_gives_way_to_another_route_with_our_metric() {
     let mut rig = with_one_route();
     rig.settle();
-    let rival = igp_route(numbered(0), 0, ROUTE_METRIC);
+    let rival = UnderlayRoute {
+        is_rival: true,
+        ..igp_route(numbered(0), 0, 1790)
+    };
     rig.underlay(UnderlayChange::Added(rival));
     rig.settle();
     assert_eq!(rig.kernel.routes.len(), 0);

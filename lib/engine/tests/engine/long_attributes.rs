@@ -187,7 +187,7 @@ fn a_neighbor_is_charged_for_every_copy_of_its_attributes_and_for_none_once_they
         let session = rig.neighbors[from].session.unwrap();
         flood(&mut rig, from, 10);
         rig.settle();
-        assert_eq!(rig.router.poll_over_memory(), None);
+        assert_eq!(rig.router.poll_excess(), None);
         assert_eq!(
             (rig.router.view().session_counts(session).memory + 200_000) / 400_000,
             copies
@@ -199,7 +199,10 @@ fn a_neighbor_is_charged_for_every_copy_of_its_attributes_and_for_none_once_they
         rig.set_routing(from, routing(copies - 1));
         flood(&mut rig, from, 10);
         rig.settle();
-        assert_eq!(rig.router.poll_over_memory(), Some(session));
+        assert_eq!(
+            rig.router.poll_excess(),
+            Some((session, pbgp_engine::Excess::Memory))
+        );
     }
 }
 

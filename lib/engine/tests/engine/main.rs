@@ -5,6 +5,7 @@ mod bfd;
 mod checks;
 mod convergence;
 mod decision;
+mod edge;
 mod export;
 #[path = "../common/kernel.rs"]
 mod fake_kernel;

@@ -199,6 +199,7 @@ fn a_refused_group_costs_no_route_its_place() {
     let routes = rig.router.poll_routes(rig.now, 64);
     assert_eq!(routes.len(), prefixes.len());
     let outcome = rig.kernel.write(pbgp_engine::Batch {
+        sources: Default::default(),
         objects,
         routes,
         probes: Vec::new(),

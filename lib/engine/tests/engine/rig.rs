@@ -60,13 +60,10 @@ pub fn interface(link: usize) -> InterfaceIndex {
 pub fn igp_route(prefix: IpNet, link: usize, metric: u32) -> UnderlayRoute {
     let gateway = Some(host(Family::of(&prefix), link, 2));
     UnderlayRoute {
-        prefix,
         metric,
-        identity: 0,
-        realm: None,
         interface: Some(interface(link)),
         gateway,
-        is_onlink: false,
+        ..UnderlayRoute::new(prefix)
     }
 }
 
@@ -217,6 +214,11 @@ impl Rig {
             .source()
             .into_iter()
             .for_each(|session| self.router.set_routing(session, routing.clone()));
+    }
+
+    pub fn set_networks(&mut self, networks: impl IntoIterator<Item = IpNet>) {
+        self.router
+            .set_own_routes(&Vec::from_iter(networks), &[], &Default::default());
     }
 
     pub fn set_rank(&mut self, rank: impl IntoIterator<Item = IpNet>) {

@@ -116,7 +116,7 @@ fn either_end_can_drain_a_session() {
         rig.add_with(64501, preferred.clone(), |_| {}),
         rig.add(64502),
     );
-    rig.router.set_networks([numbered(1)]);
+    rig.set_networks([numbered(1)]);
     rig.announce(backup, &path(&[64502, 1, 2]), &[numbered(0)]);
     let draining = PathAttributes {
         communities: vec![Community::GRACEFUL_SHUTDOWN],

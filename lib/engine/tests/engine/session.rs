@@ -19,7 +19,7 @@ pub fn config() -> SessionConfig {
     SessionConfig {
         local_asn: Asn(64500),
         router_id: Ipv4Addr::new(1, 1, 1, 1),
-        neighbor_asn: Asn(64501),
+        neighbor_asn: Some(Asn(64501)),
         hold_time: 90,
         families: Family::Ipv4.into(),
         passive: false,
@@ -335,7 +335,7 @@ proptest! {
     /// Two speakers connect to each other at once, and their messages cross in any order.
     #[test]
     fn two_speakers_never_disagree_on_the_connection(turns in prop::collection::vec((0..2usize, any::<bool>()), 0..20)) {
-        let other = SessionConfig { local_asn: Asn(64501), neighbor_asn: Asn(64500), router_id: their_open().router_id, ..config() };
+        let other = SessionConfig { local_asn: Asn(64501), neighbor_asn: Some(Asn(64500)), router_id: their_open().router_id, ..config() };
         let mut speakers = [Speaker::new(config()), Speaker::new(other)];
         // By receiver and by its direction; `None` is the end of the stream.
         let mut wires: [[VecDeque<Option<Vec<u8>>>; 2]; 2] = Default::default();

@@ -71,13 +71,11 @@ impl Igp {
             };
             for family in Families::ALL.iter() {
                 let through_igp = |prefix| UnderlayRoute {
-                    prefix,
                     metric: cost,
-                    identity: 0,
-                    realm: None,
                     interface: Some(InterfaceIndex(FIRST_IGP_INTERFACE + via as u32)),
                     gateway: Some(loopback(via, family)),
                     is_onlink: true,
+                    ..UnderlayRoute::new(prefix)
                 };
                 if to != router {
                     routes.push(through_igp(loopback(to, family).into()));

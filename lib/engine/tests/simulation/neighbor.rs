@@ -45,7 +45,7 @@ impl Neighbor {
         let config = SessionConfig {
             local_asn: plan.router_at(port).asn,
             router_id: router_id(plan.end(port).router),
-            neighbor_asn: plan.router_at(port.opposite()).asn,
+            neighbor_asn: Some(plan.router_at(port.opposite()).asn),
             hold_time: 90,
             families: Families::ALL,
             passive: false,

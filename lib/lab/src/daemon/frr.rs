@@ -37,6 +37,18 @@ pub(super) fn start(router: &mut Router, config: &RouterConfig) -> Result<()> {
     start_part(router, bgpd, "bgpd", &render(config))
 }
 
+impl Router {
+    /// Gives these lines to the bgpd of this FRR, after `configure terminal`.
+    pub fn configure(&self, lines: &[&str]) -> Result<String> {
+        ask_each(self, &[&["enable", "configure terminal"], lines].concat())
+    }
+
+    /// Starts ospfd beside the zebra of this FRR.
+    pub fn add_ospf(&mut self, config: &str) -> Result<()> {
+        start_part(self, Command::new(tool("frr-ospfd")?), "ospfd", config)
+    }
+}
+
 pub(super) fn client(router: &Router) -> Result<Command> {
     let mut command = Command::new(tool("vtysh")?);
     command.arg("--vty_socket").arg(router.directory.path());
@@ -46,8 +58,14 @@ pub(super) fn client(router: &Router) -> Result<Command> {
 
 /// Asks bgpd on its own socket. vtysh needs the PAM rules that only an installed package has.
 pub(super) fn ask(router: &Router, command: &str) -> Result<String> {
-    let exchange = || {
-        let mut socket = BufReader::new(UnixStream::connect(router.file("bgpd.vty"))?);
+    ask_each(router, &[command])
+}
+
+/// Returns the last answer.
+fn ask_each(router: &Router, commands: &[&str]) -> Result<String> {
+    let mut socket =
+        BufReader::new(UnixStream::connect(router.file("bgpd.vty")).doing("reach FRR")?);
+    let mut exchange = |command| {
         socket
             .get_mut()
             .write_all(format!("{command}\0").as_bytes())?;
@@ -62,7 +80,9 @@ pub(super) fn ask(router: &Router, command: &str) -> Result<String> {
             _ => Err(io::Error::other(answer)),
         }
     };
-    exchange().doing(format!("have FRR run `{command}`"))
+    commands.iter().try_fold(String::new(), |_, command| {
+        exchange(command).doing(format!("have FRR run `{command}`"))
+    })
 }
 
 fn start_part(router: &mut Router, mut command: Command, name: &str, config: &str) -> Result<()> {

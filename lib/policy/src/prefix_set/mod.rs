@@ -7,6 +7,7 @@
 mod range;
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use ipnet::IpNet;
 
@@ -14,6 +15,8 @@ pub use range::PrefixRange;
 
 #[derive(PartialEq, Eq)]
 pub struct PrefixSet {
+    /// Of the contents, so that hashing a rule does not read them again.
+    digest: u64,
     ipv4: Runs<u32>,
     ipv6: Runs<u128>,
 }
@@ -22,9 +25,14 @@ impl PrefixSet {
     pub fn new(mut entries: Vec<PrefixRange>) -> Self {
         entries.sort_unstable_by_key(|entry| entry.prefix);
         let (ipv4, ipv6) = entries.split_at(entries.partition_point(|e| e.prefix.addr().is_ipv4()));
+        let (ipv4, ipv6) = (
+            Runs::new(ipv4, |bits| bits as u32),
+            Runs::new(ipv6, |bits| bits),
+        );
         Self {
-            ipv4: Runs::new(ipv4, |bits| bits as u32),
-            ipv6: Runs::new(ipv6, |bits| bits),
+            digest: crate::policy::digest((&ipv4, &ipv6)),
+            ipv4,
+            ipv6,
         }
     }
 
@@ -36,6 +44,12 @@ impl PrefixSet {
     }
 }
 
+impl Hash for PrefixSet {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.digest.hash(state);
+    }
+}
+
 impl fmt::Debug for PrefixSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let runs = self.ipv4.starts.len() + self.ipv6.starts.len();
@@ -44,7 +58,7 @@ impl fmt::Debug for PrefixSet {
 }
 
 /// One family, whose addresses have the width of `Bits`.
-#[derive(PartialEq, Eq)]
+#[derive(PartialEq, Eq, Hash)]
 struct Runs<Bits> {
     starts: Vec<Bits>,
     /// Bit `n` admits length `n + 1`, up to the next start.

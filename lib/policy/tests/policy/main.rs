@@ -6,6 +6,7 @@ mod route;
 mod rpki;
 mod rules;
 mod sets;
+mod variables;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -51,12 +51,14 @@ impl Route {
 
     pub fn facts(&self) -> RouteFacts<'_> {
         RouteFacts {
-            attributes: &self.attributes,
             next_hop: self.next_hop,
             neighbor_role: self.role,
             external_asn: self.is_external.then_some(self.neighbor_as),
-            is_local: self.next_hop.is_none(),
-            local_asn: OUR_AS,
+            local: self
+                .next_hop
+                .is_none()
+                .then_some(pbgp_policy::LocalSource::Network),
+            ..RouteFacts::new(&self.attributes, OUR_AS)
         }
     }
 
@@ -75,7 +77,7 @@ impl Route {
             return None;
         };
         let mut attributes = self.attributes.clone();
-        let next_hop = policy.apply(rules, &mut attributes, OUR_AS);
+        let next_hop = policy.apply(rules, &mut attributes, OUR_AS).next_hop;
         Some((attributes, next_hop))
     }
 

@@ -131,7 +131,7 @@ fn a_chain_runs_until_a_rule_decides() {
     let library = Library::from_toml(text).unwrap();
     let chain = |names| {
         let written: Use = toml::from_str(&format!("import = {names}")).unwrap();
-        library.chain(&written.import).unwrap()
+        library.chain(&written.import, &Default::default()).unwrap()
     };
     let (whole, rpki) = (chain("['tag', 'sane', 'accept-all']"), Rpki::default());
     assert_eq!(whole.name(), "tag, sane, accept-all");

@@ -38,6 +38,7 @@ impl Update {
         if let Some(unreach) = decoder.list.unreach {
             decoder.read_unreach(unreach)?;
         }
+        let withdrawals = decoder.update.withdrawn.len();
         if !nlri.is_empty() {
             decoder.read_nlri(nlri)?;
         }
@@ -45,7 +46,9 @@ impl Update {
             decoder.read_reach(reach)?;
         }
         let announces = !nlri.is_empty() || decoder.list.reach.is_some();
-        decoder.finish(announces)
+        let mut update = decoder.finish(announces)?;
+        update.unusable = update.withdrawn.len() - withdrawals;
+        Ok(update)
     }
 }
 

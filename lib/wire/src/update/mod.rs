@@ -12,6 +12,8 @@ use crate::{Family, Fault, NextHop, PathAttributes, Prefixes};
 pub struct Update {
     /// Prefixes withdrawn, and those announced with attributes that a fault made unusable.
     pub withdrawn: Vec<Prefixes>,
+    /// How many of those lists, at the end, are of the second kind.
+    pub unusable: usize,
     /// Prefixes announced: at most one list from the NLRI field and one from MP_REACH_NLRI.
     pub announced: Vec<Announcement>,
     /// The attributes of everything announced.

@@ -4,7 +4,7 @@ use super::Stages;
 use crate::export::Change;
 use crate::history::Cause;
 use crate::nexthop::NextHopId;
-use crate::rank::HEAVY_PREFIXES;
+use crate::rank::{HEAVY_PREFIXES, Urgency};
 use crate::store::PrefixId;
 
 impl Stages {
@@ -78,21 +78,28 @@ impl Stages {
     fn decide_one(&mut self, id: PrefixId) {
         let was_awaited = self.fib.is_awaited(id, &self.rib);
         let decided = self.rib.decide(id, &mut self.journal.notices);
+        if let Some(old) = decided.old.filter(|_| decided.is_changed) {
+            self.journal
+                .history
+                .note_loss(id, || self.rib.loss_of(id, old));
+        }
         self.fib
             .follow(id, &mut self.rib, &mut self.journal.history);
 
         // The neighbors' turn comes once the route is installed, and is urgent then.
         let is_ready = !self.fib.is_awaited(id, &self.rib);
-        let is_urgent = if is_ready {
+        let urgency = if is_ready {
             self.rib.take_urgency(id)
         } else {
-            self.rib.table()[id].urgent
+            self.rib.table()[id].urgency
         };
-        let is_news =
-            decided.is_changed || decided.is_rejudged || is_urgent || (was_awaited && is_ready);
+        let is_news = decided.is_changed
+            || decided.is_rejudged
+            || urgency != Urgency::None
+            || (was_awaited && is_ready);
         let entry = &self.rib.table()[id];
         self.export
-            .note(Change::new(id, entry, is_ready, is_urgent), is_news);
+            .note(Change::new(id, entry, is_ready, urgency), is_news);
 
         self.journal.decided += 1;
         if entry.paths.is_empty() {
@@ -117,6 +124,10 @@ impl Stages {
             let changed = self.rib.resolve_next_hops();
             if !changed.is_empty() {
                 self.fib.review_exits(&self.rib);
+                self.export.follow_next_hops(&self.rib);
+                if self.fib.config().policy.depends_on_resolution() {
+                    self.fib.forget_all();
+                }
             }
             self.check_users_of(&changed);
         }

@@ -6,18 +6,15 @@ use super::Stages;
 use crate::config::InstallConfig;
 use crate::export::Change;
 use crate::fib::{KernelEvent, Leftovers, ObjectWrite, Orphans, Outcome, RouteAction, RouteWrite};
-use crate::history::Cause;
+
 use crate::nexthop::{Gateway, UnderlayChange};
 
 impl Stages {
     /// Changes which routes go to the kernel, and over how many paths.
     pub fn set_install(&mut self, config: InstallConfig) {
         if self.fib.configure(config) {
-            // The settings that the router starts with are no change of policy.
-            if self.rib.reachable() > 0 {
-                self.journal.history.note_cause(Cause::Policy);
-            }
-            self.agenda.push_all(&mut self.rib);
+            self.note_new_policy();
+            self.fib.follow_sources(&self.rib);
         }
     }
 
@@ -41,14 +38,22 @@ impl Stages {
         }
         let orphans = self.fib.handle_event(&event, &self.rib);
         self.rescue(orphans);
-        if let KernelEvent::Underlay(change) = event
-            && self.rib.next_hops_mut().apply(change)
-            && self.rib.config().install_routes
-        {
+        let KernelEvent::Underlay(change) = event else {
+            return;
+        };
+        let mut concerned = self.originator.concerned(&change, &self.rib);
+        let is_addresses = matches!(change, UnderlayChange::Addresses(_));
+        if self.rib.next_hops_mut().apply(change) && self.rib.config().install_routes {
             self.fib.review_all(&self.rib);
             // A prefix whose place is taken no longer waits for the kernel.
             self.export.push_all(&self.rib);
         }
+        if is_addresses {
+            self.fib.follow_sources(&self.rib);
+        }
+        concerned.sort_unstable();
+        concerned.dedup();
+        self.originate(concerned);
     }
 
     fn rescue(&mut self, orphans: Orphans) {
@@ -61,11 +66,11 @@ impl Stages {
     /// Whether [`Self::poll_objects`] or [`Self::poll_routes`] has anything to do.
     pub fn can_install(&self, now: Instant) -> bool {
         self.fib.has_writes(now, self.is_busy()) || self.rib.next_hops().has_probes(now)
-}
+    }
 
-fn is_busy(&self) -> bool {
-    self.is_sending || self.can_decide()
-}
+    fn is_busy(&self) -> bool {
+        self.is_sending || self.can_decide()
+    }
 
     /// When failed writes will be tried again, or postponed ones fall due.
     pub fn install_deadline(&self) -> Option<Instant> {
@@ -111,11 +116,9 @@ fn is_busy(&self) -> bool {
                 .fib
                 .finish_write(write, succeeded, now, &self.rib, history)
             {
-                let is_urgent = self.rib.take_urgency(id);
-                self.export.note(
-                    Change::new(id, &self.rib.table()[id], true, is_urgent),
-                    true,
-                );
+                let urgency = self.rib.take_urgency(id);
+                self.export
+                    .note(Change::new(id, &self.rib.table()[id], true, urgency), true);
             }
             if self.rib.table()[id].paths.is_empty() {
                 self.to_reclaim.insert(id.index());

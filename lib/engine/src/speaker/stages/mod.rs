@@ -27,7 +27,9 @@ use crate::fib::Fib;
 use crate::history::Cause;
 use crate::nexthop::NextHopConfig;
 use crate::rank::{NextRank, TrafficCurve};
-use crate::rib::{AdjRibIn, Agenda, Rib, RpkiReview, SourceId};
+use crate::rib::{
+    AdjRibIn, Agenda, Originator, Redistribution, Rib, RpkiReview, SourceId, StaticRoute,
+};
 use crate::store::Bitset;
 
 /// Names one life of a neighbor's routes, which a graceful restart does not end. It may be given to
@@ -42,13 +44,16 @@ pub struct Stages {
     pub(super) fib: Fib,
     pub(super) export: Exporter,
     pub(super) journal: Journal,
+    pub(super) originator: Originator,
+    /// By source id, those that have been reported for passing a limit that only warns.
+    warned: Bitset,
     rpki_review: RpkiReview,
     next_rank: Option<NextRank>,
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
     is_deferring: bool,
-/// The last round ended with UPDATEs left to send, and room for them.
-pub(super) is_sending: bool,
+    /// The last round ended with UPDATEs left to send, and room for them.
+    pub(super) is_sending: bool,
     /// Adopted routes go once those that have come in are decided, or they would be deleted first.
     is_adoption_over: bool,
     /// In seconds since 1970.
@@ -64,11 +69,13 @@ impl Stages {
             fib: Fib::default(),
             export: Exporter::new(),
             journal: Journal::new(&config),
+            originator: Originator::default(),
+            warned: Bitset::default(),
             rpki_review: RpkiReview::default(),
             next_rank: None,
             to_reclaim: Bitset::default(),
             is_deferring: false,
-is_sending: false,
+            is_sending: false,
             is_adoption_over: false,
             wall_clock: 0,
         }
@@ -121,9 +128,49 @@ is_sending: false,
             .as_secs() as u32;
     }
 
-    /// Sets the networks that this router originates.
-    pub fn set_networks(&mut self, networks: impl IntoIterator<Item = IpNet>) {
-        self.rib_in(self.rib.local()).originate(networks);
+    /// Sets all that this router originates.
+    pub fn set_own_routes(
+        &mut self,
+        networks: &[IpNet],
+        statics: &[StaticRoute],
+        redistribution: &Redistribution,
+    ) {
+        let old = std::mem::replace(
+            &mut self.originator,
+            Originator::new(networks, statics, redistribution),
+        );
+        if old != self.originator {
+            self.rib
+                .next_hops_mut()
+                .set_statics(self.originator.installed_statics());
+            self.originate(&old.prefixes(&self.rib) | &self.originator.prefixes(&self.rib));
+        }
+    }
+
+    fn originate(&mut self, prefixes: impl IntoIterator<Item = IpNet>) {
+        let originator = std::mem::take(&mut self.originator);
+        let mut rib_in = self.rib_in(self.rib.local());
+        prefixes
+            .into_iter()
+            .for_each(|prefix| rib_in.originate(prefix, &originator));
+        self.originator = originator;
+    }
+
+    /// Whether MEDs from different ASes are compared too.
+    pub fn set_always_compare_med(&mut self, is_on: bool) {
+        if std::mem::replace(&mut self.rib.always_compare_med, is_on) != is_on {
+            self.note_new_policy();
+            self.rib.next_hops_mut().doubt();
+        }
+    }
+
+    /// Has every prefix decided again.
+    fn note_new_policy(&mut self) {
+        // The settings that the router starts with are no change of policy.
+        if self.rib.reachable() > 0 {
+            self.journal.history.note_cause(Cause::Policy);
+        }
+        self.agenda.push_all(&mut self.rib);
     }
 
     /// Changes how next hops are resolved.
@@ -196,6 +243,9 @@ is_sending: false,
             notices: &mut self.journal.notices,
         };
         self.export.transmit(id, turn, &self.rib, &self.fib);
+        if !self.rib.sources()[id].routing.limits.is_empty() {
+            self.rib.note_growth(id);
+        }
     }
 
     /// When the session's MRAI timer will next release a route.
@@ -208,7 +258,7 @@ is_sending: false,
         !self.is_deferring && !self.can_decide() && self.fib.is_idle()
     }
 
-    fn note_cause(&mut self, cause: fn(std::net::IpAddr) -> Cause, id: SourceId) {
+    fn note_cause(&mut self, cause: impl FnOnce(std::net::IpAddr) -> Cause, id: SourceId) {
         (self.journal.history).note_cause(cause(self.rib.sources()[id].peering.address));
     }
 }

@@ -4,8 +4,9 @@ use pbgp_wire::{Families, Family};
 
 use super::{SessionId, Stages};
 use crate::config::{Peering, RoutingConfig};
-use crate::history::Cause;
+use crate::history::{Cause, Loss};
 use crate::rib::SourceId;
+use crate::speaker::{Excess, Report};
 
 impl Stages {
     /// A session came up. The whole table is queued for it, the heaviest prefix first.
@@ -13,6 +14,7 @@ impl Stages {
         let id = self.rib.open_source(peering, routing);
         self.rib.journal(id).watch(self.journal.watched);
         self.export.groups_mut().long_copies.clear(id);
+        self.warned.remove(id.index());
         self.note_cause(Cause::SessionUp, id);
         self.start_sending(id);
         SessionId(id)
@@ -23,7 +25,10 @@ impl Stages {
     pub fn handle_closed(&mut self, SessionId(id): SessionId) {
         self.stop_sending(id);
         if self.rib.close_source(id) {
-            self.note_cause(Cause::SessionDown, id);
+            self.note_cause(
+                |address| Cause::SessionDown(address, Loss::of_session(id.index())),
+                id,
+            );
             self.agenda.push_all_of(id, &mut self.rib);
         }
         self.fib.review_exits(&self.rib);
@@ -108,11 +113,16 @@ impl Stages {
         let old = &self.rib.sources()[id].routing;
         // That also decides who else gets the session's routes.
         let changes_reflection = old.reflector_client != routing.reflector_client;
+        let cause = match (old.graceful_shutdown, routing.graceful_shutdown) {
+            (false, true) => Cause::Drained(peering.address),
+            (true, false) => Cause::Undrained(peering.address),
+            _ => Cause::Policy,
+        };
         if old.default_originate && !routing.default_originate {
             self.reclaim_all();
         }
         if self.rib.configure_source(id, peering, routing) {
-            self.journal.history.note_cause(Cause::Policy);
+            self.journal.history.note_cause(cause);
             self.fib.forget_all();
             self.export.groups_mut().forget_all();
             self.agenda.rejudge_all(&mut self.rib);
@@ -123,13 +133,8 @@ impl Stages {
         }
     }
 
-    pub(in crate::speaker) fn is_over_prefix_limit(&self, SessionId(id): SessionId) -> bool {
-        let source = &self.rib.sources()[id];
-        source.paths > source.routing.prefix_limit as usize
-    }
-
-    /// A session whose routes have passed its limit of memory. The caller must close it.
-    pub fn poll_over_memory(&mut self) -> Option<SessionId> {
+    /// A session that has passed a limit. The caller must close it.
+    pub fn poll_excess(&mut self) -> Option<(SessionId, Excess)> {
         loop {
             let copied = || {
                 self.export
@@ -140,13 +145,32 @@ impl Stages {
                     .map(SourceId::new)
             };
             let id = self.rib.poll_grown().or_else(copied)?;
-            let source = &self.rib.sources()[id];
-            if source.is_alive()
-                && (source.is_over_memory || self.view().memory(id) > source.routing.memory_limit)
+            if let Some(excess) = self.rib.sources()[id]
+                .is_alive()
+                .then(|| self.excess(id))
+                .flatten()
             {
-                return Some(SessionId(id));
+                return Some((SessionId(id), excess));
             }
         }
+    }
+
+    fn excess(&mut self, id: SourceId) -> Option<Excess> {
+        let (view, source) = (self.view(), &self.rib.sources()[id]);
+        if source.count(None, |it| it.received) > source.routing.prefix_limit as usize {
+            return Some(Excess::Prefixes);
+        } else if source.is_over_memory || view.memory(id) > source.routing.memory_limit {
+            return Some(Excess::Memory);
+        }
+        match view.passed_limit(id) {
+            Some(limit) if !limit.only_warns => return Some(Excess::Limit(limit)),
+            Some(limit) if self.warned.insert(id.index()) => {
+                (self.journal.warnings).push(Report::OverLimit(source.peering.address, limit))
+            }
+            Some(_) => {}
+            None => _ = self.warned.remove(id.index()),
+        }
+        None
     }
 
     fn start_sending(&mut self, id: SourceId) {

@@ -1,22 +1,26 @@
 //! What the router holds, for people to look at.
 
 mod received;
+mod rehearsal;
+mod search;
 
 use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::ops::Range;
 
 use ipnet::IpNet;
-use pbgp_policy::{AspaState, Validity};
+use pbgp_policy::{AspaState, LocalSource, Validity};
 use pbgp_wire::{NextHop, PathAttributes};
 
 pub use received::{ReceivedPath, Sender};
+pub use rehearsal::{Impact, Portion, Rehearsal};
+pub use search::Search;
 
 use super::{SessionId, Stages};
-use crate::config::Peering;
+use crate::config::{Counted, Peering, PrefixLimit};
 use crate::export::{AdjRibOut, Exporter, SentRoute};
 use crate::fib::Fib;
-use crate::nexthop::Gateway;
+use crate::nexthop::{Discard, Gateway};
 use crate::rib::{Held, Imported, Path, Received, Rejection, Rib, SourceId, SourceKind, Step};
 use crate::store::PrefixId;
 
@@ -27,6 +31,8 @@ pub struct RouteView {
     pub prefix: IpNet,
     /// Its place in the rank, from 1.
     pub rank: Option<usize>,
+    /// How the kernel drops its traffic, if it does.
+    pub discard: Option<Discard>,
     /// Where the kernel sends it; empty if it has no route of ours.
     pub installed: Vec<Gateway>,
     /// Where fast reroute sends it if that fails, in turn.
@@ -40,6 +46,12 @@ pub struct RouteView {
 pub struct PathView {
     /// Who sent it; `None` if this router originates it.
     pub neighbor: Option<IpAddr>,
+    /// How this router originates it, if it does.
+    pub local: Option<LocalSource>,
+    /// Its traffic is to be dropped.
+    pub is_discarded: bool,
+    /// It counts before the local preference.
+    pub weight: u16,
     /// The session that it came on.
     pub session: SessionId,
     /// Its identifier, if it came with one (RFC 7911).
@@ -54,7 +66,7 @@ pub struct PathView {
     pub lost_at: Option<Step>,
     /// Whether it has not been announced again since its neighbor restarted or began a refresh.
     pub is_stale: bool,
-    /// After policy; `None` if this router originates it.
+    /// After policy. Of a route that this router originates, the gateway if it has one.
     pub next_hop: Option<NextHop>,
     /// The IGP cost of the next hop, if that can be reached.
     pub igp_cost: Option<u32>,
@@ -94,7 +106,10 @@ pub enum Dependence {
     Neighbor {
         /// Its session.
         session: SessionId,
-        /// Whether another neighbor offers a usable path, through another next hop.
+        /// Its next hop.
+        next_hop: Option<IpAddr>,
+        /// Whether a usable path through another next hop would outlast it. A reflector's other paths
+        /// count, and those of a route server, whose session is what fails, do not.
         has_backup: bool,
     },
 }
@@ -116,6 +131,8 @@ pub struct SessionCounts {
     pub queued: usize,
     /// The bytes that count against [`RoutingConfig::memory_limit`](crate::RoutingConfig::memory_limit).
     pub memory: usize,
+    /// A limit that it is over.
+    pub passed_limit: Option<PrefixLimit>,
 }
 
 /// The size of the tables and queues.
@@ -178,6 +195,25 @@ impl<'a> View<'a> {
         self.rib.sources()[id].memory() + self.export.groups().long_copies.charged_to(id)
     }
 
+    /// One of the source's further limits that it is over; if it can, one that ends the session.
+    pub(super) fn passed_limit(&self, id: SourceId) -> Option<PrefixLimit> {
+        let source = &self.rib.sources()[id];
+        let count = |limit: &PrefixLimit| match limit.counted {
+            Counted::Received => source.count(limit.family, |it| it.received),
+            Counted::Accepted => source.count(limit.family, |it| it.accepted),
+            Counted::Advertised => self
+                .export
+                .rib_out(id)
+                .map_or(0, AdjRibOut::advertised_paths),
+        };
+        let passed = source
+            .routing
+            .limits
+            .iter()
+            .filter(|limit| count(limit) > limit.most as usize);
+        passed.min_by_key(|limit| limit.only_warns).copied()
+    }
+
     /// The paths to exactly `prefix`, if there are any.
     pub fn route(&self, prefix: &IpNet) -> Option<RouteView> {
         Some(self.view(self.rib.table().find(prefix)?)).filter(|route| !route.paths.is_empty())
@@ -218,10 +254,15 @@ impl<'a> View<'a> {
             self.export.rib_out(session.0),
         );
         let ids = source.path_ids.as_ref().filter(|_| source.is_alive());
+        let (surplus, received) = (
+            ids.map(|ids| ids.surplus).unwrap_or_default(),
+            source.count(None, |it| it.received),
+        );
         SessionCounts {
-            received: source.paths - ids.map_or(0, |ids| ids.surplus),
-            accepted: source.accepted - ids.map_or(0, |ids| ids.accepted_surplus),
-            received_paths: source.paths,
+            received: received - surplus.received,
+            accepted: source.count(None, |it| it.accepted) - surplus.accepted,
+            received_paths: received,
+            passed_limit: self.passed_limit(session.0),
             memory: self.memory(session.0),
             advertised_paths: rib_out.map_or(0, AdjRibOut::advertised_paths),
             advertised: rib_out.map_or(0, AdjRibOut::advertised),
@@ -253,11 +294,23 @@ impl<'a> View<'a> {
         session: SessionId,
         prefix: Option<IpNet>,
     ) -> impl Iterator<Item = Advertisement> {
-        self.rib.table().after(prefix).map(move |id| Advertisement {
+        self.rib
+            .table()
+            .after(prefix)
+            .map(move |id| self.advertisement(session, id))
+    }
+
+    /// What `session` was sent of exactly `prefix`, if that is known at all.
+    pub fn advertised(&self, session: SessionId, prefix: &IpNet) -> Option<Advertisement> {
+        Some(self.advertisement(session, self.rib.table().find(prefix)?))
+    }
+
+    fn advertisement(&self, session: SessionId, id: PrefixId) -> Advertisement {
+        Advertisement {
             prefix: self.rib.table().prefix(id),
             rank: self.rib.order().position(id).map(|position| position + 1),
             routes: self.export.sent(session.0, id, self.rib),
-        })
+        }
     }
 
     /// For each of these places in the rank, counted from 0, whom its prefix depends on.
@@ -275,10 +328,14 @@ impl<'a> View<'a> {
                         .iter()
                         .filter_map(|received| self.rib.candidate(received));
                     let has_backup = usable.any(|other| {
-                        other.path.source != best.source && next_hop(other.path) != next_hop(best)
+                        (other.path.source != best.source
+                            || other.source.kind == SourceKind::Internal)
+                            && next_hop(other.path) != next_hop(best)
+                            && self.rib.discard(other.path.attributes).is_none()
                     });
                     Dependence::Neighbor {
                         session: SessionId(best.source),
+                        next_hop: next_hop(best),
                         has_backup,
                     }
                 }
@@ -287,6 +344,10 @@ impl<'a> View<'a> {
     }
 
     fn view(&self, id: PrefixId) -> RouteView {
+        self.view_where(id, |path| !path.is_dropped())
+    }
+
+    fn view_where(&self, id: PrefixId, mut is_shown: impl FnMut(&Received) -> bool) -> RouteView {
         let entry = &self.rib.table()[id];
         let mut losses = Vec::new();
         self.rib
@@ -303,7 +364,7 @@ impl<'a> View<'a> {
                 .find(|&&(path, _)| Some(path) == received.accepted())
                 .map(|&(_, step)| step),
         };
-        let held = self.rib.held_paths(id);
+        let held = self.rib.held_paths(id).filter(|held| is_shown(&held.path));
         let mut paths: Vec<_> = held
             .map(|held| self.view_path(id, &held, lost_at(&held.path)))
             .collect();
@@ -324,6 +385,7 @@ impl<'a> View<'a> {
         }
         RouteView {
             backups: self.fib.backups(id),
+            discard: self.fib.discard(id, self.rib),
             prefix: self.rib.table().prefix_of(entry),
             rank: self.rib.order().position(id).map(|position| position + 1),
             installed: self.fib.gateways(id, self.rib),
@@ -334,16 +396,24 @@ impl<'a> View<'a> {
     fn view_path(&self, id: PrefixId, held: &Held, lost_at: Option<Step>) -> PathView {
         let (rib, entry, path) = (self.rib, &self.rib.table()[id], held.path);
         let source = &rib.sources()[path.source];
-        let received = rib.encoded(path.attributes).decode();
+        let (prefix, received) = (rib.table().prefix_of(entry), rib.route(path.attributes));
+        let facts = received.facts();
         let (used, rejection) = match path.imported() {
             Imported::Accepted(used) => (used, None),
-            Imported::Rejected => (
+            Imported::Rejected | Imported::Dropped => (
                 path.attributes,
-                Some(rib.rejection(path.attributes, &self.rib.table().prefix_of(entry))),
+                Some(
+                    rib.try_import(path.attributes, &prefix, source)
+                        .err()
+                        .unwrap_or(Rejection::Pending),
+                ),
             ),
             Imported::Pending => (path.attributes, Some(Rejection::Pending)),
         };
         PathView {
+            local: facts.local,
+            is_discarded: rib.discard(used).is_some(),
+            weight: rib.attributes()[used].merits.weight,
             neighbor: (source.kind != SourceKind::Local).then_some(source.peering.address),
             session: SessionId(path.source),
             path_id: held.path_id,
@@ -356,17 +426,14 @@ impl<'a> View<'a> {
             igp_cost: rib.resolution(used).map(|resolution| resolution.igp_cost),
             local_pref: rib.attributes()[used].merits.local_pref,
             attributes: if used == path.attributes {
-                received.clone()
+                received.attributes.clone()
             } else {
                 rib.encoded(used).decode()
             },
             received_next_hop: rib.next_hop(path.attributes),
-            validity: rib.rpki().validate(
-                &self.rib.table().prefix_of(entry),
-                rib.facts(path.attributes, &received).origin(),
-            ),
-            aspa: rib.rpki().verify(&rib.facts(path.attributes, &received)),
-            received,
+            validity: rib.rpki().validate(&prefix, facts.origin()),
+            aspa: rib.rpki().verify(&facts),
+            received: received.attributes,
         }
     }
 }

@@ -86,7 +86,9 @@ impl View<'_> {
                 received: UNIX_EPOCH,
                 is_accepted: true,
                 is_stale: false,
-                next_hop: rib.next_hop(attributes),
+                next_hop: rib
+                    .next_hop(attributes)
+                    .filter(|_| source.kind != SourceKind::Local),
                 attributes: rib.encoded(attributes).into_owned(),
             }
         };
@@ -99,7 +101,9 @@ impl View<'_> {
             is_stale,
         } in rib.held_paths(id)
         {
-            if from.is_some_and(|from| from != Sender::of(&rib.sources()[path.source].peering)) {
+            if path.is_dropped()
+                || from.is_some_and(|from| from != Sender::of(&rib.sources()[path.source].peering))
+            {
                 continue;
             }
             let accepted = path.accepted().filter(|_| table == Rib::PostPolicy);

@@ -1,0 +1,116 @@
+//! `networks`, `[[static]]` and `[redistribute]`.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use pbgp_engine::{Discard, StaticRoute, StaticTarget};
+use pbgp_policy::written::Words;
+use pbgp_wire::PathAttributes;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::check::{Mistake, interface, is_host, is_link_local, mistake, prefix, require};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Static {
+    prefix: Words,
+    #[serde(default)]
+    discard: bool,
+    #[serde(default)]
+    unreachable: bool,
+    via: Option<Spanned<IpAddr>>,
+    interface: Option<Spanned<String>>,
+    install: Option<bool>,
+    #[serde(default)]
+    fallback: bool,
+    local_pref: Option<u32>,
+    med: Option<u32>,
+    origin: Option<Spanned<String>>,
+    as_path: Option<Words>,
+    community: Option<Words>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Redistribute {
+    pub kernel: Option<Words>,
+    pub connected: Option<Words>,
+}
+
+pub fn statics(
+    written: &[Spanned<Static>],
+    networks: &[IpNet],
+) -> Result<Vec<StaticRoute>, Mistake> {
+    let (mut routes, mut seen) = (Vec::new(), HashSet::new());
+    for route in written {
+        let (target, route) = (target(route)?, route.get_ref());
+        let attributes = PathAttributes {
+            local_pref: route.local_pref,
+            med: route.med,
+            ..pbgp_policy::attributes(
+                route.origin.as_ref(),
+                route.as_path.as_ref(),
+                route.community.as_ref(),
+            )?
+        };
+        for word in route.prefix.as_slice() {
+            let prefix = prefix(word)?;
+            let objection = match target {
+                _ if !seen.insert(prefix) => Some("has a static route already"),
+                StaticTarget::Via { address, .. }
+                    if address.is_ipv4() && prefix.addr().is_ipv6() =>
+                {
+                    Some("needs an IPv6 gateway")
+                }
+                StaticTarget::Via { .. } if networks.contains(&prefix) => Some(
+                    "is in `networks`, which would announce it even when this route does not resolve",
+                ),
+                _ => None,
+            };
+            if let Some(objection) = objection {
+                return Err(mistake(word, format!("{prefix} {objection}")));
+            }
+            routes.push(StaticRoute {
+                prefix,
+                target: target.clone(),
+                attributes: attributes.clone(),
+                is_installed: route.install.unwrap_or(true),
+                is_fallback: route.fallback,
+            });
+        }
+    }
+    routes.sort_by_key(|route| route.prefix);
+    Ok(routes)
+}
+
+fn target(written: &Spanned<Static>) -> Result<StaticTarget, Mistake> {
+    let route = written.get_ref();
+    match (
+        route.discard,
+        route.unreachable,
+        &route.via,
+        &route.interface,
+    ) {
+        (.., None, Some(name)) => Err(mistake(name, "`interface` is the link of `via`")),
+        (true, false, None, _) => Ok(StaticTarget::Discard(Discard::Blackhole)),
+        (false, true, None, _) => Ok(StaticTarget::Discard(Discard::Unreachable)),
+        (false, false, Some(via), name) => {
+            require(
+                via,
+                |&it| name.is_some() || !is_link_local(it),
+                "a link-local gateway needs an `interface`",
+            )?;
+            Ok(StaticTarget::Via {
+                address: require(via, |&it| is_host(it), "no host can have this address")?
+                    .to_canonical(),
+                interface: interface(name.as_ref())?,
+            })
+        }
+        _ => Err(mistake(
+            written,
+            "a static route has exactly one of `discard = true`, `unreachable = true` and `via`",
+        )),
+    }
+}

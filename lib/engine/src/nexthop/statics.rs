@@ -1,0 +1,66 @@
+//! Next hops that lie in a static route of ours, or in a black hole.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::underlay::Reach;
+use super::{Discard, RouteKind, Scope, ScopedNextHop, Underlay};
+
+/// Where a static route leads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StaticTarget {
+    /// Nowhere.
+    Discard(Discard),
+    /// To a gateway.
+    Via {
+        /// It resolves through the kernel's other routes alone, so never through its own route.
+        address: IpAddr,
+        /// The name of the link that it must be on.
+        interface: Option<String>,
+    },
+}
+
+impl Underlay {
+    /// `None` if the route names a link that is not there.
+    pub fn next_hop_of(&self, target: &StaticTarget) -> Option<ScopedNextHop> {
+        Some(match target {
+            &StaticTarget::Discard(kind) => ScopedNextHop::discarding(kind),
+            StaticTarget::Via {
+                address,
+                interface: None,
+            } => ScopedNextHop::new((*address).into(), Scope::Kernel, None),
+            StaticTarget::Via {
+                address,
+                interface: Some(name),
+            } => ScopedNextHop::new(
+                (*address).into(),
+                Scope::Link,
+                Some(self.interface_named(name)?),
+            ),
+        })
+    }
+
+    /// What comes of `address`, if a static route is its longest match.
+    pub(super) fn resolve_by_static(&self, address: IpAddr) -> Option<Option<Reach>> {
+        let host = address.into();
+        let covers = Vec::from_iter(self.statics.cover(&host));
+        let mut longer = (covers.into_iter().rev())
+            .take_while(|(prefix, _)| prefix.prefix_len() > self.longest_match(address));
+        longer.find_map(|(prefix, target)| match target {
+            &StaticTarget::Discard(kind) => Some(self.fall_into(prefix, kind)),
+            StaticTarget::Via { .. } => self.reach(self.next_hop_of(target)?).map(Some),
+        })
+    }
+
+    /// What comes of a next hop in the discard route to `prefix` (RFC 5635).
+    ///
+    /// One with other routes inside is an aggregate, and a default route is one too. A next hop falls
+    /// into those when its IGP route goes, and its prefixes must then fail over.
+    pub(super) fn fall_into(&self, prefix: IpNet, kind: Discard) -> Option<Reach> {
+        let mut inside = self.within(&prefix).filter(|route| route.prefix != prefix);
+        let is_aggregate = prefix.prefix_len() == 0
+            || inside.any(|route| !matches!(route.kind, RouteKind::Discard(_)));
+        (kind == Discard::Blackhole && !is_aggregate).then(|| Reach::discarding(kind))
+    }
+}

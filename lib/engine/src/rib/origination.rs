@@ -1,0 +1,253 @@
+//! The routes of our own: networks, static routes, and what is redistributed from the kernel.
+//!
+//! A prefix has one at most, and it depends on the settings and the kernel's other routes alone. Our
+//! own kernel routes are not among those, so nothing can feed back on itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use pbgp_policy::{LocalSource, Policy, RouteFacts, Verdict};
+use pbgp_wire::{PathAttributes, is_martian};
+
+use super::{Rib, Route, Screened, Stage};
+use crate::nexthop::{
+    Discard, InterfaceIndex, RouteKind, ScopedNextHop, StaticTarget, UnderlayChange, UnderlayRoute,
+};
+
+/// The kernel's own routes, which `connected` stands for, and those that any pbgpd has left.
+const UNREDISTRIBUTED_PROTOCOLS: [u8; 2] = [2, 179];
+
+/// A route that the configuration gives.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StaticRoute {
+    /// Its destination.
+    pub prefix: IpNet,
+    /// Where it leads. It counts only while that resolves.
+    pub target: StaticTarget,
+    /// What it is announced with.
+    pub attributes: PathAttributes,
+    /// Whether it goes to the kernel.
+    pub is_installed: bool,
+    /// It loses to any learned route, where others of our own win.
+    pub is_fallback: bool,
+}
+
+/// The policies through which the kernel's other routes become ours.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Redistribution {
+    /// For those of other programs, in the main table.
+    pub kernel: Option<Arc<Policy>>,
+    /// For the networks of the host's addresses.
+    pub connected: Option<Arc<Policy>>,
+}
+
+/// What sets a route of our own apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub source: LocalSource,
+    pub is_installed: bool,
+    pub is_fallback: bool,
+}
+
+impl Stage {
+    /// Of a route that is only announced.
+    pub fn announced(source: LocalSource) -> Self {
+        Self::Originated(Origin {
+            source,
+            is_installed: false,
+            is_fallback: false,
+        })
+    }
+}
+
+#[derive(Default, PartialEq, Eq)]
+pub(crate) struct Originator {
+    networks: BTreeSet<IpNet>,
+    statics: BTreeMap<IpNet, StaticRoute>,
+    redistribution: Redistribution,
+}
+
+impl Originator {
+    pub fn new(
+        networks: &[IpNet],
+        statics: &[StaticRoute],
+        redistribution: &Redistribution,
+    ) -> Self {
+        Self {
+            networks: networks.iter().map(IpNet::trunc).collect(),
+            statics: statics
+                .iter()
+                .map(|route| (route.prefix, route.clone()))
+                .collect(),
+            redistribution: redistribution.clone(),
+        }
+    }
+
+    pub fn installed_statics(&self) -> impl Iterator<Item = (IpNet, StaticTarget)> {
+        (self.statics.values().filter(|route| route.is_installed))
+            .map(|route| (route.prefix, route.target.clone()))
+    }
+
+    /// Every prefix that may have a route.
+    pub fn prefixes(&self, rib: &Rib) -> BTreeSet<IpNet> {
+        let mut all: BTreeSet<_> = self
+            .networks
+            .iter()
+            .chain(self.statics.keys())
+            .copied()
+            .collect();
+        all.extend(self.connected(rib).map(|(prefix, _)| prefix));
+        all.extend(self.in_kernel(rib, |_| true));
+        all
+    }
+
+    /// The prefixes whose route `change` may alter, once it is applied.
+    pub fn concerned(&self, change: &UnderlayChange, rib: &Rib) -> Vec<IpNet> {
+        let connected = || self.connected(rib).map(|(prefix, _)| prefix);
+        match *change {
+            UnderlayChange::Added(UnderlayRoute { prefix, .. })
+            | UnderlayChange::Removed(UnderlayRoute { prefix, .. })
+            | UnderlayChange::Replaced { prefix, .. } => {
+                Vec::from_iter(self.redistribution.kernel.as_ref().map(|_| prefix))
+            }
+            UnderlayChange::Routes(_, ref new) if self.redistribution.kernel.is_some() => self
+                .in_kernel(rib, |_| true)
+                .chain(new.iter().map(|route| route.prefix))
+                .collect(),
+            UnderlayChange::Addresses(ref new) if self.redistribution.connected.is_some() => {
+                connected()
+                    .chain(new.iter().map(|own| own.connected.trunc()))
+                    .collect()
+            }
+            UnderlayChange::Link { interface, .. } | UnderlayChange::Named(interface, _) => {
+                let names_link = |route: &&StaticRoute| {
+                    matches!(
+                        route.target,
+                        StaticTarget::Via {
+                            interface: Some(_),
+                            ..
+                        }
+                    )
+                };
+                (self.in_kernel(rib, move |route| route.interface == Some(interface)))
+                    .chain(connected())
+                    .chain(
+                        self.statics
+                            .values()
+                            .filter(names_link)
+                            .map(|route| route.prefix),
+                    )
+                    .collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn connected(&self, rib: &Rib) -> impl Iterator<Item = (IpNet, InterfaceIndex)> {
+        let addresses = self
+            .redistribution
+            .connected
+            .as_ref()
+            .and(rib.next_hops.underlay().addresses());
+        (addresses.unwrap_or_default().iter()).map(|own| (own.connected.trunc(), own.interface))
+    }
+
+    fn in_kernel(
+        &self,
+        rib: &Rib,
+        is_wanted: impl Fn(&UnderlayRoute) -> bool,
+    ) -> impl Iterator<Item = IpNet> {
+        let routes = self
+            .redistribution
+            .kernel
+            .iter()
+            .flat_map(|_| rib.next_hops.underlay().all());
+        routes
+            .filter(move |route| is_wanted(route))
+            .map(|route| route.prefix)
+    }
+
+    /// The route that `prefix` should have.
+    pub fn route<'a>(&self, prefix: &IpNet, rib: &'a Rib) -> Option<Route<'a>> {
+        let underlay = rib.next_hops.underlay();
+        if let Some(&StaticRoute {
+            ref target,
+            ref attributes,
+            is_installed,
+            is_fallback,
+            ..
+        }) = self.statics.get(prefix)
+        {
+            let stage = Stage::Originated(Origin {
+                source: LocalSource::Static,
+                is_installed,
+                is_fallback,
+            });
+            return Some(rib.local_route(
+                stage,
+                attributes.clone(),
+                Some(underlay.next_hop_of(target)?),
+            ));
+        }
+        if self.networks.contains(prefix) {
+            return Some(rib.local_route(
+                Stage::announced(LocalSource::Network),
+                PathAttributes::default(),
+                None,
+            ));
+        }
+        let connected =
+            (self.connected(rib).filter(|(network, _)| network == prefix)).map(|(_, interface)| {
+                let path = UnderlayRoute {
+                    interface: Some(interface),
+                    ..UnderlayRoute::new(*prefix)
+                };
+                (LocalSource::Connected, &self.redistribution.connected, path)
+            });
+        let is_redistributed = |path: &&UnderlayRoute| {
+            matches!(path.kind, RouteKind::Unicast | RouteKind::Discard(_))
+                && !UNREDISTRIBUTED_PROTOCOLS.contains(&path.protocol)
+        };
+        let mut in_kernel = Vec::from_iter(underlay.paths(prefix).iter().filter(is_redistributed));
+        in_kernel.sort_by_key(|path| path.metric);
+        let in_kernel = in_kernel
+            .into_iter()
+            .map(|&path| (LocalSource::Kernel, &self.redistribution.kernel, path));
+        (connected.chain(in_kernel))
+            .filter(|(.., path)| {
+                !is_martian(prefix) && !path.interface.is_some_and(|link| underlay.is_down(link))
+            })
+            .find_map(|(source, policy, path)| redistribute(source, policy.as_ref()?, &path, rib))
+    }
+}
+
+fn redistribute<'a>(
+    source: LocalSource,
+    policy: &Policy,
+    path: &UnderlayRoute,
+    rib: &'a Rib,
+) -> Option<Route<'a>> {
+    let discards = matches!(path.kind, RouteKind::Discard(_));
+    let next_hop = discards.then(|| ScopedNextHop::discarding(Discard::Blackhole));
+    let mut route = rib.local_route(
+        Stage::announced(source),
+        PathAttributes::default(),
+        next_hop,
+    );
+    let facts = RouteFacts {
+        next_hop: path.gateway,
+        interface: path
+            .interface
+            .and_then(|link| rib.next_hops.underlay().name_of(link)),
+        protocol: (source == LocalSource::Kernel).then_some(path.protocol),
+        ..route.facts()
+    };
+    let Verdict::Accept(rules) =
+        Screened::of(&facts, policy, &rib.rpki).judge(policy, &path.prefix, &rib.rpki)
+    else {
+        return None;
+    };
+    policy.apply(rules, &mut route.attributes, rib.config.asn);
+    Some(route)
+}
