@@ -123,14 +123,8 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         ..config.settings()
     };
     let neighbors = roster(&config, &BTreeSet::new(), &marks);
-    let ids = routing.configure(settings, &neighbors).await;
     routing
-        .adopt(
-            leftovers.unwrap_or_default(),
-            config.adopt_time,
-            &neighbors,
-            &ids,
-        )
+        .start(settings, neighbors, leftovers.unwrap_or_default(), &config)
         .await;
 
     let (publish_links, links) = watch::channel(Links {

@@ -8,7 +8,7 @@ use pbgp_wire::ShutdownMessage;
 
 use super::Daemon;
 use super::reload::Request;
-use super::roster::{marked_key, roster};
+use super::roster::roster;
 use crate::control::Errand;
 
 impl Daemon {
@@ -49,7 +49,7 @@ impl Daemon {
         let (mut results, mut changes_marks) = (Vec::new(), false);
         for index in snapshot.select(whom)? {
             let (neighbor, configured) = (&self.neighbors[index], &configured[index]);
-            let (name, key) = (&neighbor.config.key, marked_key(&neighbor.config));
+            let (name, key) = (&neighbor.config.key, neighbor.config.lasting_key());
             let mut act = || {
                 Ok(match action {
                     NeighborAction::Clear => {

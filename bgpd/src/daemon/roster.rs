@@ -43,23 +43,11 @@ pub fn roster(
         neighbors.push(stand_in);
     }
     for neighbor in &mut neighbors {
-        let key = marked_key(neighbor);
+        let key = neighbor.lasting_key();
         neighbor.is_disabled |= marks.disabled.contains(&key);
         neighbor.routing.graceful_shutdown |= marks.drained.contains(&key);
     }
     neighbors
-}
-
-/// A link's neighbor keeps its marks whatever its address.
-pub fn marked_key(neighbor: &NeighborConfig) -> NeighborKey {
-    let address = match neighbor.admission {
-        Some(Admission::Link) => std::net::Ipv6Addr::UNSPECIFIED.into(),
-        _ => neighbor.key.address,
-    };
-    NeighborKey {
-        address,
-        ..neighbor.key.clone()
-    }
 }
 
 impl Daemon {
@@ -125,6 +113,10 @@ impl Daemon {
     /// Brings the router, the sessions and the listeners in line with the roster. Returns a warning
     /// if the listeners could not follow.
     pub(super) async fn update_neighbors(&mut self) -> Option<String> {
+        // One from a range that is marked stays in sight, so that the mark can be taken away.
+        let marked = self.marks.disabled.iter().chain(&self.marks.drained);
+        self.arrived
+            .extend(marked.filter(|key| key.interface.is_none()).cloned());
         self.arrived
             .retain(|key| Config::template_for(&self.config.templates, key).is_some());
         let roster = roster(&self.config, &self.arrived, &self.marks);
@@ -196,11 +188,12 @@ impl Daemon {
     }
 }
 
-/// One that is kept down stays, or it would be let in afresh.
+/// One that is kept down or drained stays, or it would be let in afresh.
 fn is_absent(neighbor: &Neighbor) -> bool {
     let status = neighbor.status();
     status.state < State::OpenConfirm
-        && (status.halt.is_none() || neighbor.config.admission == Some(Admission::Link))
+        && ((status.halt.is_none() && !neighbor.config.routing.graceful_shutdown)
+            || neighbor.config.admission == Some(Admission::Link))
         && status.restarting.iter().next().is_none()
         && status.since.elapsed() > LONGEST_ABSENCE
 }

@@ -117,9 +117,32 @@ impl Events {
         events
     }
 
-    /// The event that a move belongs to if no session's end has caused it.
-    fn latest_general(&self) -> Option<usize> {
-        (self.ongoing.iter()).rposition(|(it, _)| !it.causes.iter().all(is_session_down))
+    /// The latest event that is `planned`, or is not, and is more than the end of sessions.
+    fn latest(&self, planned: bool) -> Option<usize> {
+        (self.ongoing.iter())
+            .rposition(|(it, _)| it.is_planned == planned && !it.causes.iter().all(is_session_down))
+    }
+
+    /// The event that a move belongs to, and whether its loss does too.
+    fn owner(&self, loss: Option<Loss>) -> (Option<usize>, bool) {
+        let of_loss = match loss {
+            None => None,
+            Some(Loss::PATH) => self.latest(false),
+            // A route that returns after its event is over has been counted there.
+            Some(Loss::ROUTE) => self
+                .latest(false)
+                .filter(|&index| self.ongoing[index].0.is_notable()),
+            Some(session) => self
+                .ongoing
+                .iter()
+                .rposition(|(_, losses)| losses.contains(&session)),
+        };
+        let other = || {
+            self.latest(true)
+                .or(self.latest(false))
+                .or(self.ongoing.len().checked_sub(1))
+        };
+        (of_loss.or_else(other), of_loss.is_some())
     }
 
     fn note_cause(&mut self, cause: Cause, now: Instant, router: View) {
@@ -136,9 +159,7 @@ impl Events {
             | Cause::Rpki => Ending::Planned,
             Cause::StaleRoutes(_) | Cause::Updates(_) | Cause::NextHops => Ending::Sudden,
         };
-        let general = self
-            .latest_general()
-            .map(|index| &mut self.ongoing[index].0);
+        let general = self.latest(false).map(|index| &mut self.ongoing[index].0);
         if is_churn(&cause)
             && let Some(general) = general
         {
@@ -153,22 +174,18 @@ impl Events {
                 .retain(|(it, _)| it.is_notable() || !it.is_churn());
         }
 
-        let joins = self.ongoing.last().is_some_and(|(last, _)| match cause {
-            _ if is_churn(&cause) => false,
-            // A neighbor that comes up in the middle of a burst moves nothing by itself.
-            Cause::SessionUp(_) if last.is_churn() => last.is_notable(),
-            // One that goes just after it came, or after a reload, is another matter.
-            _ => {
-                now < last.began + SAME_MOMENT
-                    && !last.is_churn()
-                    && last.is_planned == (ending == Ending::Planned)
-            }
-        }) || (cause == Cause::NextHops
-            && self
-                .ongoing
-                .last()
-                .is_some_and(|(last, _)| now < last.began + SAME_MOMENT && !last.is_churn()));
-        if !joins {
+        // Churn may have begun an event of its own in the same moment.
+        let is_same = |(it, _): &(Ongoing, _)| {
+            now < it.began + SAME_MOMENT
+                && !it.is_churn()
+                && (cause == Cause::NextHops || it.is_planned == (ending == Ending::Planned))
+        };
+        let joined = self
+            .ongoing
+            .iter()
+            .rposition(is_same)
+            .filter(|_| !is_churn(&cause));
+        if joined.is_none() {
             if self.ongoing.len() == MOST_AT_ONCE {
                 let least = self.ongoing.iter().position(|(it, _)| !it.is_notable());
                 self.finish(least.unwrap_or(0), router);
@@ -178,9 +195,8 @@ impl Events {
             event.is_planned = ending == Ending::Planned && !is_churn(&cause);
             self.ongoing.push((event, Vec::new()));
         }
-        let Some((event, losses)) = self.ongoing.last_mut() else {
-            return;
-        };
+        let index = joined.unwrap_or(self.ongoing.len() - 1);
+        let (event, losses) = &mut self.ongoing[index];
         if let Ending::Silent(since) = ending {
             event.detection = event
                 .detection
@@ -197,23 +213,20 @@ impl Events {
     }
 
     fn note_moves(&mut self, moves: &[Move], is_settled: bool, now: Instant) {
-        let general = self.latest_general();
-        let owner = |loss: Option<Loss>| {
-            let own = loss.and_then(|loss| {
-                self.ongoing
-                    .iter()
-                    .rposition(|(_, losses)| losses.contains(&loss))
-            });
-            own.or(general)
-        };
         let runs = Vec::from_iter(
             moves
                 .chunk_by(|a, b| a.loss == b.loss)
-                .map(|run| (owner(run[0].loss), run)),
+                .map(|run| (self.owner(run[0].loss), run)),
         );
         for (index, (event, _)) in self.ongoing.iter_mut().enumerate() {
-            let own = runs.iter().filter(|(owner, _)| *owner == Some(index));
-            event.note_moves(own.flat_map(|(_, run)| *run).copied(), is_settled, now);
+            let own = runs.iter().filter(|((owner, _), _)| *owner == Some(index));
+            let own = own.flat_map(|&((_, has_loss), run)| {
+                run.iter().map(move |it| Move {
+                    loss: it.loss.filter(|_| has_loss),
+                    ..*it
+                })
+            });
+            event.note_moves(own, is_settled, now);
         }
     }
 

@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::Thread;
-use std::time::Duration;
 
 use pbgp_engine::{Input, Leftovers, NeighborId, RestartMode, Settings};
 use tokio::sync::{Mutex, MutexGuard, mpsc, oneshot};
 
 use super::{Job, Routing};
-use crate::config::{NeighborConfig, NeighborKey};
+use crate::config::{Admission, Config, NeighborConfig, NeighborKey};
 
 #[derive(Clone)]
 pub struct RoutingHandle {
@@ -62,37 +61,23 @@ impl RoutingHandle {
     /// Gives the speaker all its settings at once, and returns its numbers for the neighbors.
     pub async fn configure(
         &self,
-        mut settings: Settings,
+        settings: Settings,
         neighbors: &[NeighborConfig],
     ) -> HashMap<NeighborKey, NeighborId> {
-        let routings = neighbors
-            .iter()
-            .map(|it| (it.key.clone(), it.routing.clone()));
-        let routings: Vec<_> = routings.collect();
-        let configure = |this: &mut Routing| {
-            let old = std::mem::take(&mut this.ids);
-            for (key, routing) in routings {
-                // A neighbor that is added again may still be ending its last session.
-                let id = old.get(&key).copied().unwrap_or_else(|| {
-                    this.next_id += 1;
-                    NeighborId(this.next_id)
-                });
-                this.ids.insert(key, id);
-                settings.neighbors.insert(id, routing);
-            }
-            this.handle(Input::Configure(settings));
-            this.ids.clone()
-        };
-        self.call(configure).await.unwrap_or_default()
+        let neighbors = neighbors.to_vec();
+        self.call(|routing| routing.configure(settings, neighbors))
+            .await
+            .unwrap_or_default()
     }
 
-    /// Takes over `leftovers`. It comes before any neighbor starts, and before the kernel's first event.
-    pub async fn adopt(
+    /// The first settings, and the `leftovers` that routes of our own must find in place. It comes before
+    /// any neighbor starts, and before the kernel's first event.
+    pub async fn start(
         &self,
+        settings: Settings,
+        neighbors: Vec<NeighborConfig>,
         leftovers: Leftovers,
-        time: Duration,
-        neighbors: &[NeighborConfig],
-        ids: &HashMap<NeighborKey, NeighborId>,
+        config: &Config,
     ) {
         let routes = leftovers.routes.len();
         if routes > 0 {
@@ -102,19 +87,32 @@ impl RoutingHandle {
             );
             self.is_restarting.store(true, Ordering::Relaxed);
         }
-        let graceful = (neighbors.iter())
-            .filter(|neighbor| {
-                !neighbor.is_disabled
-                    && neighbor.session.extensions.graceful_restart == RestartMode::Full
-            })
-            .filter_map(|neighbor| ids.get(&neighbor.key).copied());
-        let graceful = graceful.collect();
-        self.give(Input::Adopt {
-            leftovers,
-            time,
-            graceful,
-        })
-        .await;
+        let is_graceful = |it: &&NeighborConfig| {
+            !it.is_disabled && it.session.extensions.graceful_restart == RestartMode::Full
+        };
+        let graceful = Vec::from_iter(
+            neighbors
+                .iter()
+                .filter(is_graceful)
+                .map(|it| it.key.clone()),
+        );
+        let expects_others = (config.templates.iter())
+            .any(|it| matches!(it.admission, Some(Admission::Range { .. })));
+        let time = config.adopt_time;
+        let start = move |routing: &mut Routing| {
+            let ids = routing.configure(settings, neighbors);
+            let graceful = graceful
+                .iter()
+                .filter_map(|key| ids.get(key).copied())
+                .collect();
+            routing.handle(Input::Adopt {
+                leftovers,
+                time,
+                graceful,
+                expects_others,
+            });
+        };
+        self.call(start).await;
     }
 
     /// Whether adopted routes are still in use.

@@ -126,6 +126,29 @@ impl Routing {
         self.ids.keys().filter_map(counts).collect()
     }
 
+    fn configure(
+        &mut self,
+        mut settings: Settings,
+        neighbors: Vec<NeighborConfig>,
+    ) -> HashMap<NeighborKey, NeighborId> {
+        let mut old = std::mem::take(&mut self.ids);
+        for neighbor in neighbors {
+            // A link's neighbor takes the place of its stand-in. One that is added again gets a new
+            // number, since it may still be ending its last session.
+            let known = old
+                .remove(&neighbor.key)
+                .or_else(|| old.remove(&neighbor.lasting_key()));
+            let id = known.unwrap_or_else(|| {
+                self.next_id += 1;
+                NeighborId(self.next_id)
+            });
+            self.ids.insert(neighbor.key, id);
+            settings.neighbors.insert(id, neighbor.routing);
+        }
+        self.handle(Input::Configure(settings));
+        self.ids.clone()
+    }
+
     /// Only `neighbors` would have sessions.
     pub fn begin_rehearsal(
         &self,

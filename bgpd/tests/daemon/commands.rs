@@ -98,13 +98,19 @@ fn exposure_foretells_what_the_event_reports() {
     let (_daemon, primary, _backup) = dual_homed(&site);
     site.wait_for_kernel(PRIMARY, &ROUTES.map(prefix));
     let exposed = json!({ "address": "198.18.1.2", "asn": 64501, "prefixes": 3, "share": 0.875, "prefixes_without_backup": 2, "share_without_backup": 0.375 });
+    let mut shown = site.show("exposure");
+    let next_hops = shown.as_object_mut().unwrap().remove("next_hops").unwrap();
     assert_eq!(
-        site.show("exposure"),
+        column(&next_hops, "/without_backup/share"),
+        json!([0.25, 0.125])
+    );
+    assert_eq!(
+        shown,
         json!({ "assumed": false, "local_share": 0.0, "unrouted_share": 0.125, "neighbors": [exposed] })
     );
     assert!(
         text(&site, "show exposure")
-            .ends_with("198.18.1.2 64501 87.50% 37.50% 3 2\nno route 12.50%\n")
+            .contains("198.18.1.2 64501 87.50% 37.50% 3 2\nno route 12.50%\n")
     );
 
     // Or the loss could count as the same moment as the start.
@@ -201,7 +207,12 @@ fn a_dry_run_says_what_would_change_and_changes_nothing() {
          neighbor 198.18.1.2: updated (local-pref)\n\
          neighbor 198.18.2.3: added\n\
          neighbor 198.18.3.2: session reset (hold-time)\n\
-         neighbor 198.18.2.2: removed\n"
+         neighbor 198.18.2.2: removed\n\
+         of 4 prefixes:\n\
+         would change 4 prefixes\n\
+         would go another way 1 prefix\n\
+         would have no route 0 prefixes\n\
+         would be advertised otherwise 1 prefix\n"
     );
     assert_eq!(site.show("neighbors")[BACKUP]["state"], "established");
     site.configure("asn = \"many\"");

@@ -128,6 +128,8 @@ fn a_drain_loses_nothing_and_outlasts_a_crash_but_not_a_stop() {
         .replace("asn = 64501", "asn = 64501\ngroup = 'main'");
     site.configure(&(config + "description = 'acme'\n[group.main]"));
     let (daemon, _neighbors) = start(&site, &site.script(PRIMARY));
+    // Or it could count as the same moment as the start.
+    event_caused_by(&site, " up");
     assert!(site.said("drain main").ends_with(" drained\n"));
     site.wait_for_kernel(BACKUP, &TABLE.map(prefix));
     let event = event_caused_by(&site, " drained");

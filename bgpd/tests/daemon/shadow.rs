@@ -74,7 +74,10 @@ fn shadow(daemon: Daemon) {
     let dump = router.file("table.mrt");
     let (dumped, flag) = match daemon {
         Daemon::Bird => (
-            router.control(&format!("mrt dump table master4 to \"{}\"", dump.display())),
+            router.control(&format!(
+                "mrt dump table master4 to \"{}\" where source != RTS_DEVICE",
+                dump.display()
+            )),
             "",
         ),
         _ => (
@@ -84,12 +87,9 @@ fn shadow(daemon: Daemon) {
     };
     dumped.unwrap();
     let wait_for_diff = |text: &str| {
-        wait_until(text, || {
-            shadow
-                .said(&format!("diff {}{flag}", dump.display()))
-                .contains(text)
-        })
-        .unwrap()
+        let diff = || shadow.said(&format!("diff {}{flag}", dump.display()));
+        let waited = wait_until(text, || diff().contains(text));
+        assert!(waited.is_ok(), "{}", diff());
     };
     wait_for_diff("compared: 3 prefixes, 100.00% of the traffic\ndifferent: 0 prefixes");
     let policy = "import = 'p'\n[[policy.p]]\nif.prefix = '10.2.0.0/16'\nif.origin-as = 64502\nset-local-pref = 200\n[[policy.p]]\naction = 'accept'";

@@ -114,6 +114,18 @@ impl NeighborConfig {
         }
     }
 
+    /// Its key, but for a link's neighbor the template's, which is the same whatever its address.
+    pub fn lasting_key(&self) -> NeighborKey {
+        let address = match self.admission {
+            Some(Admission::Link) => Ipv6Addr::UNSPECIFIED.into(),
+            _ => self.key.address,
+        };
+        NeighborKey {
+            address,
+            ..self.key.clone()
+        }
+    }
+
     /// Whether it is a template that `key` could be made from.
     pub fn admits(&self, key: &NeighborKey) -> bool {
         key.interface == self.key.interface

@@ -71,9 +71,11 @@ impl Policies {
             Some("tests the RPKI, which an export policy can do and [redistribute] cannot")
         } else if policy.uses_rpki() && !self.has_rpki {
             Some("tests the RPKI, but `[rpki]` has no `caches` and no `file`")
+        } else if policy.uses_igp_cost() && usage != Use::Export {
+            Some("takes the MED from the IGP cost, which only an export policy can do")
         } else {
-            (policy.uses_igp_cost() && usage != Use::Export)
-                .then_some("takes the MED from the IGP cost, which only an export policy can do")
+            (policy.depends_on_resolution() && usage == Use::Import)
+                .then_some("tests `discard`, which is known only after import")
         };
         if let Some(objection) = objection {
             return Err(Mistake {

@@ -176,8 +176,15 @@ fn a_group_gives_its_keys_to_members_that_lack_them() {
     let group =
         "[group.transit]\nasn = 64501\nhold-time = 9\npassive = true\nimport = \"accept-all\"\n";
     let member = MINIMAL.replace("asn = 64501", "group = \"transit\"\npassive = false");
+    let mut inherited = load(format!("{member}{group}"));
+    assert!(
+        inherited.as_mut().unwrap().neighbors[0]
+            .group
+            .take()
+            .is_some()
+    );
     assert_eq!(
-        load(format!("{member}{group}")),
+        inherited,
         load(format!("{MINIMAL}hold-time = 9\nimport = \"accept-all\""))
     );
     let mistakes = [
@@ -216,7 +223,7 @@ fn the_packaged_example_is_valid() {
         "../../../packaging/examples/dual-transit.toml"
     ))
     .unwrap();
-    assert_eq!((config.neighbors.len(), config.warnings), (5, Vec::new()));
+    assert_eq!((config.neighbors.len(), config.warnings), (6, Vec::new()));
 }
 
 #[test]

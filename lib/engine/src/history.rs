@@ -13,9 +13,12 @@ impl Loss {
     /// Its path was withdrawn, or its next hop was lost.
     pub const PATH: Self = Self(NonZeroU8::MAX);
 
+    /// The same, and it has had no route since.
+    pub const ROUTE: Self = Self(NonZeroU8::MIN.saturating_add(253));
+
     /// A session's end. One byte is enough to tell apart those that overlap.
     pub fn of_session(index: usize) -> Self {
-        Self(NonZeroU8::MIN.saturating_add((index % 254) as u8))
+        Self(NonZeroU8::MIN.saturating_add((index % 253) as u8))
     }
 }
 
@@ -82,15 +85,20 @@ impl History {
 
     pub fn note_move(&mut self, prefix: PrefixId, has_route: bool, was_rerouted: bool) {
         if self.is_kept {
+            let loss = self.losses.get(prefix);
+            let lasting = loss.map(|loss| {
+                if loss == Loss::PATH {
+                    Loss::ROUTE
+                } else {
+                    loss
+                }
+            });
+            self.losses.set(prefix, lasting.filter(|_| !has_route));
             self.moves.push(Move {
                 key: prefix.index() as u32,
                 has_route,
                 was_rerouted,
-                loss: if has_route {
-                    self.losses.set(prefix, None)
-                } else {
-                    self.losses.get(prefix)
-                },
+                loss,
             });
         }
     }

@@ -51,7 +51,7 @@ fn moved(key: u32, has_route: bool) -> Move {
         was_rerouted: false,
         key,
         has_route,
-        loss: Some(Loss::of_session(0)),
+        loss: Some(Loss::PATH),
     }
 }
 
@@ -204,7 +204,14 @@ fn a_silence_counts_as_outage_and_a_planned_end_does_not() {
         );
         let noticed = start + silence.unwrap_or_default();
         events.note_cause(down(0), noticed, router.view());
-        events.note_moves(&[moved(0, true)], true, noticed + MS * 2);
+        events.note_moves(
+            &[Move {
+                loss: Some(Loss::of_session(0)),
+                ..moved(0, true)
+            }],
+            true,
+            noticed + MS * 2,
+        );
         let event = &events.recent(router.view())[0];
         assert_eq!(event.planned, silence.is_none());
         assert_eq!(
@@ -212,4 +219,23 @@ fn a_silence_counts_as_outage_and_a_planned_end_does_not() {
             Some(outage_ms)
         );
     }
+}
+
+#[test]
+fn withdrawals_in_the_middle_of_a_drain_are_a_failure_of_their_own() {
+    let (mut events, router, start) = (events(), router(), Instant::now());
+    events.note_cause(Cause::Drained(NEIGHBOR), start, router.view());
+    events.note_cause(Cause::Updates(NEIGHBOR), start + MS, router.view());
+    let moves = (0..300).map(|key| Move {
+        loss: (key < 200).then_some(Loss::PATH),
+        ..moved(key, true)
+    });
+    events.note_moves(&Vec::from_iter(moves), true, start + MS * 2);
+    let found = Vec::from_iter(
+        events
+            .recent(router.view())
+            .iter()
+            .map(|it| (it.planned, it.restored)),
+    );
+    assert_eq!(found, [(true, 100), (false, 200)]);
 }

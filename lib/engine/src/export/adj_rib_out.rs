@@ -51,6 +51,8 @@ pub(crate) struct AdjRibOut {
     /// The default route that it is sent whatever the table holds.
     pub(super) own_default: Option<ExportId>,
     pub(super) mrai: MraiTimer,
+    /// Black holes that have come or gone, which skip it.
+    pub(super) mrai_free: Bitset,
     /// Runs at half the interval, for the prefixes that DUP favours.
     pub(super) dup_mrai: MraiTimer,
     /// For each family, the prefixes to send even if unchanged.
@@ -76,6 +78,7 @@ impl AdjRibOut {
 
             mrai: MraiTimer::default(),
             dup_mrai: MraiTimer::default(),
+            mrai_free: Bitset::default(),
             to_repeat: Default::default(),
             end_of_rib_owed: source.peering.families,
             refresh_start_owed: Families::NONE,
@@ -156,6 +159,9 @@ impl AdjRibOut {
             && self.families.contains(change.family);
         let gets_own = change.is_default && self.originates_default();
         if may_get || gets_own || self.sent.get(change.prefix).is_some() {
+            if change.urgency == Urgency::Discard && !self.mrai.interval.is_zero() {
+                self.mrai_free.insert(change.prefix.index());
+            }
             self.queue.push_with(change.prefix, change.urgency, order);
         }
     }

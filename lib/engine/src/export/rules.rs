@@ -193,7 +193,11 @@ impl UpdateGroupKey {
             || (received.is_some_and(is_link_local) && (router.install_routes || !is_reflected));
         let effects = self.policy.apply(rules, &mut attributes, prepended);
         if effects.med_is_igp_cost {
-            attributes.med = Some(resolution.map_or(0, |it| it.igp_cost));
+            attributes.med = Some(
+                resolution.map_or(if next_hop.is_some() { u32::MAX } else { 0 }, |it| {
+                    it.igp_cost
+                }),
+            );
         }
         let address = match effects.next_hop {
             Some(NewNextHop::Own) => None,

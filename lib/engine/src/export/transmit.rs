@@ -387,10 +387,9 @@ impl Transmission<'_> {
     fn passes_mrai(&mut self, prefix: PrefixId) -> bool {
         let entry = &self.rib.table()[prefix];
         let rib_out = &mut *self.rib_out;
-        let is_black_hole = entry
-            .best
-            .is_some_and(|best| self.rib.discard(best.attributes).is_some());
-        if is_black_hole || rib_out.offer.is_exempt_from_mrai(prefix, self.rib.order()) {
+        if rib_out.mrai_free.remove(prefix.index())
+            || rib_out.offer.is_exempt_from_mrai(prefix, self.rib.order())
+        {
             return true;
         }
         let is_favoured = !rib_out.dup_mrai.interval.is_zero()

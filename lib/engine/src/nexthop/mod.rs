@@ -346,7 +346,9 @@ impl NextHops {
         let scoped @ ScopedNextHop {
             next_hop, scope, ..
         } = self.next_hops[id];
-        let reach = self.underlay.reach(scoped);
+        // A longer BGP route may lead out of a black hole.
+        let may_recurse = self.config.recursive && scope == Scope::Anywhere;
+        let reach = (self.underlay.reach(scoped)).filter(|it| it.discard.is_none() || !may_recurse);
         let is_final = reach.is_some() || scope != Scope::Anywhere;
         self.set_reach(id, reach);
         if !is_final && self.config.recursive {
@@ -355,10 +357,17 @@ impl NextHops {
         is_final
     }
 
+    /// For a next hop that no BGP route resolves: a black hole, or else a default route.
     fn resolve_by_default(&mut self, id: NextHopId) {
-        if self.config.via_default {
-            self.set_reach(id, self.underlay.resolve_by_default(self.next_hop(id)));
-        }
+        let by_default = || {
+            self.config
+                .via_default
+                .then(|| self.underlay.resolve_by_default(self.next_hop(id)))?
+        };
+        self.set_reach(
+            id,
+            self.underlay.reach(self.next_hops[id]).or_else(by_default),
+        );
     }
 
     pub fn resolve_like(&mut self, id: NextHopId, resolution: Resolution) {

@@ -41,6 +41,13 @@ impl Underlay {
         })
     }
 
+    /// The length of the longest route to `address`, static ones included; 0 if there is none.
+    pub fn longest_route(&self, address: IpAddr) -> u8 {
+        let own = self.statics.get_lpm(&address.into());
+        own.map_or(0, |(prefix, _)| prefix.prefix_len())
+            .max(self.longest_match(address))
+    }
+
     /// What comes of `address`, if a static route is its longest match.
     pub(super) fn resolve_by_static(&self, address: IpAddr) -> Option<Option<Reach>> {
         let host = address.into();

@@ -14,6 +14,10 @@ use crate::store::PrefixId;
 /// Entries and attribute sets that a session may make beyond those that its routes can need.
 const CHURN_ALLOWANCE: usize = 1 << 15;
 
+/// The most routes of one session that are kept although they count as withdrawn. A neighbor may
+/// echo the whole table.
+const MOST_DROPPED: usize = 10_000;
+
 /// What a session has made since the router last had nothing left to decide or free.
 ///
 /// Input is cheaper than what follows it. A neighbor that announces and withdraws ever new prefixes
@@ -142,6 +146,12 @@ impl AdjRibIn<'_> {
         let next_hop = next_hop.map(|next_hop| self.rib.scope(sender, next_hop));
         let is_dropped =
             stage != Stage::Received || find_loop(attributes, sender, &self.rib.config).is_some();
+        if is_dropped && sender.paths - sender.count(None, |it| it.received) >= MOST_DROPPED {
+            let journal = &mut self.rib.sources[source].journal;
+            (prefixes.with_path_ids())
+                .for_each(|(prefix, path_id)| journal.note_dropped(prefix, path_id));
+            return self.withdraw_listed(prefixes);
+        }
         let is_unchanged = sender.accepts_unchanged(attributes);
         let set = self.rib.intern(source, stage, attributes, 0, next_hop);
 

@@ -372,6 +372,15 @@ impl Rib {
         std::mem::take(&mut self.table[prefix].urgency)
     }
 
+    /// A session that has ended, and whose path to `prefix` is yet to be removed.
+    pub fn lost_session(&self, prefix: PrefixId) -> Option<Loss> {
+        let dead = self.table[prefix]
+            .paths
+            .iter()
+            .find(|path| self.sources.is_dead(path.source));
+        dead.map(|path| Loss::of_session(path.source.index()))
+    }
+
     /// Why `old`, which was the best path to `prefix`, carries no traffic any more. `None` if it would.
     #[inline]
     pub fn loss_of(&self, prefix: PrefixId, old: Path) -> Option<Loss> {

@@ -49,7 +49,7 @@ impl Rib {
         if matches!(address, IpAddr::V6(address) if address.is_unicast_link_local()) {
             return Vec::new();
         }
-        let blocked = self.next_hops.underlay().longest_match(address);
+        let blocked = self.next_hops.underlay().longest_route(address);
         let is_allowed =
             |len| len > blocked || (blocked == 0 && self.next_hops.config().via_default);
         let may_serve = |&id: &PrefixId| {

@@ -92,6 +92,8 @@ pub enum Input {
         time: Duration,
         /// Decisions wait for these neighbors (RFC 4724 section 4.1).
         graceful: BTreeSet<NeighborId>,
+        /// Neighbors may come that the settings do not name yet, so only the time ends the wait.
+        expects_others: bool,
     },
 
     /// New settings. No route meets half of them, and only what differs as a result is sent.

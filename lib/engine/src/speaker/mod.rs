@@ -111,9 +111,11 @@ impl Speaker {
                 leftovers,
                 time,
                 graceful,
+                expects_others,
             } => {
                 let awaited = self.routings.keys().copied().collect();
-                self.restart = Restart::new(&leftovers, now + time, awaited, graceful);
+                self.restart =
+                    Restart::new(&leftovers, now + time, awaited, graceful, expects_others);
                 self.stages.adopt(leftovers);
             }
             Input::Configure(settings) => self.configure(settings),

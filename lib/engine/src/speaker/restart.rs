@@ -17,6 +17,8 @@ pub(super) struct Restart {
     until: Option<Instant>,
     /// They stay for these neighbors.
     awaited: BTreeSet<NeighborId>,
+    /// And for those who are not known yet.
+    expects_others: bool,
     /// Decisions wait for these.
     deferred_for: BTreeSet<NeighborId>,
     /// Those that the adopted routes use.
@@ -29,6 +31,7 @@ impl Restart {
         until: Instant,
         awaited: BTreeSet<NeighborId>,
         deferred_for: BTreeSet<NeighborId>,
+        expects_others: bool,
     ) -> Self {
         if leftovers.routes.is_empty() {
             return Self::default();
@@ -36,6 +39,7 @@ impl Restart {
         let gateways = leftovers.routes.iter().flat_map(|route| &route.gateways);
         Self {
             until: Some(until),
+            expects_others,
             awaited,
             deferred_for,
             links: gateways.map(|gateway| gateway.interface).collect(),
@@ -78,7 +82,7 @@ impl Restart {
 
     /// Ends the restart if it is over, and then returns the neighbors that were too late.
     pub fn finish(&mut self, now: Instant) -> Option<Vec<NeighborId>> {
-        let is_over = self.until? <= now || self.awaited.is_empty();
+        let is_over = self.until? <= now || (self.awaited.is_empty() && !self.expects_others);
         is_over.then(|| std::mem::take(self).awaited.into_iter().collect())
     }
 }

@@ -205,7 +205,7 @@ fn unusable_routes_are_refused_with_a_notice() {
         &[numbered(1)],
     );
     rig.settle();
-    assert_eq!(rig.router.view().status().entries, 0);
+    assert_eq!(rig.router.view().status().prefixes, 0);
     let kinds: Vec<_> = rig
         .router
         .poll_notices()

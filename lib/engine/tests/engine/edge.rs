@@ -191,3 +191,23 @@ fn a_looped_route_is_kept_out_of_sight_and_of_the_counts_until_it_is_allowed() {
         (Some(from), 1)
     );
 }
+
+#[test]
+fn a_longer_bgp_route_leads_a_recursive_next_hop_out_of_a_black_hole() {
+    let mut rig = Rig::new();
+    let edge = rig.add(LOCAL_AS);
+    rig.router.set_next_hops(pbgp_engine::NextHopConfig {
+        recursive: true,
+        ..Default::default()
+    });
+    rig.underlay(black_hole("198.51.100.0/22"));
+    rig.announce(edge, &path(&[7]), &[prefix("198.51.100.0/24")]);
+    rig.announce_via(
+        edge,
+        &path(&[7]),
+        prefix("198.51.100.1/32").addr().into(),
+        &[numbered(0)],
+    );
+    rig.settle();
+    assert!(rig.kernel.gateway(&numbered(0)).is_some());
+}

@@ -291,6 +291,7 @@ fn after_a_restart_decisions_wait_for_end_of_rib_and_adopted_routes_for_the_time
         leftovers,
         time,
         graceful,
+        expects_others: false,
     });
     site.open(PRIMARY);
     site.announce(PRIMARY, &table[..1]);

@@ -71,6 +71,7 @@ impl Node {
                 leftovers,
                 time: ADOPT_TIME,
                 graceful,
+                expects_others: false,
             },
             now,
         );

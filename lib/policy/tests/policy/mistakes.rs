@@ -41,7 +41,7 @@ fn in_a_rule() {
         ),
         ("if.rpki = 'unknown'", "'unknown'", "\"not-found\""),
         ("if.community = '70000:1'", "'70000:1'", "up to 65535"),
-        ("if.community = true", "true", "expected a string"),
+        ("if.community = true", "true", "expected a community"),
         ("add-community = '1:*'", "'1:*'", "wildcard"),
         (
             "add-community = 'rt:70000:70000'",
@@ -102,7 +102,7 @@ fn in_a_definition() {
         "built in",
     );
     assert_refused("[prefix-set.bogons]", "bogons", "built in");
-    assert_refused("[as-set.AS1]", "AS1", "not an AS number");
+    assert_refused("[as-set.15169]", "15169", "name");
     assert_refused(
         "[prefix-set.a]\nfile = 'gone'",
         "'gone'",

@@ -77,6 +77,11 @@ impl Stages {
 
     fn decide_one(&mut self, id: PrefixId) {
         let was_awaited = self.fib.is_awaited(id, &self.rib);
+        if self.fib.config().max_paths.get() > 1 {
+            self.journal
+                .history
+                .note_loss(id, || self.rib.lost_session(id));
+        }
         let decided = self.rib.decide(id, &mut self.journal.notices);
         if let Some(old) = decided.old.filter(|_| decided.is_changed) {
             self.journal
