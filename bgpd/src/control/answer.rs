@@ -63,8 +63,10 @@ impl Answer {
     async fn items(&mut self, request: Request, snapshot: &Snapshot) -> anyhow::Result<()> {
         match request {
             Request::Status => {
-                let status = self.call(|routing| routing.view().status()).await?;
-                self.send([report::status(snapshot, &status)]).await
+                let (status, waits) = self
+                    .call(|routing| (routing.view().status(), routing.waits()))
+                    .await?;
+                self.send([report::status(snapshot, &status, waits)]).await
             }
             Request::Neighbors => {
                 self.send_neighbors(snapshot, 0..snapshot.neighbors.len())

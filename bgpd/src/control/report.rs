@@ -16,14 +16,17 @@ use super::Snapshot;
 use crate::config::NeighborConfig;
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::rank_file::RankStatus;
+use crate::routing::Waits;
 use pbgp_engine::Excess;
 
 fn texts(items: impl IntoIterator<Item: ToString>) -> Vec<String> {
     items.into_iter().map(|item| item.to_string()).collect()
 }
 
-pub fn status(snapshot: &Snapshot, status: &pbgp_engine::Status) -> Status {
+pub fn status(snapshot: &Snapshot, status: &pbgp_engine::Status, waits: Waits) -> Status {
     Status {
+        awaited: waits.awaited,
+        deferred_for: waits.deferred_for,
         version: env!("CARGO_PKG_VERSION").into(),
         asn: snapshot.router.asn.0,
         router_id: snapshot.router.router_id,
@@ -160,6 +163,11 @@ fn capabilities(agreement: &Agreement) -> Vec<String> {
         ),
         ("add-path-send", agreement.add_path.send != Families::NONE),
         ("graceful-restart", agreement.graceful_restart.is_some()),
+        ("graceful-notification", agreement.covers_notifications()),
+        (
+            "long-lived-graceful-restart",
+            agreement.long_lived_restart.is_some(),
+        ),
         ("role", agreement.neighbor_role.is_some()),
     ];
     texts(

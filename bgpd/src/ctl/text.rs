@@ -46,7 +46,15 @@ pub fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         ("to install", status.to_install.to_string()),
         ("refused writes", status.install_failures.to_string()),
     ];
-    write_fields(out, 0, &fields)
+    let waits = [
+        ("adopted routes wait for", &status.awaited),
+        ("decisions wait for", &status.deferred_for),
+    ];
+    let waits = waits
+        .into_iter()
+        .filter(|(_, names)| !names.is_empty())
+        .map(|(label, names)| (label, names.join(" ")));
+    write_fields(out, 0, &Vec::from_iter(fields.into_iter().chain(waits)))
 }
 
 pub fn neighbors(out: &mut impl Write, neighbors: &[Neighbor]) -> io::Result<()> {

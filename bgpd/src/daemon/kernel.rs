@@ -1,13 +1,16 @@
 //! Joining the kernel's writer and monitor to the rest of the daemon.
 
 use std::io;
+use std::path::Path;
 
 use anyhow::Context;
 use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, UnderlayChange};
 use tokio::sync::watch;
 
 use crate::config::Config;
-use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Place, ROUTE_METRIC, Writer};
+use crate::kernel::{
+    METRIC_BESIDE_ZEBRA, Monitor, Place, ROUTE_METRIC, Writer, missing_networkd_setting,
+};
 use crate::neighbor::Links;
 use crate::routing::RoutingHandle;
 
@@ -65,6 +68,12 @@ impl Host {
             .filter(|_| config.router.install_routes && config.install.fast_reroute)
         {
             tracing::warn!("no fast reroute: {obstacle}; routes will be rewritten in rank order");
+        } else if self.install(config).fast_reroute
+            && let Some(setting) = missing_networkd_setting(Path::new("/"))
+        {
+            tracing::warn!(
+                "systemd-networkd will delete the routes that have a backup when it next configures a link; set {setting}"
+            );
         }
     }
 

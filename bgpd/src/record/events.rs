@@ -35,7 +35,7 @@ pub enum Ending {
 impl Ending {
     pub fn of(reason: &CloseReason, last_heard: Instant) -> Self {
         match reason {
-            CloseReason::Sent(error) => match error.notification.code {
+            CloseReason::Sent(error) => match error.notification.cause() {
                 ErrorCode::HOLD_TIMER_EXPIRED | ErrorCode::BFD_DOWN => Self::Silent(last_heard),
                 code if code.code == ErrorCode::CEASE.code => Self::Planned,
                 _ => Self::Sudden,

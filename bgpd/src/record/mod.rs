@@ -9,7 +9,7 @@ mod tap;
 use std::collections::HashMap;
 use std::time::{Instant, SystemTime};
 
-use pbgp_engine::{NoticeKind, Report, View};
+use pbgp_engine::{Deletion, NoticeKind, Report, View};
 
 pub use costs::{CostBatch, CostTap};
 pub use decision_log::DecisionLog;
@@ -53,6 +53,12 @@ impl Recorder {
             Report::OverLimit(neighbor, limit) => {
                 warn_throttled!(self.limits, %neighbor, "it has more than {limit}")
             }
+            Report::ObjectsDeleted(Deletion::First) => tracing::warn!(
+                "another program, such as systemd-networkd, has deleted nexthop objects of ours and their routes; putting them back"
+            ),
+            Report::ObjectsDeleted(Deletion::Repeated) => tracing::error!(
+                "no fast reroute: another program, such as systemd-networkd, keeps deleting our nexthop objects; routes do without them until `[fib]` changes or pbgpd restarts"
+            ),
             Report::Moves(moves) => self.events.observe(moves, view),
             Report::Decisions(decisions) if let Some(log) = &mut self.decision_log => {
                 log.record(decisions)

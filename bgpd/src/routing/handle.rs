@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::Thread;
 
-use pbgp_engine::{Input, Leftovers, NeighborId, RestartMode, Settings};
+use pbgp_engine::{Adoption, Input, Leftovers, NeighborId, RestartMode, Settings};
 use tokio::sync::{Mutex, MutexGuard, mpsc, oneshot};
 
-use super::{Job, Routing};
+use super::{Job, Routing, Waits};
 use crate::config::{Admission, Config, NeighborConfig, NeighborKey};
 
 #[derive(Clone)]
@@ -98,19 +98,32 @@ impl RoutingHandle {
         );
         let expects_others = (config.templates.iter())
             .any(|it| matches!(it.admission, Some(Admission::Range { .. })));
-        let time = config.adopt_time;
+        let (time, reconnect_time) = (config.adopt_time, config.reconnect_time);
         let start = move |routing: &mut Routing| {
             let ids = routing.configure(settings, neighbors);
             let graceful = graceful
                 .iter()
                 .filter_map(|key| ids.get(key).copied())
                 .collect();
-            routing.handle(Input::Adopt {
+            routing.handle(Input::Adopt(Adoption {
                 leftovers,
                 time,
+                reconnect_time,
                 graceful,
                 expects_others,
-            });
+            }));
+            let Waits {
+                awaited,
+                deferred_for,
+            } = routing.waits();
+            for (names, what) in [
+                (awaited, "adopted routes stay"),
+                (deferred_for, "decisions wait"),
+            ] {
+                if !names.is_empty() {
+                    tracing::info!(neighbors = names.join(" "), "{what} until End-of-RIB");
+                }
+            }
         };
         self.call(start).await;
     }

@@ -4,7 +4,7 @@
 mod feed;
 mod handle;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -43,6 +43,12 @@ struct Line {
     places: VecDeque<OwnedSemaphorePermit>,
     /// One for each marker there.
     echoes: VecDeque<Echo>,
+}
+
+/// Whom a restart waits for, by name.
+pub struct Waits {
+    pub awaited: Vec<String>,
+    pub deferred_for: Vec<String>,
 }
 
 pub struct Routing {
@@ -114,6 +120,23 @@ impl Routing {
 
     pub fn session_id(&self, neighbor: &NeighborKey) -> Option<SessionId> {
         self.speaker.session(*self.ids.get(neighbor)?)
+    }
+
+    pub fn waits(&self) -> Waits {
+        Waits {
+            awaited: self.names(self.speaker.awaited()),
+            deferred_for: self.names(self.speaker.deferred_for()),
+        }
+    }
+
+    fn names(&self, ids: &BTreeSet<NeighborId>) -> Vec<String> {
+        let keys: BTreeSet<_> = self
+            .ids
+            .iter()
+            .filter(|(_, id)| ids.contains(id))
+            .map(|(key, _)| key)
+            .collect();
+        keys.iter().map(ToString::to_string).collect()
     }
 
     pub fn session_counts(&self) -> HashMap<NeighborKey, SessionCounts> {
@@ -236,7 +259,7 @@ impl Routing {
                     line.over_limit.send_replace(Some(excess));
                 }
                 Output::Write(_) | Output::Room(_) | Output::OverLimit(..) => {}
-                Output::RestartOver(late) => self.end_restart(&late),
+                Output::RestartOver(late) => self.end_restart(&late.into_iter().collect()),
                 Output::Report(Report::Marker(id)) => {
                     let echo = (self.lines.get_mut(&id)).and_then(|line| line.echoes.pop_front());
                     echo.iter().for_each(Echo::applied);
@@ -259,10 +282,9 @@ impl Routing {
         }
     }
 
-    fn end_restart(&self, late: &[NeighborId]) {
+    fn end_restart(&self, late: &BTreeSet<NeighborId>) {
         self.is_restarting.store(false, Ordering::Relaxed);
-        let names = self.ids.iter().filter(|(_, id)| late.contains(id));
-        match names.map(|(key, _)| key.to_string()).min() {
+        match self.names(late).first() {
             Some(neighbor) => {
                 tracing::warn!(%neighbor, neighbors = late.len(), "restart over: no End-of-RIB within adopt-time")
             }

@@ -120,6 +120,7 @@ fn scene(keys: &str) -> Scene {
     let script = Script {
         capabilities: vec![Capability::GracefulRestart(GracefulRestart {
             has_restarted: false,
+            covers_notifications: false,
             restart_time: 4000,
             families: Families::ALL,
             forwarding: Families::ALL,

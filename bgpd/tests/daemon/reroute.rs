@@ -126,10 +126,10 @@ fn routes_return_after_both_links_fail_and_flap() {
 }
 
 #[test]
-fn objects_that_someone_deletes_come_back() {
-    let site = Site::new();
-    let (_daemon, _neighbors) = protected(&site);
+fn objects_that_someone_deletes_come_back_once() {
     for selector in ["groups", "protocol 179"] {
+        let site = Site::new();
+        let (daemon, _neighbors) = protected(&site);
         let listing = site.ip(&format!("nexthop show {selector}"));
         let is_wanted = |line: &&str| line.contains("group") == (selector == "groups");
         let id = listing
@@ -141,6 +141,16 @@ fn objects_that_someone_deletes_come_back() {
             .unwrap();
         site.ip(&format!("nexthop delete id {id}"));
         wait_for_ways(&site, &[PRIMARY, BACKUP, CUSTOMER]);
+        wait_for_log(&daemon, "has deleted nexthop objects of ours");
+        site.ip("nexthop flush protocol 179");
+        wait_for_log(&daemon, "keeps deleting");
+        site.wait_for_shown("status", "/nexthop_groups", 0);
+        site.wait_for_shown("status", "/to_install", 0);
+        let routes = site.ip("route show proto 179");
+        assert!(
+            routes.contains("via 198.18.1.2") && !routes.contains("nhid"),
+            "{routes}"
+        );
     }
 }
 

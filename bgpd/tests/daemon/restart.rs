@@ -2,11 +2,15 @@
 
 use ipnet::IpNet;
 use pbgp_lab::{Neighbor, Process, Script, Signal};
-use pbgp_wire::{Capability, Families, Family, GracefulRestart, RouteRefresh, write_end_of_rib};
+use pbgp_wire::{
+    Capability, Community, ErrorCode, Families, Family, GracefulRestart, LongLivedRestart,
+    Notification, RouteRefresh, write_end_of_rib,
+};
 
-use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, wait_for_log};
+use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, crash, prefix, wait_for_log, wait_for_table};
 
 const OFFER: GracefulRestart = GracefulRestart {
+    covers_notifications: false,
     has_restarted: false,
     restart_time: 600,
     families: Families::ALL,
@@ -29,7 +33,10 @@ fn site_with(adopt_time: u16, keys: &str) -> Site {
     let site = Site::new();
     let config = site
         .standard_config()
-        .replace("[fib]\n", &format!("[fib]\nadopt-time = {adopt_time}\n"))
+        .replace(
+            "[fib]\n",
+            &format!("[fib]\nadopt-time = {adopt_time}\nreconnect-time = {adopt_time}\n"),
+        )
         .replace("passive = true\n", &format!("passive = true\n{keys}\n"));
     site.configure(&config);
     site
@@ -253,4 +260,155 @@ fn what_an_enhanced_refresh_leaves_out_is_withdrawn() {
     site.announce(PRIMARY, &primary, &table()[1..2]);
     mark(RouteRefresh::END);
     site.wait_for_kernel(PRIMARY, &table()[..3]);
+}
+
+fn notify(neighbor: &Neighbor, notification: Notification) {
+    let mut bytes = Vec::new();
+    notification.write(&mut bytes);
+    neighbor.send(&bytes).unwrap();
+}
+
+#[test]
+fn an_absent_neighbor_is_named_and_soon_holds_nothing_up() {
+    let site = site_with(600, "graceful-restart = true");
+    let daemon = crash_and_start(&site);
+    let all = ["198.18.1.2", "198.18.2.2", "198.18.3.2"];
+    site.wait_for_shown("status", "/deferred_for", all.to_vec());
+    wait_for_log(&daemon, &all.join(" "));
+    crash(daemon);
+
+    let config = std::fs::read_to_string(site.file("pbgpd.toml")).unwrap();
+    site.configure(&config.replace("reconnect-time = 600", "reconnect-time = 1"));
+    let _daemon = site.start();
+    let backup = graceful(&site, BACKUP, OFFER, &[prefix("192.0.0.0/16")]);
+    let mut customer = graceful(&site, CUSTOMER, OFFER, &[]);
+    [&backup, &customer].into_iter().for_each(finish);
+    wait_for_table(&mut customer, &["192.0.0.0/16"]);
+    // What hides another route goes. The rest costs nothing to keep.
+    pbgp_lab::wait_until("the covered route to go", || {
+        site.ip("route show 192.0.2.0/24").is_empty()
+    })
+    .unwrap();
+    site.wait_for_route("198.51.100.0/24", "198.18.1.2");
+    site.wait_for_shown("status", "/awaited", all[..1].to_vec());
+}
+
+#[test]
+fn adopted_routes_go_with_their_link_or_a_cease() {
+    let site = site_with(600, "graceful-restart = true");
+    let daemon = crash_and_start(&site);
+    let primary = graceful(&site, PRIMARY, OFFER, &table()[1..2]);
+    site.wait_for_shown("neighbors", "/0/received", 1);
+    notify(&primary, ErrorCode::ADMINISTRATIVE_SHUTDOWN.into());
+    // The last is through another address of the neighbor's, which has not said that it is its own.
+    site.wait_for_kernel(PRIMARY, &table()[3..]);
+    crash(daemon);
+    site.links[PRIMARY].far.set_down().unwrap();
+    let _daemon = site.start();
+    site.wait_for_kernel(PRIMARY, &[]);
+}
+
+#[test]
+fn routes_outlast_a_notification_but_not_a_hard_reset() {
+    let site = site_with(600, "graceful-restart = true\ngraceful-notification = true");
+    let daemon = site.start();
+    let offer = GracefulRestart {
+        covers_notifications: true,
+        ..OFFER
+    };
+    let reset = || Notification::from(ErrorCode::ADMINISTRATIVE_RESET);
+    // The second session sends nothing, and its end takes nothing away.
+    for prefixes in [&table()[..], &[]] {
+        let mut primary = graceful(&site, PRIMARY, offer, prefixes);
+        site.wait_for_kernel(PRIMARY, &table());
+        notify(&primary, reset());
+        primary.wait_for_close().unwrap();
+    }
+    wait_for_log(&daemon, "its routes stay while it restarts");
+    let primary = graceful(&site, PRIMARY, offer, &[prefix("203.0.113.0/24")]);
+    site.wait_for_shown("neighbors", "/0/received", 5);
+    notify(&primary, reset().hardened());
+    site.wait_for_kernel(PRIMARY, &[]);
+
+    let mut backup = graceful(&site, BACKUP, offer, &table());
+    site.wait_for_kernel(BACKUP, &table());
+    site.said("clear 64502");
+    assert_eq!(backup.wait_for_close().unwrap(), Some(reset().hardened()));
+    let customer = graceful(&site, CUSTOMER, OFFER, &table());
+    site.wait_for_kernel(CUSTOMER, &table());
+    notify(&customer, reset());
+    site.wait_for_kernel(CUSTOMER, &[]);
+}
+
+#[test]
+fn long_lived_stale_routes_are_the_last_resort_and_go_only_to_those_who_know() {
+    let site = site_with(600, "graceful-restart = true\nlong-lived-stale-time = 600");
+    let _daemon = site.start();
+    let long_lived = |index, seconds| {
+        let capabilities = vec![
+            Capability::GracefulRestart(GracefulRestart {
+                restart_time: 0,
+                ..OFFER
+            }),
+            Capability::LongLivedRestart(LongLivedRestart {
+                stale_times: [seconds; 2],
+                forwarding: Families::ALL,
+            }),
+        ];
+        site.connect_as(
+            index,
+            &Script {
+                capabilities,
+                ..site.script(index)
+            },
+        )
+    };
+    let [shared, _, alone, _] = table();
+    let (primary, mut backup, mut customer) = (
+        long_lived(PRIMARY, 600),
+        site.connect(BACKUP),
+        long_lived(CUSTOMER, 600),
+    );
+    let mut fleeting = Site::own_path(PRIMARY);
+    fleeting.communities.push(Community::NO_LLGR);
+    primary
+        .announce(
+            &fleeting,
+            site.gateway(PRIMARY, alone),
+            &[prefix("203.0.113.0/24")],
+        )
+        .unwrap();
+    site.announce(PRIMARY, &primary, &[shared, alone]);
+    site.announce(BACKUP, &backup, &[shared]);
+    wait_for_table(
+        &mut backup,
+        &["192.0.2.0/24", "198.51.100.0/24", "203.0.113.0/24"],
+    );
+    let mut wait_for_marks = |marked: &[IpNet]| {
+        let wanted = |routes: &pbgp_lab::ReceivedRoutes| {
+            routes.len() == 2
+                && routes.iter().all(|(prefix, route)| {
+                    route
+                        .attributes
+                        .communities
+                        .contains(&Community::LLGR_STALE)
+                        == marked.contains(prefix)
+                })
+        };
+        customer.wait_for_routes("the marks", wanted).unwrap();
+    };
+
+    primary.close();
+    wait_for_marks(&[alone]);
+    wait_for_table(&mut backup, &[]);
+    site.wait_for_route("192.0.2.0/24", "198.18.2.2");
+    site.wait_for_route("198.51.100.0/24", "198.18.1.2");
+
+    let primary = long_lived(PRIMARY, 1);
+    site.announce(PRIMARY, &primary, &[shared, alone]);
+    finish(&primary);
+    wait_for_marks(&[]);
+    site.wait_for_kernel(PRIMARY, &[shared, alone]);
+    primary.close();
+    site.wait_for_kernel(BACKUP, &[shared]);
 }

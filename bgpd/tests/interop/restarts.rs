@@ -85,3 +85,28 @@ fn pbgpd_helps_bird_restart() {
     let (mut west, east) = exchange(&ours, &theirs);
     restart(&mut theirs, east, &mut west);
 }
+
+#[test]
+fn bird_keeps_our_routes_as_long_lived_stale_ones() {
+    let (mut ours, mut theirs) = graceful_pair(Daemon::Bird);
+    ours.add(&["restart-time = 1", "long-lived-stale-time = 600"]);
+    theirs.add(&["long lived graceful restart on;"]);
+    let (west, east) = exchange(&ours, &theirs);
+    crash(west);
+    east.wait_for_shown("show route all", "(65535,6)");
+}
+
+#[test]
+fn frr_agrees_on_notifications_and_understands_our_hard_reset() {
+    let (mut ours, theirs) = graceful_pair(Daemon::Frr);
+    ours.add(&["graceful-notification = true"]);
+    let (west, mut east) = exchange(&ours, &theirs);
+    west.wait_for_shown(
+        &format!("show neighbor {}", theirs.link.ipv4),
+        "graceful-notification",
+    );
+    west.router
+        .control(&format!("disable {}", theirs.link.ipv4))
+        .unwrap();
+    east.wait_for_withdrawal(ours.prefix);
+}

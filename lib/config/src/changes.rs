@@ -43,7 +43,8 @@ impl Config {
         };
         let tables = differing!(self, new, { "redistribute": redistribution, "always-compare-med": always_compare_med,
             "fib.keep-on-stop": keeps_routes_on_stop,
-            "rank": rank_file, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
+            "rank": rank_file, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time,
+            "fib.reconnect-time": reconnect_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
         let mut changes: Vec<_> = tables
             .into_iter()
             .map(|table| change(table, Effect::Updated, Vec::new()))
@@ -161,6 +162,7 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
         extended_messages: "extended-messages", extended_open: "extended-open",
         extended_next_hop: "extended-next-hop", graceful_restart: "graceful-restart",
         restart_time: "restart-time", stale_time: "stale-time", send_hold_time: "send-hold-time",
+        graceful_notification: "graceful-notification", long_lived_stale_time: "long-lived-stale-time",
         add_path_receive: "add-path-receive", add_path_send: NO_KEY,
     });
     let routing = differing_fields!(RoutingConfig, &old.routing, new.routing, {

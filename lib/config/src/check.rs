@@ -24,6 +24,7 @@ const MOST_PATHS: u8 = 32;
 /// Below the 16,384 source ports of BFD.
 pub const MOST_NEIGHBORS: usize = 10_000;
 const DEFAULT_ADOPT_TIME: u16 = 120;
+const DEFAULT_RECONNECT_TIME: u16 = 5;
 
 /// What is wrong, and where in the text.
 pub struct Mistake {
@@ -147,6 +148,12 @@ pub fn config(sources: &mut Sources, directory: &Path) -> Result<Config, Mistake
         keeps_routes_on_stop: file.fib.keep_on_stop,
         install,
         adopt_time: Duration::from_secs(file.fib.adopt_time.unwrap_or(DEFAULT_ADOPT_TIME).into()),
+        reconnect_time: Duration::from_secs(
+            file.fib
+                .reconnect_time
+                .unwrap_or(DEFAULT_RECONNECT_TIME)
+                .into(),
+        ),
         control_socket: directory.join(
             file.control_socket
                 .unwrap_or_else(|| pbgp_control::DEFAULT_SOCKET.into()),

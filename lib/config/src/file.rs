@@ -61,6 +61,7 @@ pub struct Rank {
 pub struct Fib {
     pub enabled: bool,
     pub adopt_time: Option<u16>,
+    pub reconnect_time: Option<u16>,
     pub fast_reroute: Option<bool>,
     pub keep_on_stop: bool,
     pub metric: Option<NonZeroU32>,
@@ -160,6 +161,8 @@ pub struct Neighbor {
     pub graceful_restart: Option<GracefulRestart>,
     pub restart_time: Option<Spanned<u16>>,
     pub stale_time: Option<NonZeroU16>,
+    pub graceful_notification: Option<Spanned<bool>>,
+    pub long_lived_stale_time: Option<Spanned<u32>>,
     #[serde(default)]
     pub bfd: super::bfd::Setting,
 }

@@ -61,6 +61,8 @@ pub struct Config {
     pub next_hops: NextHopConfig,
     /// How long the kernel routes of an earlier run may stay.
     pub adopt_time: Duration,
+    /// How long a neighbor without a session may hold things up meanwhile.
+    pub reconnect_time: Duration,
     pub control_socket: PathBuf,
     pub listen: Vec<SocketAddr>,
     pub networks: Vec<IpNet>,

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use pbgp_engine::{Allowances, Counted, Extensions, ExtraPaths, PrefixLimit, RestartMode, Share};
-use pbgp_wire::{Families, Family, GracefulRestart, Role};
+use pbgp_wire::{Families, Family, GracefulRestart, LongLivedRestart, Role};
 use toml::Spanned;
 
 use super::check::{Mistake, mistake, require_if_set};
@@ -67,6 +67,22 @@ pub fn extensions(
         |time| (1..=GracefulRestart::LONGEST_RESTART_TIME).contains(time),
         "the restart time is from 1 to 4095 seconds",
     )?;
+    let is_graceful = graceful_restart != RestartMode::Off;
+    let graceful_notification = require_if_set(
+        written.graceful_notification.as_ref(),
+        |&is_wanted| !is_wanted || is_graceful,
+        "`graceful-notification` needs `graceful-restart`",
+    )?;
+    require_if_set(
+        written.long_lived_stale_time.as_ref(),
+        |&time| time == 0 || is_graceful,
+        "`long-lived-stale-time` needs `graceful-restart`",
+    )?;
+    let long_lived_stale_time = require_if_set(
+        written.long_lived_stale_time.as_ref(),
+        |&time| time <= LongLivedRestart::LONGEST_STALE_TIME,
+        "the long-lived stale time is at most 16777215 seconds",
+    )?;
     let send_hold_time = require_if_set(
         written.send_hold_time.as_ref(),
         |&time| time == 0 || time > hold_time,
@@ -87,6 +103,8 @@ pub fn extensions(
         add_path_receive: written.add_path_receive,
         add_path_send: written.add_path_send != file::AddPathSend::None,
         graceful_restart,
+        graceful_notification: graceful_notification.unwrap_or(defaults.graceful_notification),
+        long_lived_stale_time: long_lived_stale_time.unwrap_or(defaults.long_lived_stale_time),
         // Without an effect it must not count as a change, which would reset the session.
         restart_time: restart_time
             .filter(|_| graceful_restart == RestartMode::Full)

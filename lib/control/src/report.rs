@@ -33,6 +33,12 @@ pub struct Status {
     /// Prefixes that have a backup path, but are too light to get a group.
     #[serde(default)]
     pub prefixes_without_group: usize,
+    /// After a crash, the neighbors whose End-of-RIB the adopted routes stay for.
+    #[serde(default)]
+    pub awaited: Vec<String>,
+    /// Those of them that all decisions wait for.
+    #[serde(default)]
+    pub deferred_for: Vec<String>,
 }
 
 /// The states of RFC 4271.

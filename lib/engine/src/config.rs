@@ -263,6 +263,12 @@ pub struct Peering {
     pub enhanced_refresh: bool,
     /// The families whose prefixes have path identifiers (RFC 7911), each way.
     pub add_path: AddPath,
+    /// Stale routes stay through several restarts in a row (RFC 8538, RFC 9494).
+    pub outlasts_restarts: bool,
+    /// We have offered long-lived graceful restart, so its routes with LLGR_STALE are the last resort.
+    pub demotes_stale: bool,
+    /// It has offered that too, and so may be sent such routes.
+    pub takes_stale: bool,
 }
 
 impl Peering {
@@ -284,6 +290,9 @@ impl Peering {
             extended_next_hop: ExtendedNextHop::default(),
             enhanced_refresh: false,
             add_path: AddPath::default(),
+            outlasts_restarts: false,
+            demotes_stale: false,
+            takes_stale: false,
         }
     }
 

@@ -32,8 +32,8 @@ pub use config::{
 };
 pub use export::SentRoute;
 pub use fib::{
-    Batch, KernelEvent, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome, OwnRoute, Refusal,
-    RouteAction, RouteWrite,
+    Batch, Deletion, KernelEvent, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome,
+    OwnRoute, Refusal, RouteAction, RouteWrite,
 };
 pub use history::{Cause, Loss, Move};
 pub use nexthop::{
@@ -48,7 +48,7 @@ pub use session::{
     State,
 };
 pub use speaker::{
-    Advertisement, Decision, Dependence, Established, Excess, Feed, Impact, Input, Moves,
+    Adoption, Advertisement, Decision, Dependence, Established, Excess, Feed, Impact, Input, Moves,
     NeighborId, News, Output, PathView, Portion, Progress, ReceivedPath, Rehearsal, Report,
     RouteView, Search, Sender, SessionCounts, SessionId, Settings, Speaker, Status, Tuning, View,
 };

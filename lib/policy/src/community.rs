@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use pbgp_wire::{Community, ExtendedCommunity, LargeCommunity, PathAttributes};
 
-const WELL_KNOWN: [(&str, &str); 6] = [
+const WELL_KNOWN: [(&str, &str); 8] = [
+    ("llgr-stale", "65535:6"),
+    ("no-llgr", "65535:7"),
     ("graceful-shutdown", "65535:0"),
     ("blackhole", "65535:666"),
     ("no-export", "65535:65281"),

@@ -28,6 +28,8 @@ pub enum Capability {
     AddPath(AddPath),
     /// The sender marks where its answer to a ROUTE-REFRESH begins and ends (RFC 7313).
     EnhancedRefresh,
+    /// The sender keeps stale routes beyond the restart time, as a last resort (RFC 9494).
+    LongLivedRestart(LongLivedRestart),
     /// One that pbgp does not use.
     Other {
         /// The capability code.
@@ -59,6 +61,7 @@ impl Capability {
             (65, &[a, b, c, d]) => Some(Self::FourByteAsn(Asn(u32::from_be_bytes([a, b, c, d])))),
             (69, _) => AddPath::decode(value).map(Self::AddPath),
             (70, []) => Some(Self::EnhancedRefresh),
+            (71, _) => LongLivedRestart::decode(value).map(Self::LongLivedRestart),
             (1 | Self::ROLE_CODE | 65, _) => return None,
             _ => None,
         };
@@ -87,6 +90,7 @@ impl Capability {
             Self::FourByteAsn(asn) => put(65, &asn.0.to_be_bytes()),
             Self::AddPath(offer) => put(69, &offer.encode()),
             Self::EnhancedRefresh => put(70, &[]),
+            Self::LongLivedRestart(offer) => put(71, &offer.encode()),
             Self::Other { code, value } => put(*code, value),
         }
     }
@@ -148,6 +152,8 @@ fn families_with(entries: &[[u8; 4]], wanted: u8) -> Families {
 pub struct GracefulRestart {
     /// It has just restarted, so it must not be kept waiting for End-of-RIB.
     pub has_restarted: bool,
+    /// Routes may outlast a NOTIFICATION too, unless that is a hard reset (RFC 8538).
+    pub covers_notifications: bool,
     /// How many seconds to wait for its return, at most [`Self::LONGEST_RESTART_TIME`].
     pub restart_time: u16,
     /// The families whose routes to keep while it is away. None, if it only helps others.
@@ -160,6 +166,7 @@ impl GracefulRestart {
     /// The most seconds that the field holds.
     pub const LONGEST_RESTART_TIME: u16 = 0x0fff;
     const RESTART_STATE: u16 = 0x8000;
+    const NOTIFICATION: u16 = 0x4000;
     const FORWARDING_STATE: u8 = 0x80;
 
     fn decode(value: &[u8]) -> Option<Self> {
@@ -170,6 +177,7 @@ impl GracefulRestart {
         let head = u16::from_be_bytes(*head);
         Some(Self {
             has_restarted: head & Self::RESTART_STATE != 0,
+            covers_notifications: head & Self::NOTIFICATION != 0,
             restart_time: head & Self::LONGEST_RESTART_TIME,
             families: families_with(entries, 0),
             forwarding: families_with(entries, Self::FORWARDING_STATE),
@@ -178,13 +186,64 @@ impl GracefulRestart {
 
     fn encode(&self) -> Vec<u8> {
         let mut value = Vec::new();
-        let state = Self::RESTART_STATE * u16::from(self.has_restarted);
+        let state = (Self::RESTART_STATE * u16::from(self.has_restarted))
+            | (Self::NOTIFICATION * u16::from(self.covers_notifications));
         value.put_u16(state | self.restart_time.min(Self::LONGEST_RESTART_TIME));
         for family in self.families.iter() {
             let AfiSafi { afi, safi } = family.into();
             value.put_u16(afi);
             value.put_u8(safi);
             value.put_u8(Self::FORWARDING_STATE * u8::from(self.forwarding.contains(family)));
+        }
+        value
+    }
+}
+
+/// How long a speaker's routes may be kept once its restart time is over (RFC 9494 section 3).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct LongLivedRestart {
+    /// In seconds, by family, at most [`Self::LONGEST_STALE_TIME`]. With 0, the family is left out.
+    pub stale_times: [u32; 2],
+    /// The families that it went on forwarding since its last session.
+    pub forwarding: Families,
+}
+
+impl LongLivedRestart {
+    /// The most seconds that the field holds.
+    pub const LONGEST_STALE_TIME: u32 = 0x00ff_ffff;
+
+    fn decode(value: &[u8]) -> Option<Self> {
+        let (entries, []) = value.as_chunks() else {
+            return None;
+        };
+        let mut offer = Self::default();
+        for &[high, low, safi, flags, a, b, c] in entries {
+            let afi = u16::from_be_bytes([high, low]);
+            let time = u32::from_be_bytes([0, a, b, c]);
+            if let Some(family) = (AfiSafi { afi, safi }).family().filter(|_| time > 0) {
+                offer.stale_times[family as usize] = time;
+                if flags & GracefulRestart::FORWARDING_STATE != 0 {
+                    offer.forwarding.insert(family);
+                }
+            }
+        }
+        Some(offer)
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut value = Vec::new();
+        for (family, time) in Families::ALL
+            .iter()
+            .zip(self.stale_times)
+            .filter(|&(_, time)| time > 0)
+        {
+            let AfiSafi { afi, safi } = family.into();
+            value.put_u16(afi);
+            value.put_u8(safi);
+            value.put_u8(
+                GracefulRestart::FORWARDING_STATE * u8::from(self.forwarding.contains(family)),
+            );
+            value.put_uint(time.min(Self::LONGEST_STALE_TIME).into(), 3);
         }
         value
     }

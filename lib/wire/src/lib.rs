@@ -28,7 +28,7 @@ pub use attributes::{
     FaultCause, LargeCommunity, Origin, PartialFlags, PathAttributes, Remedy, Segment, SegmentKind,
     UnknownAttribute,
 };
-pub use capability::{AddPath, Capability, GracefulRestart};
+pub use capability::{AddPath, Capability, GracefulRestart, LongLivedRestart};
 pub use family::{AfiSafi, Families, Family};
 pub use martian::is_martian;
 pub use message::{

@@ -116,6 +116,29 @@ impl Notification {
         });
     }
 
+    /// The same as a hard reset, after which no route may be kept (RFC 8538).
+    pub fn hardened(&self) -> Self {
+        let data = [&[self.code.code, self.code.subcode][..], &self.data].concat();
+        Self {
+            code: ErrorCode::HARD_RESET,
+            data,
+        }
+    }
+
+    /// The code inside a hard reset, or else its own.
+    pub fn cause(&self) -> ErrorCode {
+        self.inner().0
+    }
+
+    fn inner(&self) -> (ErrorCode, &[u8]) {
+        match self.data.split_first_chunk() {
+            Some((&[code, subcode], data)) if self.code == ErrorCode::HARD_RESET => {
+                (ErrorCode { code, subcode }, data)
+            }
+            _ => (self.code, &self.data),
+        }
+    }
+
     /// The operator's words that came with a shutdown or reset (RFC 9003). They may hold control
     /// characters.
     pub fn shutdown_message(&self) -> Option<&str> {
@@ -123,9 +146,9 @@ impl Notification {
             ErrorCode::ADMINISTRATIVE_SHUTDOWN,
             ErrorCode::ADMINISTRATIVE_RESET,
         ];
-        let text = Reader(&self.data).short_field()?;
-        (administrative.contains(&self.code) && !text.is_empty())
-            .then(|| str::from_utf8(text).ok())?
+        let (code, data) = self.inner();
+        let text = Reader(data).short_field()?;
+        (administrative.contains(&code) && !text.is_empty()).then(|| str::from_utf8(text).ok())?
     }
 }
 
@@ -139,6 +162,9 @@ impl From<ErrorCode> for Notification {
 impl fmt::Display for Notification {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.code.fmt(f)?;
+        if self.cause() != self.code {
+            write!(f, " for {}", self.cause())?;
+        }
         match self.shutdown_message() {
             // Quoted and escaped: the text is the neighbor's, and ends up in logs and terminals.
             Some(text) => write!(f, " {text:?}"),

@@ -51,6 +51,9 @@ impl Task {
                 | Action::MarkStale(_)
                 | Action::DropStale(_)
                 | Action::Retain(_) => {}
+                Action::Age(family) => {
+                    warn_throttled!(self.logs.downs, neighbor = %self.config.key, %family, "its restart time is over; its routes stay as a last resort");
+                }
                 Action::Abandon(cause) => {
                     warn_throttled!(self.logs.downs, neighbor = %self.config.key, "stale routes removed: {cause}");
                 }

@@ -10,7 +10,9 @@ use pbgp_wire::{Asn, AsnWidth, Community, PathAttributes, Role};
 
 use crate::config::RouterConfig;
 use crate::nexthop::Scope;
-use crate::rib::{DEFAULT_LOCAL_PREF, Rib, Route, Source, SourceKind, mark_for_shutdown};
+use crate::rib::{
+    DEFAULT_LOCAL_PREF, Rib, Route, Source, SourceKind, mark_for_shutdown, mark_long_stale,
+};
 
 /// All that export depends on in a neighbor. Neighbors that agree in it share the work.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +20,7 @@ pub(crate) struct UpdateGroupKey {
     relation: Relation,
     asn_width: AsnWidth,
     is_shutting_down: bool,
+    takes_stale: bool,
     pub policy: Arc<Policy>,
 }
 
@@ -91,6 +94,7 @@ impl UpdateGroupKey {
             relation,
             asn_width: peering.asn_width,
             is_shutting_down: routing.graceful_shutdown,
+            takes_stale: peering.takes_stale,
             policy: Arc::clone(&routing.export),
         }
     }
@@ -109,7 +113,7 @@ impl UpdateGroupKey {
 
     /// What this update group would get of `route`. Nothing is stored.
     pub fn try_export(&self, route: &Route, prefix: &IpNet, rib: &Rib) -> Option<Outgoing> {
-        if self.bars(route.source) || !self.admits(&route.attributes) {
+        if self.bars(route.source) || !self.admits(route) {
             return None;
         }
         let (facts, rpki) = (route.facts(), rib.rpki());
@@ -124,8 +128,13 @@ impl UpdateGroupKey {
         }
     }
 
-    /// Whether the protocol itself lets a route with `attributes` go to this update group.
-    pub fn admits(&self, attributes: &PathAttributes) -> bool {
+    /// Whether the protocol itself lets a route go to this update group.
+    pub fn admits(
+        &self,
+        Route {
+            attributes, source, ..
+        }: &Route,
+    ) -> bool {
         let has = |community| attributes.communities.contains(&community);
         let is_barred = match self.relation {
             Relation::Internal { .. } => false,
@@ -143,7 +152,9 @@ impl UpdateGroupKey {
                     || (is_not_to_a_customer && attributes.only_to_customer.is_some())
             }
         };
-        !is_barred && !has(Community::NO_ADVERTISE)
+        !is_barred
+            && !has(Community::NO_ADVERTISE)
+            && (self.takes_stale || !source.is_long_stale(attributes))
     }
 
     /// An admitted route with the changes of the policy's `rules`, as this update group gets it.
@@ -191,7 +202,11 @@ impl UpdateGroupKey {
         // through this router, if this router forwards.
         let is_behind_us = next_hop.is_some_and(|scoped| scoped.scope == Scope::LinkLocal)
             || (received.is_some_and(is_link_local) && (router.install_routes || !is_reflected));
+        let is_long_stale = source.is_long_stale(&attributes);
         let effects = self.policy.apply(rules, &mut attributes, prepended);
+        if is_long_stale {
+            mark_long_stale(&mut attributes);
+        }
         if effects.med_is_igp_cost {
             attributes.med = Some(
                 resolution.map_or(if next_hop.is_some() { u32::MAX } else { 0 }, |it| {

@@ -150,7 +150,7 @@ impl UpdateGroups {
             let is_barred = key.bars(&rib.sources()[path.source]);
             let admitted = (!is_barred)
                 .then(|| rib.route(id))
-                .filter(|route| key.admits(&route.attributes));
+                .filter(|route| key.admits(route));
             if admitted.is_none() {
                 barred.insert(id.index());
             }

@@ -28,6 +28,15 @@ const CUTS_REGARDLESS: usize = 16;
 /// A cut must rescue so many routes to be worth leaving any group empty.
 const ROUTES_WORTH_A_SEARCH: usize = 4096;
 
+/// Another program has deleted or changed objects of ours, which takes their routes too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deletion {
+    /// They are made again.
+    First,
+    /// It has done so to those that were made since, too. Routes do without objects from now on.
+    Repeated,
+}
+
 /// What has become of an exit.
 pub(super) enum Fate {
     Sound,
@@ -100,6 +109,8 @@ pub(super) struct Groups {
     leftover_handles: usize,
     /// The kernel has refused an object, and no new ones are made for now.
     pub is_suspended: bool,
+    /// The last [`Deletion`], and the last id that had been used by then.
+    deletion: Option<(Deletion, u32)>,
     /// How often the set of plans has changed.
     version: u64,
 }
@@ -115,7 +126,31 @@ impl Groups {
 
     /// An id for another group, unless there can be none.
     pub fn reserve(&mut self) -> Option<ObjectId> {
-        (!self.is_suspended).then(|| self.next_id())
+        let has_given_up = matches!(self.deletion, Some((Deletion::Repeated, _)));
+        (!self.is_suspended && !has_given_up).then(|| self.next_id())
+    }
+
+    /// Another program has touched `id`. Returns what that comes to, unless it is part of the last deletion.
+    pub fn note_deletion(&mut self, id: ObjectId) -> Option<Deletion> {
+        let presence = (self.exits.get(&id).map(|it| it.presence))
+            .or(self.groups.get(&id).map(|it| it.presence));
+        let deletion = match self.deletion {
+            _ if presence != Some(Presence::Present) => return None,
+            None => Deletion::First,
+            Some((Deletion::First, last_id)) if id.0 > ObjectId::OURS.start() + last_id => {
+                Deletion::Repeated
+            }
+            Some(_) => return None,
+        };
+        self.deletion = Some((deletion, self.last_id));
+        if deletion == Deletion::Repeated {
+            self.evict(|_| true);
+        }
+        Some(deletion)
+    }
+
+    pub fn forget_deletions(&mut self) {
+        self.deletion = None;
     }
 
     /// Those of the groups that are not retired.

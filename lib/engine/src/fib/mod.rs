@@ -3,6 +3,7 @@
 //! After each decision, [`Fib::follow`] works out the prefix's [forwarding](forwarding) from the
 //! RIB, and queues a [write](writes) if the kernel has another. Nothing else knows of nexthop objects.
 
+mod adoption;
 mod budget;
 mod census;
 mod forwarding;
@@ -22,14 +23,17 @@ pub use kernel::{
     RouteAction, RouteWrite,
 };
 
+pub(crate) use adoption::Disowned;
+pub use groups::Deletion;
 pub(crate) use plan::Treatment;
 
 use crate::config::{InstallConfig, PreferredSources};
 use crate::history::{History, Loss};
-use crate::nexthop::{Discard, Gateway, NextHopId, Reach, UnderlayChange};
+use crate::nexthop::{Discard, Gateway, NextHopId, UnderlayChange};
 use crate::rank::{HEAVY_PREFIXES, RankedQueue, Urgency};
 use crate::rib::{AttributesId, Rib};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
+use adoption::Adopted;
 use budget::Budget;
 use census::Pass;
 use forwarding::{ForwardingId, Forwardings};
@@ -47,6 +51,8 @@ pub(crate) struct Orphans {
     /// All, if stopgaps were in use: one of those holds the routes of any next hop. Queueing only
     /// its own would take milliseconds, with traffic waiting.
     pub may_be_any: bool,
+    /// Another program is to blame.
+    pub deletion: Option<Deletion>,
 }
 
 pub(crate) struct FibCounts {
@@ -80,8 +86,7 @@ pub(crate) struct Fib {
     lost: Bitset,
     /// Their route could not be replaced, and leads where no path does any more.
     to_clear: Bitset,
-    /// An earlier run left their route, and they have had no best path since.
-    adopted: Bitset,
+    adopted: Adopted,
 
     /// Writes that move traffic.
     queue: RankedQueue,
@@ -104,6 +109,7 @@ impl Fib {
     pub fn configure(&mut self, config: InstallConfig) -> bool {
         let is_changed = config != self.planner.config;
         if is_changed {
+            self.forwardings.groups.forget_deletions();
             self.budget.reconsider();
             self.planner = Planner {
                 config,
@@ -153,7 +159,7 @@ impl Fib {
         let entry = &rib.table()[id];
         let mut urgency = entry.urgency;
         if entry.best.is_some() {
-            self.adopted.remove(id.index());
+            self.adopted.routes.remove(id.index());
         }
         let wanted = if let Some(kind) = self.planner.discard(entry, rib) {
             urgency = Urgency::Discard;
@@ -225,50 +231,6 @@ impl Fib {
         self.installed.get(id).is_some() || self.in_flight.contains(id.index())
     }
 
-    /// Takes over what an earlier run left. A route stays until a decision replaces it, or until
-    /// [`Self::drop_adopted`]. An object stays until no route needs it.
-    pub fn adopt(
-        &mut self,
-        Leftovers {
-            routes,
-            sources,
-            objects,
-        }: Leftovers,
-        rib: &mut Rib,
-    ) {
-        self.sources = sources;
-        for OwnRoute {
-            discard,
-            prefix,
-            gateways,
-            group,
-        } in routes
-        {
-            let id = rib.id_of(prefix);
-            if self.installed.get(id).is_none() {
-                let reach = Reach {
-                    discard,
-                    ..Reach::through(gateways)
-                };
-                let forwarding = self.forwardings.adopt(reach, group, rib.next_hops_mut());
-                self.set_installed(id, Some(forwarding));
-                self.forwarded.insert(id.index());
-                self.adopted.insert(id.index());
-            }
-        }
-        self.forwardings.groups.adopt(objects);
-    }
-
-    pub fn has_adopted(&self) -> bool {
-        !self.adopted.is_empty()
-    }
-
-    /// Removes from the kernel the adopted routes that no neighbor has announced.
-    pub fn drop_adopted(&mut self, rib: &Rib) {
-        self.adopted = Bitset::default();
-        self.review_all(rib);
-    }
-
     /// Looks again at whether each route is as it should be.
     pub fn review_all(&mut self, rib: &Rib) {
         self.queue.push_all(rib.table().ids(), rib.order());
@@ -309,7 +271,16 @@ impl Fib {
             KernelEvent::Underlay(UnderlayChange::Flushed(interface)) => {
                 self.lose(Presence::Unknown, on(interface))
             }
-            KernelEvent::ObjectLost(id) => self.lose(Presence::Unknown, |other, _| other == id),
+            KernelEvent::ObjectLost(id) => {
+                let deletion = self.forwardings.groups.note_deletion(id);
+                let orphans = self.lose(Presence::Unknown, |other, _| other == id);
+                let may_be_any = orphans.may_be_any || deletion == Some(Deletion::Repeated);
+                Orphans {
+                    may_be_any,
+                    deletion,
+                    ..orphans
+                }
+            }
             KernelEvent::RouteLost(prefix)
                 if rib.config().install_routes
                     && let Some(id) = rib.table().find(&prefix) =>
@@ -361,6 +332,7 @@ impl Fib {
         Orphans {
             may_be_any: !next_hops.is_empty() && !std::mem::take(&mut self.on_stopgaps).is_empty(),
             next_hops,
+            deletion: None,
         }
     }
 

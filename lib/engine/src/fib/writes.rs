@@ -188,7 +188,7 @@ impl Fib {
     #[inline]
     fn start_write(&mut self, id: PrefixId, rib: &mut Rib) -> Option<RouteWrite> {
         if self.in_flight.contains(id.index())
-            || self.adopted.contains(id.index())
+            || self.keeps_adopted(id, rib)
             || rib.is_outdated(&rib.table()[id])
             || (self.wanted.get(id)).is_some_and(|wanted| self.forwardings.is_retired(wanted))
         {

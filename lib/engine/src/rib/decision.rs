@@ -21,6 +21,8 @@ pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
 pub enum Step {
     #[error("not originated here")]
     Originated,
+    #[error("long-lived stale")]
+    LongStale,
     #[error("a fallback, and there is a learned route")]
     Fallback,
     #[error("next hop not on the neighbor's link")]
@@ -67,6 +69,7 @@ enum Standing {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Merits {
     standing: Standing,
+    is_long_stale: bool,
     pub weight: u16,
     pub local_pref: u32,
     med: u32,
@@ -86,6 +89,7 @@ impl Merits {
                 Stage::Originated(_) => Standing::Originated,
                 _ => Standing::Learned,
             },
+            is_long_stale: source.is_long_stale(attributes),
             weight,
             local_pref: attributes.local_pref.unwrap_or(DEFAULT_LOCAL_PREF),
             med: attributes.med.unwrap_or(0),
@@ -154,6 +158,7 @@ impl Rib {
         contest.keep_least(Step::Originated, |c| {
             c.merits.standing != Standing::Originated
         });
+        contest.keep_least(Step::LongStale, |c| c.merits.is_long_stale);
         contest.keep_least(Step::Fallback, |c| c.merits.standing);
         contest.keep_least(Step::Reachable, |c| c.resolution.is_none());
         let has =

@@ -12,7 +12,10 @@ use pbgp_wire::{
 };
 
 use super::rejection::{bar, find_loop};
-use super::{AttributesId, Imported, Rejection, Rib, Route, Screened, Source, SourceKind, Stage};
+use super::{
+    AttributesId, Imported, Rejection, Rib, Route, Screened, Source, SourceKind, Stage,
+    mark_long_stale,
+};
 use crate::config::{Allowances, Peering, RoutingConfig};
 use crate::nexthop::{Discard, InterfaceIndex, Scope, ScopedNextHop};
 use crate::notice::{NoticeKind, Notices};
@@ -306,7 +309,11 @@ impl Rib {
         }
         let was_asked_to_drain = source.is_asked_to_drain(attributes);
         let first_as = attributes.as_path.first_asn().unwrap_or(peering.asn);
+        let is_long_stale = source.is_long_stale(attributes);
         let effects = import.policy.apply(rules, attributes, first_as);
+        if is_long_stale {
+            mark_long_stale(attributes);
+        }
         route.weight = effects.weight.unwrap_or(import.weight);
         if import.graceful_shutdown {
             mark_for_shutdown(attributes);

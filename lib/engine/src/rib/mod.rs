@@ -5,6 +5,7 @@
 //! counts right. The [`Agenda`] holds the prefixes that wait for a decision.
 
 mod agenda;
+mod aging;
 mod alternatives;
 mod decision;
 mod import;
@@ -32,6 +33,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use pbgp_policy::Rpki;
 
 pub(crate) use agenda::Agenda;
+pub(crate) use aging::mark_long_stale;
 pub use decision::Step;
 pub(crate) use decision::{Candidate, DEFAULT_LOCAL_PREF, Merits};
 pub(crate) use import::mark_for_shutdown;
@@ -338,6 +340,9 @@ impl Rib {
     #[inline]
     pub fn decide(&mut self, prefix: PrefixId, notices: &mut Notices) -> Decided {
         let is_rejudged = self.to_import.remove(prefix.index());
+        if is_rejudged {
+            self.age_paths(prefix);
+        }
         self.import_paths(prefix, is_rejudged, notices);
         let best = self.best_of(&self.table[prefix].paths);
         let old = std::mem::replace(&mut self.table[prefix].best, best);

@@ -38,6 +38,14 @@ impl PathIds {
         self.by_prefix.get(&prefix).map_or(&[], |paths| paths)
     }
 
+    /// Has the identifier of a path lead to another set.
+    pub(super) fn point(&mut self, prefix: PrefixId, path_id: u32, attributes: AttributesId) {
+        let paths = self.by_prefix.get_mut(&prefix).into_iter().flatten();
+        paths
+            .filter(|it| it.path_id == path_id)
+            .for_each(|it| it.attributes = attributes);
+    }
+
     /// Forgets one path to `prefix` that `is_it`, and returns it.
     pub(super) fn take(
         &mut self,

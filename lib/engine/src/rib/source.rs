@@ -58,6 +58,8 @@ pub(crate) struct Source {
     pub(super) churn: Churn,
     /// The families whose stale routes are so because of a restart.
     pub restarted: Families,
+    /// Those of them whose restart time is over.
+    pub(super) aging: Families,
     /// Only once it has sent a path with an identifier.
     pub path_ids: Option<Box<PathIds>>,
     /// All that it has a path to, and some that it had. `None` once they have been too many.
@@ -104,6 +106,7 @@ impl Source {
             journal: Journal::default(),
             churn: Churn::default(),
             restarted: Families::NONE,
+            aging: Families::NONE,
             path_ids: None,
             prefixes: Some(Vec::new()),
             marks: None,
@@ -148,6 +151,7 @@ impl Source {
     }
 
     pub fn mark_stale(&mut self, family: Family, ids: usize) {
+        self.aging.remove(family);
         let marks = &mut self.marks.get_or_insert_default()[family as usize];
         marks.stale = Bitset::full(ids);
         marks.generation = marks.generation.saturating_add(1);
@@ -156,6 +160,7 @@ impl Source {
     /// Returns whether a path may have been stale.
     pub fn doom_stale(&mut self, family: Family) -> bool {
         self.restarted.remove(family);
+        self.aging.remove(family);
         let marks = self.marks.as_mut().map(|marks| &mut marks[family as usize]);
         let Some(marks) = marks.filter(|marks| !marks.stale.is_empty()) else {
             return false;

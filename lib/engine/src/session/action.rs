@@ -22,7 +22,7 @@ pub enum CloseReason {
 }
 
 impl CloseReason {
-    fn code(&self) -> Option<ErrorCode> {
+    pub(super) fn code(&self) -> Option<ErrorCode> {
         match self {
             Self::Sent(error) => Some(error.notification.code),
             Self::Received(notification) => Some(notification.code),
@@ -72,8 +72,10 @@ pub enum Action {
     DropStale(Family),
     /// The session ends with the next action, but the neighbor may be restarting. Keep its routes
     /// of these families, as stale ones, until [`Self::Established`] or [`Self::Abandon`].
-    /// Those that are stale already go.
+    /// Those that are stale already go, unless [`Peering::outlasts_restarts`](crate::Peering::outlasts_restarts).
     Retain(Families),
+    /// The restart time is over, but the retained routes of this family stay as a last resort.
+    Age(Family),
     /// Remove the retained routes, for this reason.
     Abandon(&'static str),
     /// Send these bytes, if any, as the last, and close. If the connection was established, the

@@ -4,8 +4,8 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use pbgp_wire::{
-    AddPath, Asn, AsnWidth, Capability, Codec, ErrorCode, Families, GracefulRestart, Message,
-    MessageKind, Open, ProtocolError, Role,
+    AddPath, Asn, AsnWidth, Capability, Codec, ErrorCode, Families, Family, GracefulRestart,
+    LongLivedRestart, Message, MessageKind, Open, ProtocolError, Role,
 };
 
 use super::{SessionConfig, State};
@@ -43,6 +43,8 @@ pub struct Agreement {
     pub neighbor_role: Option<Role>,
     /// The neighbor's offer, if both take part in graceful restart.
     pub graceful_restart: Option<GracefulRestart>,
+    /// Likewise for long-lived graceful restart.
+    pub long_lived_restart: Option<LongLivedRestart>,
 }
 
 impl Agreement {
@@ -57,14 +59,44 @@ impl Agreement {
             enhanced_refresh: self.enhanced_refresh,
             add_path: self.add_path,
             local_asn: Some(config.local_asn),
+            outlasts_restarts: self.outlasts_restarts(),
+            demotes_stale: config.extensions.long_lived_stale_time > 0,
+            takes_stale: self.long_lived_restart.is_some(),
             ..Peering::plain(address, self.asn, self.router_id)
         }
     }
 
     /// The families whose routes stay if the neighbor restarts.
     pub(super) fn restartable(&self) -> Families {
-        let offer = self.graceful_restart.filter(|offer| offer.restart_time > 0);
-        offer.unwrap_or_default().families & self.families
+        self.families
+            .iter()
+            .filter(|&family| !(self.restart_time(family) + self.long_lived_time(family)).is_zero())
+            .collect()
+    }
+
+    /// For how long they stay as they are.
+    pub(super) fn restart_time(&self, family: Family) -> Duration {
+        let offer = self
+            .graceful_restart
+            .filter(|offer| offer.families.contains(family));
+        Duration::from_secs(offer.unwrap_or_default().restart_time.into())
+    }
+
+    /// For how much longer they are the last resort.
+    pub(super) fn long_lived_time(&self, family: Family) -> Duration {
+        Duration::from_secs(
+            self.long_lived_restart.unwrap_or_default().stale_times[family as usize].into(),
+        )
+    }
+
+    /// Whether routes outlast a NOTIFICATION that is no hard reset (RFC 8538).
+    pub fn covers_notifications(&self) -> bool {
+        self.graceful_restart
+            .is_some_and(|offer| offer.covers_notifications)
+    }
+
+    pub(super) fn outlasts_restarts(&self) -> bool {
+        self.covers_notifications() || self.long_lived_restart.is_some()
     }
 
     /// The agreement with a neighbor to whom we have offered no capability. Its own offers then
@@ -138,6 +170,7 @@ impl Agreement {
             add_path: ours.agree_on_add_path(families, open),
             neighbor_role: ours.check_role(open)?,
             graceful_restart: ours.restart_offer(open),
+            long_lived_restart: ours.long_lived_offer(open),
         })
     }
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use pbgp_wire::{
-    AddPath, Capability, ErrorCode, Families, GracefulRestart, Open, ProtocolError, Role,
+    AddPath, Capability, ErrorCode, Families, GracefulRestart, LongLivedRestart, Open,
+    ProtocolError, Role,
 };
 
 /// How far a session takes part in graceful restart (RFC 4724).
@@ -39,6 +40,10 @@ pub struct Extensions {
     pub graceful_restart: RestartMode,
     /// How many seconds the neighbor is to wait for our return.
     pub restart_time: u16,
+    /// Offer graceful restart after a NOTIFICATION too (RFC 8538).
+    pub graceful_notification: bool,
+    /// The most seconds that either side keeps the other's routes beyond the restart time (RFC 9494).
+    pub long_lived_stale_time: u32,
     /// How long the neighbor may take to send its routes again, after a restart or in a refresh.
     pub stale_time: Duration,
     /// How long the neighbor may leave our messages unread (RFC 9687). Zero is for ever.
@@ -57,6 +62,8 @@ impl Default for Extensions {
             add_path_send: false,
             graceful_restart: RestartMode::Off,
             restart_time: 120,
+            graceful_notification: false,
+            long_lived_stale_time: 0,
             stale_time: Duration::from_secs(360),
             send_hold_time: Duration::from_secs(480),
         }
@@ -81,10 +88,18 @@ impl Extensions {
         let is_full = self.graceful_restart == RestartMode::Full;
         let restart = GracefulRestart {
             has_restarted: is_full && history == History::Restarted,
+            covers_notifications: self.graceful_notification,
             restart_time: self.restart_time,
             families: only_if(is_full),
             forwarding: only_if(is_full && history != History::ColdStart),
         };
+        let mut long_lived = LongLivedRestart {
+            forwarding: restart.forwarding,
+            ..LongLivedRestart::default()
+        };
+        for family in restart.families.iter() {
+            long_lived.stale_times[family as usize] = self.long_lived_stale_time;
+        }
         [
             Some(Capability::EnhancedRefresh),
             self.extended_messages
@@ -98,6 +113,7 @@ impl Extensions {
             })),
             (self.graceful_restart != RestartMode::Off)
                 .then_some(Capability::GracefulRestart(restart)),
+            (self.long_lived_stale_time > 0).then_some(Capability::LongLivedRestart(long_lived)),
         ]
         .into_iter()
         .flatten()
@@ -132,7 +148,31 @@ impl Extensions {
                 Capability::GracefulRestart(offer) => Some(*offer),
                 _ => None,
             });
-        offer.filter(|_| self.graceful_restart != RestartMode::Off)
+        let agree = |offer: GracefulRestart| GracefulRestart {
+            covers_notifications: offer.covers_notifications && self.graceful_notification,
+            ..offer
+        };
+        offer
+            .filter(|_| self.graceful_restart != RestartMode::Off)
+            .map(agree)
+    }
+
+    /// Likewise, cut to our own time. It counts only beside the other offer (RFC 9494 section 4.1).
+    pub(super) fn long_lived_offer(&self, open: &Open) -> Option<LongLivedRestart> {
+        self.restart_offer(open)
+            .filter(|_| self.long_lived_stale_time > 0)?;
+        open.capabilities
+            .iter()
+            .rev()
+            .find_map(|capability| match *capability {
+                Capability::LongLivedRestart(offer) => Some(LongLivedRestart {
+                    stale_times: offer
+                        .stale_times
+                        .map(|time| time.min(self.long_lived_stale_time)),
+                    ..offer
+                }),
+                _ => None,
+            })
     }
 
     /// The role that the neighbor states, which must suit ours (RFC 9234 section 4.2).

@@ -140,12 +140,13 @@ impl Session {
 
     /// Closes every connection for `reason`, and stays Idle until started.
     pub fn stop(&mut self, reason: &CloseReason, now: Instant) {
+        self.is_stopped = true;
         for direction in Direction::BOTH {
             self.end(direction, reason.clone(), false, now);
         }
         self.stale
             .abandon("the session was stopped", &mut self.actions);
-        (self.is_stopped, self.is_connecting, self.connect_at) = (true, false, None);
+        (self.is_connecting, self.connect_at) = (false, None);
     }
 
     /// The state of the session.
@@ -321,14 +322,19 @@ impl Session {
     }
 
     fn close(&mut self, direction: Direction, reason: CloseReason, now: Instant) {
-        let may_be_restart = matches!(reason, CloseReason::Transport(_) | CloseReason::Dropped(_));
+        let is_covered = self
+            .established()
+            .is_some_and(|(_, agreed)| agreed.covers_notifications());
+        let may_be_restart = reason
+            .code()
+            .is_none_or(|code| is_covered && code != ErrorCode::HARD_RESET);
         self.end(direction, reason, may_be_restart, now);
     }
 
     fn end(
         &mut self,
         direction: Direction,
-        reason: CloseReason,
+        mut reason: CloseReason,
         may_be_restart: bool,
         now: Instant,
     ) {
@@ -348,7 +354,14 @@ impl Session {
             self.omits_capabilities = false;
         }
         let mut last_words = Vec::new();
-        if let CloseReason::Sent(error) = &reason {
+        if let CloseReason::Sent(error) = &mut reason {
+            if self.is_stopped
+                && connection
+                    .agreement()
+                    .is_some_and(Agreement::covers_notifications)
+            {
+                error.notification = error.notification.hardened();
+            }
             error.notification.write(&mut last_words);
         }
         if let Some(since) = self.established_at.take()

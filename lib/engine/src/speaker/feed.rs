@@ -37,6 +37,7 @@ impl Feed {
             Action::Refresh(family) => self.push(News::Refresh(family)),
             Action::MarkStale(family) => self.push(News::MarkStale(family)),
             Action::DropStale(family) => self.push(News::DropStale(family)),
+
             Action::Retain(families) => {
                 self.is_retained = true;
                 self.push(News::Restarting(families));
@@ -54,6 +55,7 @@ impl Feed {
             Action::Established(direction, _) => {
                 (self.established, self.is_retained) = (Some(direction), false)
             }
+            Action::Age(family) => self.push(News::Age(family)),
             Action::Abandon(_) => self.close(),
             Action::Close(direction, ..) if self.established == Some(direction) => {
                 self.established = None;

@@ -36,6 +36,21 @@ pub struct Settings {
     pub neighbors: BTreeMap<NeighborId, RoutingConfig>,
 }
 
+/// What an earlier run left in the kernel, and how long to wait for the neighbors.
+#[derive(Debug)]
+pub struct Adoption {
+    /// Forwarding goes on by these until every neighbor has sent End-of-RIB.
+    pub leftovers: Leftovers,
+    /// Or for so long at most.
+    pub time: Duration,
+    /// A neighbor that has no session after so long holds nothing up.
+    pub reconnect_time: Duration,
+    /// Decisions wait for these neighbors (RFC 4724 section 4.1).
+    pub graceful: BTreeSet<NeighborId>,
+    /// Neighbors may come that the settings do not name yet, so only the time ends the wait.
+    pub expects_others: bool,
+}
+
 /// A session that has come up.
 #[derive(Debug)]
 pub struct Established {
@@ -60,6 +75,8 @@ pub enum News {
     DropStale(Family),
     /// The connection is gone, but its routes of these families stay (RFC 4724).
     Restarting(Families),
+    /// Its stale routes of this family are to be the last resort (RFC 9494).
+    Age(Family),
     /// The neighbor is back from that restart.
     Resumed(Box<Established>),
     /// Our addresses on its link have changed.
@@ -85,16 +102,7 @@ pub enum Input {
     /// The kernel is done with the oldest [`Output::Write`](super::Output::Write).
     Written(Outcome),
     /// What an earlier run left in the kernel. It comes after the settings, and before any session.
-    Adopt {
-        /// Forwarding goes on by these until every neighbor has sent End-of-RIB.
-        leftovers: Leftovers,
-        /// Or for so long at most.
-        time: Duration,
-        /// Decisions wait for these neighbors (RFC 4724 section 4.1).
-        graceful: BTreeSet<NeighborId>,
-        /// Neighbors may come that the settings do not name yet, so only the time ends the wait.
-        expects_others: bool,
-    },
+    Adopt(Adoption),
 
     /// New settings. No route meets half of them, and only what differs as a result is sent.
     Configure(Settings),

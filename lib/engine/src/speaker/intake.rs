@@ -6,6 +6,7 @@ use super::backlog::Backlog;
 use super::pace::Intake;
 use super::senders::Outlet;
 use super::{Established, Excess, NeighborId, News, Output, Report, SessionId, Speaker};
+use crate::fib::Disowned;
 
 /// A neighbor whose routes the RIB has.
 pub(super) struct Neighbor {
@@ -45,6 +46,10 @@ impl Speaker {
             return;
         };
         self.talking.retain(|&other| other != id);
+        let (address, had_routes) = self.stages.sender(closed.session);
+        if self.restart.note_closed(id, address, had_routes) {
+            self.stages.disown(Disowned::Gateway(address));
+        }
         self.stages.handle_closed(closed.session);
         // Heavy prefixes are coming, which every neighbor should have before any has more.
         if self.stages.is_failing_over() {
@@ -114,6 +119,7 @@ impl Speaker {
             News::Refresh(family) => stages.handle_refresh(session, family),
             News::MarkStale(family) => stages.mark_stale(session, family),
             News::DropStale(family) => stages.drop_stale(session, family),
+            News::Age(family) => stages.age_stale(session, family),
             News::Restarting(families) => stages.handle_restarting(session, families),
             News::Readdressed(peering) => stages.handle_readdressed(session, *peering),
             News::Marker => {

@@ -15,14 +15,14 @@ mod stages;
 mod tuning;
 mod view;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
 use pbgp_policy::Policy;
 
 pub use feed::Feed;
-pub use input::{Established, Input, NeighborId, News, Settings};
+pub use input::{Adoption, Established, Input, NeighborId, News, Settings};
 pub use output::{Excess, Output};
 pub use report::{Decision, Moves, Report};
 pub use schedule::Progress;
@@ -34,7 +34,7 @@ pub use view::{
 };
 
 use crate::config::{RouterConfig, RoutingConfig};
-use crate::fib::KernelEvent;
+use crate::fib::{Disowned, KernelEvent};
 use crate::nexthop::UnderlayChange;
 use intake::Neighbor;
 use pace::Pace;
@@ -98,8 +98,9 @@ impl Speaker {
                     interface,
                     usable: false,
                 }) = event
+                    && self.restart.note_dead_link(interface)
                 {
-                    self.restart.note_dead_link(interface);
+                    self.stages.disown(Disowned::DeadLink);
                 }
                 self.stages.handle_kernel(event);
             }
@@ -107,16 +108,10 @@ impl Speaker {
                 self.batches_in_flight = self.batches_in_flight.saturating_sub(1);
                 self.stages.handle_outcome(outcome, now);
             }
-            Input::Adopt {
-                leftovers,
-                time,
-                graceful,
-                expects_others,
-            } => {
-                let awaited = self.routings.keys().copied().collect();
+            Input::Adopt(adoption) => {
                 self.restart =
-                    Restart::new(&leftovers, now + time, awaited, graceful, expects_others);
-                self.stages.adopt(leftovers);
+                    Restart::new(&adoption, self.routings.keys().copied().collect(), now);
+                self.stages.adopt(adoption.leftovers);
             }
             Input::Configure(settings) => self.configure(settings),
             Input::Rank(prefixes, traffic) => self.stages.set_rank(prefixes, traffic),
@@ -158,6 +153,16 @@ impl Speaker {
     /// Whether routes that an earlier run left are still in use.
     pub fn is_restarting(&self) -> bool {
         self.restart.deadline().is_some()
+    }
+
+    /// The neighbors that those routes stay for.
+    pub fn awaited(&self) -> &BTreeSet<NeighborId> {
+        self.restart.awaited()
+    }
+
+    /// Those of them that all decisions wait for.
+    pub fn deferred_for(&self) -> &BTreeSet<NeighborId> {
+        self.restart.deferred_for()
     }
 
     fn configure(&mut self, settings: Settings) {

@@ -8,6 +8,7 @@ use pbgp_wire::bmp;
 
 use super::{NeighborId, Sender, SessionId, Stages};
 use crate::config::{PrefixLimit, RouterConfig};
+use crate::fib::Deletion;
 use crate::history::{Cause, History, Move};
 use crate::nexthop::NextHopCost;
 use crate::notice::{Notice, Notices};
@@ -45,6 +46,8 @@ pub enum Report {
     Notice(Notice),
     /// A neighbor has passed a limit that only warns.
     OverLimit(IpAddr, PrefixLimit),
+    /// Another program has deleted nexthop objects of ours.
+    ObjectsDeleted(Deletion),
     /// Those of one slice, if [`RouterConfig::record_decisions`] is set.
     Decisions(Vec<Decision>),
     /// For every round, if [`RouterConfig::record_moves`] is set.

@@ -6,8 +6,10 @@
 use std::time::Instant;
 
 use super::pace::{Intake, Mode};
+use super::restart::Turn;
 use super::{Moves, NeighborId, Output, Report, Speaker};
 use crate::fib::Batch;
+use crate::fib::Disowned;
 use crate::rib::Watched;
 
 /// What [`Speaker::work`] has left to do.
@@ -123,11 +125,15 @@ impl Speaker {
     }
 
     fn decide(&mut self, now: Instant) {
-        if let Some(late) = self.restart.finish(now) {
-            self.stages.drop_adopted();
-            self.outputs.push_back(Output::RestartOver(late));
+        match self.restart.poll(now) {
+            Some(Turn::OnlyAbsentLeft) => self.stages.disown(Disowned::Covered),
+            Some(Turn::Over(late)) => {
+                self.stages.drop_adopted();
+                self.outputs.push_back(Output::RestartOver(late));
+            }
+            None => {}
         }
-        (self.stages).defer_decisions(self.awaits_rpki || self.restart.defers_decisions());
+        (self.stages).defer_decisions(self.awaits_rpki || !self.restart.deferred_for().is_empty());
 
         let limit = self
             .pace

@@ -287,12 +287,13 @@ fn after_a_restart_decisions_wait_for_end_of_rib_and_adopted_routes_for_the_time
     );
     let (leftovers, graceful) = (site.kernel.leftovers(), BTreeSet::from([PRIMARY]));
     let end = site.now + time;
-    site.give(Input::Adopt {
+    site.give(Input::Adopt(pbgp_engine::Adoption {
         leftovers,
         time,
+        reconnect_time: time,
         graceful,
         expects_others: false,
-    });
+    }));
     site.open(PRIMARY);
     site.announce(PRIMARY, &table[..1]);
     site.work();

@@ -11,6 +11,7 @@ use crate::session::{SECOND, Speaker, bytes, config, notification, their_open};
 
 const IPV4: Family = Family::Ipv4;
 const OFFER: GracefulRestart = GracefulRestart {
+    covers_notifications: false,
     has_restarted: false,
     restart_time: 30,
     families: Families::ALL,

@@ -67,12 +67,13 @@ impl Node {
             .filter(|_| own.restart_mode == RestartMode::Full);
         let (leftovers, graceful) = (node.kernel.leftovers(), graceful.map(|it| it.id).collect());
         node.give(
-            Input::Adopt {
+            Input::Adopt(pbgp_engine::Adoption {
                 leftovers,
                 time: ADOPT_TIME,
+                reconnect_time: ADOPT_TIME / 2,
                 graceful,
                 expects_others: false,
-            },
+            }),
             now,
         );
         for port in plan.ports(index) {

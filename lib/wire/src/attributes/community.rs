@@ -10,6 +10,10 @@ pub struct Community(pub u32);
 impl Community {
     /// The route is about to go away, so any other is better (RFC 8326).
     pub const GRACEFUL_SHUTDOWN: Self = Self(0xffff_0000);
+    /// The route has outlived its session, and is the last resort (RFC 9494).
+    pub const LLGR_STALE: Self = Self(0xffff_0006);
+    /// The route must not outlive its session in that way.
+    pub const NO_LLGR: Self = Self(0xffff_0007);
     /// Not to be advertised outside the AS or confederation.
     pub const NO_EXPORT: Self = Self(0xffff_ff01);
     /// Not to be advertised at all.

@@ -28,11 +28,25 @@ fn capabilities(bytes: &[u8]) -> Result<Vec<Capability>, ProtocolError> {
 fn capabilities_have_the_standard_bytes() {
     let restart = GracefulRestart {
         has_restarted: true,
+        covers_notifications: false,
         restart_time: 300,
         families: Families::ALL,
         forwarding: Family::Ipv6.into(),
     };
-    let cases: [(Capability, &[u8]); 6] = [
+    let notified = GracefulRestart {
+        covers_notifications: true,
+        ..GracefulRestart::default()
+    };
+    let long_lived = pbgp_wire::LongLivedRestart {
+        stale_times: [0, 0x01_0203],
+        forwarding: Family::Ipv6.into(),
+    };
+    let cases: [(Capability, &[u8]); 8] = [
+        (Capability::GracefulRestart(notified), &[64, 2, 0x40, 0]),
+        (
+            Capability::LongLivedRestart(long_lived),
+            &[71, 7, 0, 2, 1, 0x80, 1, 2, 3],
+        ),
         (Capability::ExtendedNextHop, &[5, 6, 0, 1, 0, 1, 0, 2]),
         (Capability::ExtendedMessage, &[6, 0]),
         (Capability::Role(Role::Customer), &[9, 1, 3]),

@@ -14,7 +14,7 @@ impl Stages {
             && (self.agenda.has_decisions()
                 || self.agenda.is_tracking(&self.rib)
                 || self.rpki_review.has_work()
-                || self.is_adoption_over)
+                || self.fib.has_disowned())
     }
 
     /// Whether prefixes have yet to be decided after the loss of a session.
@@ -53,9 +53,8 @@ impl Stages {
     fn decide_heaviest(&mut self, limit: usize) {
         for _ in 0..limit {
             let Some(id) = self.agenda.pop(&self.rib) else {
-                if !self.agenda.is_tracking(&self.rib) && std::mem::take(&mut self.is_adoption_over)
-                {
-                    self.fib.drop_adopted(&self.rib);
+                if !self.agenda.is_tracking(&self.rib) {
+                    self.fib.review_adopted(&self.rib);
                 }
                 return;
             };
@@ -76,6 +75,7 @@ impl Stages {
     }
 
     fn decide_one(&mut self, id: PrefixId) {
+        self.fib.disown_if_lost(id, &self.rib);
         let was_awaited = self.fib.is_awaited(id, &self.rib);
         if self.fib.config().max_paths.get() > 1 {
             self.journal

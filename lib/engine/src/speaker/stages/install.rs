@@ -5,7 +5,10 @@ use std::time::Instant;
 use super::Stages;
 use crate::config::InstallConfig;
 use crate::export::Change;
-use crate::fib::{KernelEvent, Leftovers, ObjectWrite, Orphans, Outcome, RouteAction, RouteWrite};
+use crate::fib::{
+    Disowned, KernelEvent, Leftovers, ObjectWrite, Orphans, Outcome, RouteAction, RouteWrite,
+};
+use crate::speaker::Report;
 
 use crate::nexthop::{Gateway, UnderlayChange};
 
@@ -23,9 +26,14 @@ impl Stages {
         self.fib.adopt(leftovers, &mut self.rib);
     }
 
-    /// Removes from the kernel the adopted routes that no neighbor has announced.
+    /// Removes some adopted routes from the kernel, once those that have come in are decided.
+    pub(in crate::speaker) fn disown(&mut self, which: Disowned) {
+        self.fib.disown(which);
+    }
+
+    /// Likewise for all that no neighbor has announced.
     pub fn drop_adopted(&mut self) {
-        self.is_adoption_over = self.fib.has_adopted();
+        self.disown(Disowned::All);
     }
 
     /// Follows the kernel. Next hops are resolved again before the next decision.
@@ -57,6 +65,9 @@ impl Stages {
     }
 
     fn rescue(&mut self, orphans: Orphans) {
+        self.journal
+            .warnings
+            .extend(orphans.deletion.map(Report::ObjectsDeleted));
         self.check_users_of(&orphans.next_hops);
         if orphans.may_be_any {
             self.agenda.push_all(&mut self.rib);

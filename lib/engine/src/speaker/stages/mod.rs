@@ -54,8 +54,7 @@ pub struct Stages {
     is_deferring: bool,
     /// The last round ended with UPDATEs left to send, and room for them.
     pub(super) is_sending: bool,
-    /// Adopted routes go once those that have come in are decided, or they would be deleted first.
-    is_adoption_over: bool,
+
     /// In seconds since 1970.
     wall_clock: u32,
 }
@@ -76,7 +75,7 @@ impl Stages {
             to_reclaim: Bitset::default(),
             is_deferring: false,
             is_sending: false,
-            is_adoption_over: false,
+
             wall_clock: 0,
         }
     }

@@ -1,5 +1,7 @@
 //! Sessions coming, going, restarting and changing their settings.
 
+use std::net::IpAddr;
+
 use pbgp_wire::{Families, Family};
 
 use super::{SessionId, Stages};
@@ -34,12 +36,19 @@ impl Stages {
         self.fib.review_exits(&self.rib);
     }
 
+    /// The neighbor's address, and whether it has sent any route.
+    pub(in crate::speaker) fn sender(&self, SessionId(id): SessionId) -> (IpAddr, bool) {
+        let source = &self.rib.sources()[id];
+        (source.peering.address, source.paths > 0)
+    }
+
     /// A session ended, but the neighbor is expected back (RFC 4724). Its routes of `families`
-    /// stay in use, marked stale. Those still stale from an earlier restart go.
+    /// stay in use, marked stale. Those still stale from an earlier restart go, unless the session's timers bound them.
     pub fn handle_restarting(&mut self, session: SessionId, families: Families) {
         self.stop_sending(session.0);
         for family in Families::ALL.iter() {
-            if self.rib.sources()[session.0].restarted.contains(family) {
+            let source = &self.rib.sources()[session.0];
+            if source.restarted.contains(family) && !source.peering.outlasts_restarts {
                 self.drop_stale(session, family);
             }
             self.rib.mark_stale(session.0, family, true);
@@ -83,6 +92,13 @@ impl Stages {
     /// Marks the session's routes of `family` stale. Announcing one again takes the mark away.
     pub fn mark_stale(&mut self, SessionId(id): SessionId, family: Family) {
         self.rib.mark_stale(id, family, false);
+    }
+
+    /// Makes them the last resort, in rank order (RFC 9494).
+    pub fn age_stale(&mut self, SessionId(id): SessionId, family: Family) {
+        self.rib.age_stale(id, family);
+        self.note_cause(Cause::StaleRoutes, id);
+        self.agenda.rejudge_all(&mut self.rib);
     }
 
     /// Withdraws the session's stale routes of `family`, in rank order.
