@@ -4,7 +4,9 @@ mod commands;
 mod kernel;
 mod marks;
 mod reload;
+mod restart;
 mod roster;
+mod takeover;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
@@ -20,10 +22,11 @@ use crate::bfd::Bfd;
 use crate::config::{Config, NeighborKey};
 use crate::control::ControlSocket;
 use crate::discovery::Discovery;
+use crate::handover::Channel;
 use crate::kernel::{METRIC_BESIDE_ZEBRA, Monitor, Writer, is_zebra_running};
-use crate::listen::{Listeners, Welcome};
+use crate::listen::{Incoming, Listeners, Welcome};
 use crate::monitoring::{Monitoring, systemd};
-use crate::neighbor::{Links, Neighbor};
+use crate::neighbor::{Inheritance, Links, Neighbor};
 use crate::rank_file::{LoadedRank, RankFile, RankHandle};
 use crate::record::{DecisionLog, Recorder};
 use crate::routing::{self, Routing, RoutingHandle};
@@ -34,6 +37,7 @@ use kernel::{Host, follow_kernel, open_writer};
 use marks::Marks;
 use reload::{Reloads, Trial};
 use roster::roster;
+use takeover::Takeover;
 
 /// How often to look whether FRR has been started or stopped beside us, and who has left a range.
 const CHECKS: Duration = Duration::from_secs(10);
@@ -62,16 +66,14 @@ struct Daemon {
     monitoring: Monitoring,
     listeners: Listeners,
     bfd: Bfd,
+    /// What the process before has left, until the neighbors start.
+    inheritances: HashMap<NeighborKey, Inheritance>,
 }
 
-/// Runs until SIGTERM or SIGINT. `config` was read from `path`.
-pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
-    let mut hangup = signal(SignalKind::hangup())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-
-    // Sockets first: a second pbgpd must fail here, before it touches the first one's routes.
-    let (listeners, mut incoming) = Listeners::open(
+fn open_sockets(
+    config: &Config,
+) -> anyhow::Result<(Listeners, mpsc::Receiver<Incoming>, ControlSocket)> {
+    let (listeners, incoming) = Listeners::open(
         &config.listen,
         Welcome::new(&config.neighbors, &config.templates),
     )?;
@@ -81,8 +83,26 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
             config.control_socket.display()
         )
     })?;
+    Ok((listeners, incoming, control))
+}
+
+/// Runs until SIGTERM or SIGINT. `config` was read from `path`.
+pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> anyhow::Result<()> {
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+
+    // Sockets first: a second pbgpd must fail here, before it touches the first one's routes.
+    let sockets = predecessor
+        .is_none()
+        .then(|| open_sockets(&config))
+        .transpose()?;
+    let takeover = predecessor
+        .map(|it| Takeover::begin(it, &config))
+        .transpose()?;
     let (marks, has_zebra) = (Marks::load(&config.control_socket), is_zebra_running());
-    let place = Host::place(&config, has_zebra);
+    let mut place = Host::place(&config, has_zebra);
+    place.metric = takeover.as_ref().map_or(place.metric, |it| it.metric);
     let (mut writer, leftovers) = config
         .router
         .install_routes
@@ -122,19 +142,48 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         install: host.install(&config),
         ..config.settings()
     };
-    let neighbors = roster(&config, &BTreeSet::new(), &marks);
-    routing
-        .start(settings, neighbors, leftovers.unwrap_or_default(), &config)
-        .await;
+    let arrived = takeover
+        .as_ref()
+        .map(Takeover::neighbors)
+        .unwrap_or_default();
+    let (neighbors, leftovers) = (
+        roster(&config, &arrived, &marks),
+        leftovers.unwrap_or_default(),
+    );
+    match takeover {
+        None => {
+            routing
+                .start(settings, neighbors.clone(), leftovers, &config)
+                .await
+        }
+        Some(_) => {
+            routing
+                .start_held(settings, neighbors.clone(), leftovers)
+                .await
+        }
+    }
 
     let (publish_links, links) = watch::channel(Links {
         addresses: monitor.addresses().to_vec(),
         ..Links::default()
     });
     let mut monitor_failure = follow_kernel(monitor, routing.clone(), publish_links)?;
+    let (bfd, rpki) = (
+        Bfd::default(),
+        RpkiHandle::start(config.rpki.clone(), routing.clone()).await?,
+    );
+    let rank = rank_file.watch(routing.clone())?;
+    let mut inheritances = HashMap::new();
+    if let Some(mut takeover) = takeover {
+        let own = links.borrow().addresses.clone();
+        takeover.load(&neighbors, &own, &routing).await?;
+        inheritances = takeover.finish(&config, &neighbors, &routing, &bfd).await?;
+    }
+    let (listeners, mut incoming, control) = sockets.map_or_else(|| open_sockets(&config), Ok)?;
     let (discovered, mut discoveries) = mpsc::channel(64);
     let mut daemon = Daemon {
-        arrived: BTreeSet::new(),
+        arrived,
+        inheritances,
         marks,
         discoveries: HashMap::new(),
         discovered,
@@ -147,13 +196,13 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
         metric: place.metric,
         neighbors: Vec::new(),
         monitoring: Monitoring::start(&config.monitoring, config.router, &routing, decision_lag)?,
-        rank: rank_file.watch(routing.clone())?,
-        rpki: RpkiHandle::start(config.rpki.clone(), routing.clone()).await?,
+        rank,
+        rpki,
         config,
         routing,
         links,
         listeners,
-        bfd: Bfd::default(),
+        bfd,
     };
     daemon.update_neighbors().await;
     tracing::info!(asn = %daemon.config.router.asn, router_id = %daemon.config.router.router_id, "pbgpd {} started", env!("CARGO_PKG_VERSION"));
@@ -168,7 +217,9 @@ pub async fn run(path: &Path, config: Config) -> anyhow::Result<()> {
             Some(key) = discoveries.recv() => daemon.note_arrival(&key).await,
             client = control.accept() => client.serve(daemon.snapshot(), daemon.routing.clone(), give_errand.clone()),
             Some(scrape) = daemon.monitoring.next_scrape() => daemon.monitoring.answer(scrape, daemon.snapshot()),
-            Some(errand) = errands.recv() => daemon.obey(errand).await,
+            Some(errand) = errands.recv() => if let Some(handover) = daemon.obey(errand).await {
+                daemon.finish_handover(handover).await
+            },
             _ = hangup.recv() => daemon.request_reload(reload::Request::by_signal()),
             read = daemon.reloads.next_read() => daemon.finish_reload(read).await,
             () = Trial::expiry(daemon.trial.as_ref()) => drop(daemon.roll_back().await),

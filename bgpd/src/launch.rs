@@ -8,6 +8,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 
 use crate::config::Config;
+use crate::handover::{Answer, Channel};
 use crate::monitoring::{LogFormat, flush_log, is_active, spool_log, write_log};
 use crate::rank_file::RankFile;
 
@@ -30,7 +31,12 @@ struct Arguments {
     /// The form of the log
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     log_format: LogFormat,
+    /// Take over from the pbgpd at the other end of standard input
+    #[arg(long, hide = true)]
+    take_over: bool,
 }
+
+pub const TAKE_OVER: &str = "--take-over";
 
 /// Runs pbgpd with the process's arguments.
 pub fn pbgpd() -> ExitCode {
@@ -52,6 +58,18 @@ pub fn pbgpd() -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let predecessor = arguments
+        .take_over
+        .then(Channel::to_predecessor)
+        .transpose()?;
+    let outcome = run_after(predecessor.as_ref(), arguments);
+    if let Some((predecessor, Err(error))) = predecessor.zip(Some(&outcome)) {
+        _ = predecessor.send(&Answer::Refused(format!("{error:#}")));
+    }
+    outcome
+}
+
+fn run_after(predecessor: Option<&Channel>, arguments: &Arguments) -> anyhow::Result<()> {
     if !arguments.check {
         spool_log()?;
     }
@@ -70,7 +88,7 @@ fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(crate::daemon::run(&arguments.config, config));
+    let outcome = runtime.block_on(crate::daemon::run(&arguments.config, config, predecessor));
     // A reload may be stuck in reading a file.
     runtime.shutdown_background();
     outcome

@@ -19,6 +19,7 @@ mod discovery;
 mod exposure;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod handover;
 mod kernel;
 mod launch;
 mod listen;

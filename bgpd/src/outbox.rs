@@ -68,6 +68,19 @@ impl Outbox {
         self.append(&mut self.unsent(), last_words);
     }
 
+    /// Writes nothing more, and returns what another process must write first.
+    pub fn abandon(&self) -> Vec<u8> {
+        let mut unsent = self.unsent();
+        self.is_closed.store(true, Ordering::Release);
+        self.is_blocked.store(false, Ordering::Release);
+        std::mem::take(&mut *unsent).bytes
+    }
+
+    /// Takes what that returned.
+    pub fn inherit(&self, bytes: &[u8]) {
+        self.keep(&mut self.unsent(), bytes);
+    }
+
     /// Sends whole messages, without waiting.
     pub fn send(&self, messages: &[u8]) {
         let mut unsent = self.unsent();

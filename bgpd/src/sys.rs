@@ -1,11 +1,16 @@
 //! The calls to the C library that no crate of ours wraps.
 
-#![expect(unsafe_code, reason = "setsockopt, getsockopt, nice and mallopt")]
+#![expect(
+    unsafe_code,
+    reason = "setsockopt, getsockopt, recvmsg, nice and mallopt"
+)]
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
 
 use libc::{c_int, socklen_t};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use socket2::Socket;
 
 pub fn set_option<T>(socket: &Socket, level: c_int, name: c_int, value: &T) -> io::Result<()> {
@@ -26,6 +31,25 @@ pub fn get_option(socket: &Socket, level: c_int, name: c_int, value: &mut [u8]) 
     match unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, place, &mut len) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Reads one byte, and returns the descriptor that was sent with it.
+pub fn receive_descriptor(stream: &UnixStream) -> io::Result<OwnedFd> {
+    let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
+    let mut buffers = [io::IoSliceMut::new(&mut byte)];
+    let message = recvmsg::<()>(
+        stream.as_raw_fd(),
+        &mut buffers,
+        Some(&mut space),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
+    match message.cmsgs()?.next() {
+        Some(ControlMessageOwned::ScmRights(numbers)) if let [number] = numbers[..] => {
+            // SAFETY: the kernel has just opened it for this process, and nothing else knows its number.
+            Ok(unsafe { OwnedFd::from_raw_fd(number) })
+        }
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
     }
 }
 

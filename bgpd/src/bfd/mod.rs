@@ -18,7 +18,7 @@ use pbgp_engine::bfd::{Failure, Timers};
 use pbgp_wire::bfd::{Packet, State};
 use tokio::sync::watch;
 
-use crate::config::NeighborKey;
+use crate::config::{NeighborConfig, NeighborKey};
 use thread::Thread;
 
 /// What a session watches. To change any of it, start another.
@@ -27,6 +27,27 @@ pub struct Path {
     pub neighbor: NeighborKey,
     pub local_address: Option<IpAddr>,
     pub is_multihop: bool,
+}
+
+impl Path {
+    /// That of a neighbor with BFD, and its timers.
+    pub fn of(config: &NeighborConfig) -> Option<(Self, Timers)> {
+        let bfd = config.bfd?;
+        let path = Self {
+            neighbor: config.key.clone(),
+            local_address: config.transport.local_address,
+            is_multihop: bfd.is_multihop,
+        };
+        Some((path, bfd.timers))
+    }
+}
+
+/// A session that is up, as another process left it.
+#[derive(Clone, Copy)]
+pub struct Resumption {
+    pub discriminator: std::num::NonZeroU32,
+    /// The neighbor's last.
+    pub packet: Packet,
 }
 
 #[derive(Clone)]
@@ -81,7 +102,7 @@ impl BfdStatus {
 struct SessionId(u64);
 
 enum Order {
-    Open(Path, Timers, watch::Sender<BfdStatus>),
+    Open(Path, Timers, Option<Resumption>, watch::Sender<BfdStatus>),
     SetTimers(Timers),
     SetEnabled(bool),
     Close,
@@ -98,7 +119,17 @@ struct Shared {
 }
 
 impl Bfd {
-    pub fn open(&self, path: Path, timers: Timers) -> io::Result<BfdSession> {
+    /// Closes every socket without a word to the neighbors, for another process to go on.
+    pub fn abandon(&self) {
+        self.0.thread.get().inspect(|thread| thread.stop());
+    }
+
+    pub fn open(
+        &self,
+        path: Path,
+        timers: Timers,
+        resumption: Option<Resumption>,
+    ) -> io::Result<BfdSession> {
         if self.0.thread.get().is_none() {
             _ = self.0.thread.set(Thread::start()?);
         }
@@ -109,7 +140,7 @@ impl Bfd {
             path: path.clone(),
             status,
         };
-        session.order(Order::Open(path, timers, report));
+        session.order(Order::Open(path, timers, resumption, report));
         Ok(session)
     }
 }

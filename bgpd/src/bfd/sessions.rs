@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use super::endpoint::Endpoint;
 use super::socket::{Datagram, Listener, Port, Remote};
-use super::{BfdStatus, Order, Path, SessionId};
+use super::{BfdStatus, Order, Path, Resumption, SessionId};
 
 /// More than a socket's buffer holds, so that only a flood is cut short.
 const MOST_PACKETS_AT_ONCE: usize = 16_384;
@@ -36,7 +36,9 @@ impl Sessions {
 
     pub fn obey(&mut self, id: SessionId, order: Order) {
         match order {
-            Order::Open(path, timers, status) => self.open(id, path, timers, status),
+            Order::Open(path, timers, resumption, status) => {
+                self.open(id, path, timers, resumption, status)
+            }
             Order::SetTimers(timers) => self.update(id, |end| end.session.set_timers(timers)),
             Order::SetEnabled(is) => self.update(id, |end| end.session.set_enabled(is)),
             Order::Close => self.update(id, |end| end.close(Instant::now())),
@@ -77,9 +79,16 @@ impl Sessions {
         }
     }
 
-    fn open(&mut self, id: SessionId, path: Path, timers: Timers, to: watch::Sender<BfdStatus>) {
+    fn open(
+        &mut self,
+        id: SessionId,
+        path: Path,
+        timers: Timers,
+        resumption: Option<Resumption>,
+        to: watch::Sender<BfdStatus>,
+    ) {
         // Hard to guess, since it is all that guards a multihop session.
-        let discriminator = loop {
+        let drawn = loop {
             let drawn = NonZeroU32::new(RandomState::new().hash_one(id) as u32);
             if let Some(free) = drawn.filter(|it| !self.by_discriminator.contains_key(it)) {
                 break free;
@@ -94,7 +103,9 @@ impl Sessions {
         if let Some((&old, _)) = replaced {
             self.remove(old);
         }
-        let session = Session::new(discriminator, timers, Instant::now());
+        let discriminator = resumption.map_or(drawn, |it| it.discriminator);
+        let mut session = Session::new(discriminator, timers, Instant::now());
+        resumption.inspect(|it| session.resume(it.packet, Instant::now()));
         self.by_discriminator.insert(discriminator, id);
         self.endpoints.insert(id, Endpoint::new(path, session, to));
         self.update(id, |_| {});

@@ -46,6 +46,13 @@ impl Thread {
         self.send(Some((id, order)));
     }
 
+    pub fn stop(&self) {
+        self.send(None);
+        while self.handle.as_ref().is_some_and(|it| !it.is_finished()) {
+            std::thread::yield_now();
+        }
+    }
+
     fn send(&self, message: Message) {
         _ = self.messages.send(message);
         _ = self.bell.write(1);

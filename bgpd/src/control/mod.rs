@@ -10,7 +10,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pbgp_control::{Command, Outcome, Reply};
+use pbgp_control::{Command, Outcome};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{UnixListener, UnixStream};
@@ -25,10 +25,13 @@ const MODE: u32 = 0o660;
 /// Each holds a copy of every neighbor's state, and a page of routes.
 const MOST_CLIENTS: usize = 64;
 
-/// A command for the daemon, and where its outcome goes.
+/// Where the outcome of a command goes.
+pub type Reply = oneshot::Sender<anyhow::Result<Outcome>>;
+
+/// A command for the daemon.
 pub struct Errand {
     pub command: Command,
-    pub outcome: oneshot::Sender<anyhow::Result<Outcome>>,
+    pub outcome: Reply,
 }
 
 /// The listening socket. Its file is removed when it is dropped.
@@ -86,7 +89,7 @@ impl Drop for ControlSocket {
 
 fn turn_away(stream: UnixStream) -> io::Result<()> {
     let cause = format!("pbgpd is answering {MOST_CLIENTS} other clients; try again");
-    let line = serde_json::to_string(&Reply::<()>::Error(cause))? + "\n";
+    let line = serde_json::to_string(&pbgp_control::Reply::<()>::Error(cause))? + "\n";
     stream.into_std()?.write_all(line.as_bytes())
 }
 

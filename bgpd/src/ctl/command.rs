@@ -34,6 +34,8 @@ pub enum Order {
     Confirm,
     /// Undo what `reload --confirm` applied, now
     Rollback,
+    /// Start the installed pbgpd and hand everything over to it, so that no neighbor notices
+    Restart,
 }
 
 #[derive(Args)]
@@ -75,9 +77,26 @@ impl From<Order> for Command {
                 confirm_within: confirm,
             },
             Order::Confirm => Self::Confirm,
+            Order::Restart => Self::Restart,
             Order::Rollback => Self::Rollback,
         }
     }
+}
+
+/// Returns once the process that has taken over answers.
+pub fn restart(client: &pbgp_control::Client) -> anyhow::Result<Outcome> {
+    let outcome = client.ask_one(pbgp_control::Request::Do {
+        command: Order::Restart.into(),
+    })?;
+    let began = std::time::Instant::now();
+    while let Err(error) = client.ask_one::<pbgp_control::Status>(pbgp_control::Request::Status) {
+        anyhow::ensure!(
+            began.elapsed() < crate::handover::PATIENCE,
+            "the new pbgpd does not answer: {error}"
+        );
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    Ok(outcome)
 }
 
 pub fn outcome(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {

@@ -216,6 +216,9 @@ fn run(arguments: Arguments, out: &mut impl Write) -> anyhow::Result<()> {
     };
     match command {
         Command::Show(subject) => printer.show(subject),
+        Command::Order(command::Order::Restart) => {
+            printer.print(&command::restart(&printer.client)?, command::outcome)
+        }
         Command::Order(order) => printer.one(
             Request::Do {
                 command: order.into(),

@@ -8,11 +8,13 @@ use pbgp_wire::ShutdownMessage;
 
 use super::Daemon;
 use super::reload::Request;
+use super::restart::Handover;
 use super::roster::roster;
 use crate::control::Errand;
 
 impl Daemon {
-    pub(super) async fn obey(&mut self, Errand { command, outcome }: Errand) {
+    /// If it returns something, this process has stopped routing.
+    pub(super) async fn obey(&mut self, Errand { command, outcome }: Errand) -> Option<Handover> {
         let done = match command {
             Command::Neighbor {
                 name,
@@ -23,17 +25,20 @@ impl Daemon {
                 dry_run,
                 confirm_within,
             } => {
-                return self.request_reload(Request {
+                self.request_reload(Request {
                     is_rehearsal: dry_run,
                     confirm_within: confirm_within
                         .map(|seconds| Duration::from_secs(seconds.into())),
                     outcome: Some(outcome),
                 });
+                return None;
             }
+            Command::Restart => return self.begin_handover(outcome).await,
             Command::Confirm => self.confirm(),
             Command::Rollback => self.roll_back().await,
         };
         _ = outcome.send(done);
+        None
     }
 
     async fn act_on_neighbors(

@@ -174,12 +174,14 @@ impl Daemon {
             self.neighbors
                 .push(running.remove(&config.key).unwrap_or_else(|| {
                     let feed = SessionFeed::new(id, self.routing.clone());
+                    let inheritance = self.inheritances.remove(&config.key).unwrap_or_default();
                     Neighbor::start(
                         config,
                         feed,
                         self.links.clone(),
                         self.monitoring.tap(),
                         self.bfd.clone(),
+                        inheritance,
                     )
                 }));
         }

@@ -138,6 +138,35 @@ impl Objects {
             || matches!(content, Some(Content::Group(members)) if members.iter().any(|member| member.id == other))
     }
 
+    /// The writes that would make ours as they are. A group that has lost a member may have none.
+    pub fn shapes(&self) -> Vec<ObjectWrite> {
+        let shape = |object: &KernelObject| {
+            let action = match &object.content {
+                Content::Single(way) => ObjectAction::AddExit(way.as_gateway()?),
+                Content::Group(members) => {
+                    let active = members
+                        .iter()
+                        .take_while(|it| it.weight + 1 == u16::from(ACTIVE_WEIGHT))
+                        .count();
+                    let ids = |members: &[Member]| members.iter().map(|it| it.id).collect();
+                    ObjectAction::AddGroup {
+                        active: ids(&members[..active]),
+                        standby: ids(&members[active..]),
+                    }
+                }
+            };
+            Some(ObjectWrite {
+                id: object.id,
+                action,
+            })
+        };
+        self.0
+            .values()
+            .filter(|object| object.is_ours)
+            .filter_map(shape)
+            .collect()
+    }
+
     /// Groups first, which is the order to delete them in.
     pub fn ours(&self) -> Vec<ObjectId> {
         let mut ours: Vec<_> = self.0.values().filter(|object| object.is_ours).collect();

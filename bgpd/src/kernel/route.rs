@@ -53,6 +53,16 @@ pub struct Way {
     pub is_encapsulated: bool,
 }
 
+impl Way {
+    pub fn as_gateway(self) -> Option<Gateway> {
+        Some(Gateway {
+            address: self.gateway?,
+            interface: self.interface?,
+            is_onlink: self.is_onlink,
+        })
+    }
+}
+
 /// A route that applies to all packets that come to its table.
 pub struct KernelRoute<'a> {
     pub prefix: IpNet,
@@ -159,20 +169,13 @@ impl<'a> KernelRoute<'a> {
     }
 
     pub fn gateways(&self, objects: &Objects) -> Vec<Gateway> {
-        let gateway = |way: Way| {
-            Some(Gateway {
-                address: way.gateway?,
-                interface: way.interface?,
-                is_onlink: way.is_onlink,
-            })
-        };
         let ways = self
             .object()
             .map_or_else(|| self.own_ways(), |id| objects.ways(id));
         // The kernel would refuse a new route with a dead leg.
         let has_life = ways.iter().any(|way| !way.is_dead);
         let ways = ways.into_iter().filter(|way| !(way.is_dead && has_life));
-        ways.filter_map(gateway).collect()
+        ways.filter_map(Way::as_gateway).collect()
     }
 
     /// Each with whether the kernel has marked it dead.

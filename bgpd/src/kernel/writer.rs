@@ -100,12 +100,13 @@ impl Writer {
         Ok(Leftovers {
             routes: routes.into_iter().map(|(route, _)| route).collect(),
             sources,
-            objects,
+            objects: objects.ours(),
+            shapes: objects.shapes(),
         })
     }
 
     /// The routes of our protocol, and our objects.
-    fn list(&mut self) -> io::Result<(Vec<Found>, Vec<ObjectId>)> {
+    fn list(&mut self) -> io::Result<(Vec<Found>, Objects)> {
         let objects = Objects::dump(&mut self.netlink)?;
         let ours = |body: &[u8]| {
             let route = KernelRoute::read(body).filter(|route| route.is_ours(route.place()))?;
@@ -125,11 +126,10 @@ impl Writer {
                 },
             ))
         };
-        Ok((
-            self.netlink
-                .dump(libc::RTM_GETROUTE, libc::AF_UNSPEC, ours)?,
-            objects.ours(),
-        ))
+        let routes = self
+            .netlink
+            .dump(libc::RTM_GETROUTE, libc::AF_UNSPEC, ours)?;
+        Ok((routes, objects))
     }
 
     /// Removes all that is ours.
@@ -146,7 +146,7 @@ impl Writer {
             id,
             action: ObjectAction::Delete,
         };
-        let deletions: Vec<_> = objects.into_iter().map(delete).collect();
+        let deletions: Vec<_> = objects.ours().into_iter().map(delete).collect();
         deletions
             .chunks(BATCH_LEN)
             .try_for_each(|batch| first_error(self.write_objects(batch)))

@@ -79,12 +79,17 @@ impl Monitoring {
             decision_log,
             router,
         };
-        if let Some(log) = &config.update_log {
-            update_log::prepare(log)
-                .with_context(|| format!("cannot keep MRT logs in {}", log.directory.display()))?;
-        }
+        Self::prepare(config)?;
         monitoring.apply(config, Duration::ZERO);
         Ok(monitoring)
+    }
+
+    /// The part of a start that can fail, and that needs no port.
+    pub fn prepare(config: &MonitoringConfig) -> anyhow::Result<()> {
+        config.update_log.iter().try_for_each(|log| {
+            update_log::prepare(log)
+                .with_context(|| format!("cannot keep MRT logs in {}", log.directory.display()))
+        })
     }
 
     /// Leaves alone whatever has not changed.

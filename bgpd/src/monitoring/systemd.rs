@@ -55,6 +55,10 @@ pub fn started(routing: &RoutingHandle) {
     }
 }
 
+pub fn handed_over(successor: u32) {
+    notify(&[NotifyState::MainPid(successor)]);
+}
+
 pub fn stopping() {
     notify(&[NotifyState::Stopping]);
 }

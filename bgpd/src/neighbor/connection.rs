@@ -50,11 +50,15 @@ impl Connection {
             config.key.address,
             &config.transport,
         )?;
-        Ok(Self {
+        Ok(Self::as_it_is(socket, sent))
+    }
+
+    pub fn as_it_is(socket: TcpStream, sent: Arc<MessageCounter>) -> Self {
+        Self {
             outbox: Arc::new(Outbox::new(socket, sent)),
             stream: BytesMut::new(),
             next_read: SHORTEST_READ,
-        })
+        }
     }
 
     /// Has the kernel watch for what the session's own timers cannot see.

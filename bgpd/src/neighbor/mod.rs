@@ -14,10 +14,11 @@ use std::sync::Arc;
 use pbgp_engine::{InterfaceIndex, OwnAddress};
 use pbgp_wire::{ErrorCode, ShutdownMessage};
 use tokio::net::TcpStream;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
 pub use status::{Halt, NeighborStatus};
+pub use task::{Inheritance, Inherited, Paused};
 
 use crate::bfd::Bfd;
 use crate::config::NeighborConfig;
@@ -35,6 +36,22 @@ pub struct Links {
     pub addresses: Vec<OwnAddress>,
 }
 
+/// The facts of a session with `agreement`, whose socket has the address `local`.
+pub fn peering(
+    config: &NeighborConfig,
+    agreement: &pbgp_engine::Agreement,
+    local: std::net::IpAddr,
+    own: &[OwnAddress],
+) -> pbgp_engine::Peering {
+    addresses::peering(
+        config,
+        agreement,
+        local,
+        addresses::shared_link(config, local, own),
+        own,
+    )
+}
+
 /// Accepted connections that may wait for the task. Any more are turned away.
 const ACCEPT_BACKLOG: usize = 2;
 
@@ -46,6 +63,8 @@ enum Order {
     Enable,
     Refresh,
     Stop(ErrorCode),
+    Pause(oneshot::Sender<Option<Paused>>),
+    Continue,
 }
 
 /// The daemon's end of a neighbor's task.
@@ -66,12 +85,13 @@ impl Neighbor {
         links: watch::Receiver<Links>,
         tap: Tap,
         bfd: Bfd,
+        inheritance: Inheritance,
     ) -> Self {
         let (orders, to_obey) = mpsc::unbounded_channel();
         let (accepted, sockets) = mpsc::channel(ACCEPT_BACKLOG);
         let (report, status) = watch::channel(NeighborStatus::new());
         let sent = Arc::default();
-        let task = Task::new(
+        let mut task = Task::new(
             config.clone(),
             feed,
             report,
@@ -80,6 +100,7 @@ impl Neighbor {
             bfd,
             links.clone(),
         );
+        task.inherit(inheritance);
         Self {
             config,
             orders,
@@ -112,6 +133,17 @@ impl Neighbor {
     pub fn stop(self, cease: ErrorCode) -> JoinHandle<()> {
         self.order(Order::Stop(cease));
         self.task
+    }
+
+    /// Has it read nothing until it is told to [go on](Self::go_on). The answer is its session, if it has one.
+    pub fn pause(&self) -> oneshot::Receiver<Option<Paused>> {
+        let (asker, answer) = oneshot::channel();
+        self.order(Order::Pause(asker));
+        answer
+    }
+
+    pub fn go_on(&self) {
+        self.order(Order::Continue);
     }
 
     fn order(&self, order: Order) {

@@ -259,6 +259,10 @@ pub struct Tap {
 }
 
 impl Tap {
+    pub fn session(&self) -> Option<&Session> {
+        self.session.as_deref()
+    }
+
     /// Whether [`Self::heard`] has a use for the next messages.
     pub fn is_listening(&self) -> bool {
         self.session.is_none() || self.is_wanted()

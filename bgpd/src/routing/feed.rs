@@ -63,6 +63,15 @@ impl SessionFeed {
         self.flush();
     }
 
+    /// See [`Feed::inherit`].
+    pub fn inherit(&mut self) {
+        self.feed.inherit();
+    }
+
+    pub fn id(&self) -> NeighborId {
+        self.neighbor
+    }
+
     pub fn readdress(&mut self, peering: Peering) {
         self.feed.push(News::Readdressed(peering.into()));
     }

@@ -3,6 +3,7 @@
 
 mod feed;
 mod handle;
+mod handover;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
@@ -61,6 +62,8 @@ pub struct Routing {
     /// For the sessions to see.
     is_restarting: Arc<AtomicBool>,
     is_stopping: bool,
+    /// While routes are being handed over.
+    frozen: Option<tokio::sync::oneshot::Sender<()>>,
     /// Jobs that give way to route work.
     pages: Vec<Job>,
 }
@@ -82,6 +85,7 @@ pub fn spawn(
         writer: None,
         is_restarting: Arc::clone(&is_restarting),
         is_stopping: false,
+        frozen: None,
         pages: Vec::new(),
     };
     let (give_writer, get_writer) = std::sync::mpsc::channel();
@@ -118,8 +122,12 @@ impl Routing {
         self.speaker.view()
     }
 
+    pub fn id(&self, neighbor: &NeighborKey) -> Option<NeighborId> {
+        self.ids.get(neighbor).copied()
+    }
+
     pub fn session_id(&self, neighbor: &NeighborKey) -> Option<SessionId> {
-        self.speaker.session(*self.ids.get(neighbor)?)
+        self.speaker.session(self.id(neighbor)?)
     }
 
     pub fn waits(&self) -> Waits {
@@ -185,6 +193,9 @@ impl Routing {
     }
 
     pub fn handle(&mut self, input: Input) {
+        if self.frozen.is_some() && !self.admit_frozen(&input) {
+            return;
+        }
         self.speaker.handle(input, Instant::now());
         self.carry_out();
     }
@@ -251,7 +262,13 @@ impl Routing {
                     bytes,
                     is_bulk,
                 } => self.send(neighbor, &bytes, is_bulk),
-                Output::Write(batch) if let Some(writer) = &self.writer => writer.submit(batch),
+                Output::Write(batch) if let Some(writer) = &self.writer => {
+                    let is_change = !batch.routes.is_empty() || !batch.objects.is_empty();
+                    writer.submit(batch);
+                    if is_change {
+                        self.thaw();
+                    }
+                }
                 Output::Room(id) if let Some(line) = self.lines.get_mut(&id) => {
                     drop(line.places.pop_front())
                 }
@@ -283,7 +300,10 @@ impl Routing {
     }
 
     fn end_restart(&self, late: &BTreeSet<NeighborId>) {
-        self.is_restarting.store(false, Ordering::Relaxed);
+        // After a hand-over, nobody was awaited.
+        if !self.is_restarting.swap(false, Ordering::Relaxed) {
+            return;
+        }
         match self.names(late).first() {
             Some(neighbor) => {
                 tracing::warn!(%neighbor, neighbors = late.len(), "restart over: no End-of-RIB within adopt-time")

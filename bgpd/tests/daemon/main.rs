@@ -7,6 +7,7 @@ mod commands;
 mod control;
 mod faults;
 mod guards;
+mod handover;
 mod host;
 mod isp;
 mod kernel;

@@ -195,3 +195,44 @@ fn bird_agrees_to_new_timers() {
 fn frr_agrees_to_new_timers() {
     change_timers(Daemon::Frr);
 }
+
+fn hand_over(daemon: Daemon) {
+    let (mut ours, mut theirs) = watched_pair(daemon, Over::Ipv4);
+    ours.add(&["md5-password = 'secret'"]);
+    theirs.add(&[if daemon == Daemon::Bird {
+        "password \"secret\";"
+    } else {
+        "password secret"
+    }]);
+    let (west, mut east) = exchange(&ours, &theirs);
+    let before = turn_on(&west);
+    for _ in 0..3 {
+        west.router.control("restart").unwrap();
+        wait_until("a packet for the new process", || {
+            session(&west)["bfd"]["packets_received"] != 0
+        })
+        .unwrap();
+    }
+    let new = "203.0.113.0/24".parse().unwrap();
+    west.announce(new, Default::default());
+    east.route(new);
+    let after = wait_for_both(&west);
+    for fact in [
+        "/times_established",
+        "/local_address",
+        "/bfd/failures",
+        "/bfd/discriminator",
+    ] {
+        assert_eq!(after.pointer(fact).unwrap(), before.pointer(fact).unwrap());
+    }
+}
+
+#[test]
+fn bird_notices_no_restart() {
+    hand_over(Daemon::Bird);
+}
+
+#[test]
+fn frr_notices_no_restart() {
+    hand_over(Daemon::Frr);
+}

@@ -90,6 +90,8 @@ pub enum Command {
     Confirm,
     /// Undoes one.
     Rollback,
+    /// Hands everything over to a new process. That answers on the socket a moment after the outcome.
+    Restart,
 }
 
 /// What to do with a neighbor.

@@ -30,7 +30,7 @@ pub use config::{
     Allowances, Counted, ExtendedNextHop, ExtraPaths, InstallConfig, Peering, PreferredSources,
     PrefixLimit, RouterConfig, RoutingConfig,
 };
-pub use export::SentRoute;
+pub use export::{Owed, SentNextHop, SentRoute};
 pub use fib::{
     Batch, Deletion, KernelEvent, Leftovers, ObjectAction, ObjectId, ObjectWrite, Outcome,
     OwnRoute, Refusal, RouteAction, RouteWrite,
@@ -45,10 +45,11 @@ pub use rank::{Share, TrafficCurve};
 pub use rib::{Dropped, PathKey, Redistribution, Rejection, StaticRoute, Step, Watched};
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,
-    State,
+    State, Unresumable,
 };
 pub use speaker::{
-    Adoption, Advertisement, Decision, Dependence, Established, Excess, Feed, Impact, Input, Moves,
-    NeighborId, News, Output, PathView, Portion, Progress, ReceivedPath, Rehearsal, Report,
-    RouteView, Search, Sender, SessionCounts, SessionId, Settings, Speaker, Status, Tuning, View,
+    Adoption, Advertisement, Decision, Dependence, Established, Excess, Feed, Flow, Hold, Impact,
+    Input, Moves, NeighborId, News, Output, PathView, Portion, Progress, ReceivedPath, Rehearsal,
+    Report, RouteView, Run, Search, Sender, SessionCounts, SessionId, Settings, Speaker, Status,
+    Tuning, View,
 };

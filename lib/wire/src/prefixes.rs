@@ -32,6 +32,27 @@ impl Prefixes {
         })
     }
 
+    /// The list of `all`, which must be of one family, and all or none with identifiers.
+    pub fn of(all: impl Iterator<Item = (IpNet, Option<u32>)>) -> Option<Self> {
+        let (mut all, mut bytes) = (all.peekable(), Vec::new());
+        let &(first, first_id) = all.peek()?;
+        for (prefix, path_id) in all {
+            let bits = match prefix.network() {
+                std::net::IpAddr::V4(address) => u128::from(address.to_bits()) << 96,
+                std::net::IpAddr::V6(address) => address.to_bits(),
+            };
+            bytes.extend(path_id.into_iter().flat_map(u32::to_be_bytes));
+            bytes.push(prefix.prefix_len());
+            bytes.extend_from_slice(&bits.to_be_bytes()[..prefix.prefix_len().div_ceil(8).into()]);
+        }
+        Self::decode(Family::of(&first), first_id.is_some(), bytes.into())
+    }
+
+    /// As an NLRI field.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The family of every prefix in the list.
     pub fn family(&self) -> Family {
         self.family

@@ -8,8 +8,8 @@ use pbgp_engine::{Action, Agreement, CloseReason, Direction};
 use pbgp_wire::{Families, Update};
 
 use super::Task;
-use crate::neighbor::addresses;
 use crate::neighbor::connection::{Connection, connect};
+use crate::neighbor::peering;
 use crate::throttle::warn_throttled;
 
 impl Task {
@@ -90,8 +90,7 @@ impl Task {
         let outbox = Arc::clone(&connection.outbox);
         let local = outbox.socket.local_addr()?;
         let own = self.links.borrow().addresses.clone();
-        let shared = addresses::shared_link(&self.config, local.ip(), &own);
-        let peering = addresses::peering(&self.config, &agreement, local.ip(), shared, &own);
+        let peering = peering(&self.config, &agreement, local.ip(), &own);
         self.tap
             .up(direction, &self.config, peering, &outbox.socket);
         self.connecting = None;

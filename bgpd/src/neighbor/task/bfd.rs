@@ -30,7 +30,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    fn new(session: BfdSession) -> Self {
+    pub fn new(session: BfdSession) -> Self {
         Self {
             seen: BfdStatus::new(session.path.is_multihop),
             session,
@@ -54,19 +54,12 @@ impl Watch {
 impl Task {
     /// Makes BFD follow the configuration and the operator.
     pub(super) fn update_bfd(&mut self) {
-        let wanted = self.config.bfd.map(|bfd| {
-            let path = Path {
-                neighbor: self.config.key.clone(),
-                local_address: self.config.transport.local_address,
-                is_multihop: bfd.is_multihop,
-            };
-            (path, bfd.timers)
-        });
+        let wanted = Path::of(&self.config);
         let is_wanted = |path: &Path| wanted.as_ref().is_some_and(|(wanted, _)| wanted == path);
         self.watch.take_if(|watch| !is_wanted(&watch.session.path));
         match (&self.watch, wanted) {
             (Some(watch), Some((_, timers))) => watch.session.set_timers(timers),
-            (None, Some((path, timers))) => match self.bfd.open(path, timers) {
+            (None, Some((path, timers))) => match self.bfd.open(path, timers, None) {
                 Ok(session) => self.watch = Some(Watch::new(session)),
                 Err(error) => {
                     tracing::error!(neighbor = %self.config.key, "cannot start BFD: {error}")

@@ -2,6 +2,7 @@
 
 mod actions;
 mod bfd;
+mod handover;
 mod orders;
 
 use std::future::pending;
@@ -13,9 +14,11 @@ use std::time::Instant;
 use pbgp_engine::{Direction, Peering, Session, State};
 use pbgp_wire::{ErrorCode, Notification};
 use tokio::net::TcpStream;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep_until};
+
+pub use handover::{Inheritance, Inherited, Paused};
 
 use super::connection::Connection;
 use super::{Halt, Links, NeighborStatus, Order};
@@ -54,6 +57,9 @@ pub struct Task {
     peering: Option<Peering>,
     links: watch::Receiver<Links>,
     halt: Option<Halt>,
+    /// Nothing is read, since the routes are being handed over.
+    is_paused: bool,
+    pause_asker: Option<oneshot::Sender<Option<Paused>>>,
     bfd: Bfd,
     watch: Option<bfd::Watch>,
     status: watch::Sender<NeighborStatus>,
@@ -84,6 +90,8 @@ impl Task {
             peering: None,
             links,
             halt: None,
+            is_paused: false,
+            pause_asker: None,
             bfd,
             watch: None,
             status,
@@ -109,7 +117,11 @@ impl Task {
         loop {
             self.act(None);
             self.publish_status();
-            let (may_read, over_limit) = (!self.feed.is_waiting(), self.feed.over_limit());
+            self.report_pause();
+            let (may_read, over_limit) = (
+                !self.feed.is_waiting() && !self.is_paused,
+                self.feed.over_limit(),
+            );
             let outbox = |each: &Option<Connection>| Some(Arc::clone(&each.as_ref()?.outbox));
             let [outbound, inbound] = self.connections.each_ref().map(outbox);
             tokio::select! {
@@ -147,7 +159,7 @@ impl Task {
             biased;
             news = when_some(self.watch.as_mut().map(bfd::Watch::news)) => self.bfd_changed(news),
             socket = when_some(self.connecting.as_mut()) => self.connect_finished(socket),
-            () = self.feed.room(), if !may_read => {}
+            () = self.feed.room(), if self.feed.is_waiting() => {}
             read = when_some(outbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Outbound, read),
             read = when_some(inbound.as_mut().map(Connection::read)), if may_read => self.read_finished(Direction::Inbound, read),
             () = timer, if deadline.is_some() => {}

@@ -25,6 +25,8 @@ impl Task {
             }
             Order::Disable(message) => self.disable(&message),
             Order::Enable => self.resume(),
+            Order::Pause(asker) => (self.is_paused, self.pause_asker) = (true, Some(asker)),
+            Order::Continue => self.is_paused = false,
             Order::Refresh => self.session.request_refresh(),
             Order::Stop(code) => {
                 self.stop(by_operator(code, &ShutdownMessage::default()));

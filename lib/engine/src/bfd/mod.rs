@@ -99,6 +99,14 @@ impl Session {
         }
     }
 
+    /// Goes on where another process left a session that was up. `last` is the neighbor's last packet.
+    pub fn resume(&mut self, last: Packet, now: Instant) {
+        (self.state, self.heard) = (State::Up, Some((last, now)));
+        self.offer = Offer::new(self.timers, State::Up);
+        // The timers may be new ones.
+        self.former_offer = Some(self.offer);
+    }
+
     /// Our name for the session.
     pub fn discriminator(&self) -> NonZeroU32 {
         self.discriminator

@@ -8,6 +8,7 @@
 mod add_path;
 mod adj_rib_out;
 mod companions;
+mod handover;
 mod long_copies;
 mod mrai;
 mod offer;
@@ -22,6 +23,8 @@ use pbgp_wire::{Family, NextHop, PathAttributes};
 
 pub(crate) use adj_rib_out::{AdjRibOut, Change};
 pub use companions::Packing;
+pub use handover::Owed;
+pub use rules::SentNextHop;
 pub(crate) use rules::UpdateGroupKey;
 
 use crate::fib::Fib;

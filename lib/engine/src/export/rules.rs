@@ -46,8 +46,9 @@ pub(crate) struct Outgoing {
     pub next_hop: SentNextHop,
 }
 
+/// The next hop of an exported route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum SentNextHop {
+pub enum SentNextHop {
     /// This router, whose address differs from session to session.
     Own,
     /// This router stands in for it where the neighbor cannot take it.
@@ -57,7 +58,7 @@ pub(crate) enum SentNextHop {
 }
 
 impl SentNextHop {
-    pub fn address(self) -> Option<IpAddr> {
+    pub(crate) fn address(self) -> Option<IpAddr> {
         match self {
             Self::Own => None,
             Self::Other(address) | Self::Reflected(address) => Some(address),

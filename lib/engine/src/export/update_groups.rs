@@ -205,22 +205,32 @@ impl UpdateGroups {
 
     /// The caller is its user.
     fn intern(&mut self, route: &Outgoing, from: Option<SourceId>) -> ExportId {
-        // Counted for this call, which a new export takes over.
-        let next_hop =
-            (route.next_hop != SentNextHop::Own).then(|| self.next_hops.intern(route.next_hop));
-        let mut new_len = None;
-        let export = self.exports.intern_with_tail(
-            Export { next_hop },
-            |out| route.attributes.write(route.asn_width, out),
-            |len| new_len = Some(len),
-        );
-        match new_len {
-            Some(len) => from
-                .into_iter()
-                .for_each(|source| self.long_copies.charge(export, len, source)),
-            None => self.next_hops.exchange(next_hop, None),
+        let (export, new_len) = self.store(route.next_hop, |out| {
+            route.attributes.write(route.asn_width, out)
+        });
+        if let Some((len, source)) = new_len.zip(from) {
+            self.long_copies.charge(export, len, source);
         }
         export
+    }
+
+    /// Likewise, with the length of what `write` gives if the export is new.
+    #[inline]
+    pub(super) fn store(
+        &mut self,
+        next_hop: SentNextHop,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> (ExportId, Option<usize>) {
+        // Counted for this call, which a new export takes over.
+        let next_hop = (next_hop != SentNextHop::Own).then(|| self.next_hops.intern(next_hop));
+        let mut new_len = None;
+        let export = self
+            .exports
+            .intern_with_tail(Export { next_hop }, write, |len| new_len = Some(len));
+        if new_len.is_none() {
+            self.next_hops.exchange(next_hop, None);
+        }
+        (export, new_len)
     }
 
     #[inline]

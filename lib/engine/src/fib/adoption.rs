@@ -38,6 +38,7 @@ impl Fib {
             routes,
             sources,
             objects,
+            shapes,
         }: Leftovers,
         rib: &mut Rib,
     ) {
@@ -61,7 +62,7 @@ impl Fib {
                 self.adopted.routes.insert(id.index());
             }
         }
-        self.forwardings.groups.adopt(objects);
+        self.forwardings.groups.adopt(objects, shapes);
     }
 
     /// It takes effect at [`Self::review_adopted`].

@@ -6,7 +6,7 @@ use std::ops::Index;
 use super::ObjectId;
 use super::groups::{Fate, Groups, Users};
 use super::plan::{Exit, Plan};
-use crate::nexthop::{Discard, Gateways, GatewaysId, NextHops, Reach};
+use crate::nexthop::{Discard, Gateway, Gateways, GatewaysId, NextHops, Reach};
 use crate::store::{Id, IdMap, Interner};
 
 pub(super) type ForwardingId = Id<Forwarding>;
@@ -54,12 +54,28 @@ impl Forwardings {
         let id = self.groups.reserve()?;
         let active = gateways_of(&plan.exits[..plan.active], next_hops);
         let forwarding = self.intern(active, Some(id), next_hops, |_| {});
-        self.groups.add(id, plan, forwarding, |exit| {
-            next_hops.retain(exit.next_hop);
-            next_hops.retain_gateways(exit.gateways);
-            exit.gateway(next_hops)
-        });
+        self.groups
+            .add(id, plan, forwarding, |exit| use_exit(exit, next_hops));
         Some(forwarding)
+    }
+
+    /// Has the group of `adopted` carry out `plan`, if an earlier run made it for just that.
+    pub fn claim(&mut self, adopted: ForwardingId, plan: &Plan, next_hops: &mut NextHops) -> bool {
+        let Forwarding { gateways, group } = self[adopted];
+        let fits = |&id: &ObjectId| {
+            self.groups.fits(id, plan, |exit| exit.gateway(next_hops))
+                && plan.exits[..plan.active].iter().all(|exit| {
+                    next_hops
+                        .gateways(gateways)
+                        .contains(&exit.gateway(next_hops))
+                })
+        };
+        let Some(id) = group.filter(fits) else {
+            return false;
+        };
+        self.groups
+            .claim(id, plan.clone(), adopted, |exit| use_exit(exit, next_hops));
+        true
     }
 
     /// That of a route which an earlier run left.
@@ -171,6 +187,12 @@ impl Index<ForwardingId> for Forwardings {
     fn index(&self, id: ForwardingId) -> &Forwarding {
         &self.all[id]
     }
+}
+
+fn use_exit(exit: Exit, next_hops: &mut NextHops) -> Gateway {
+    next_hops.retain(exit.next_hop);
+    next_hops.retain_gateways(exit.gateways);
+    exit.gateway(next_hops)
 }
 
 fn gateways_of(exits: &[Exit], next_hops: &NextHops) -> Reach {

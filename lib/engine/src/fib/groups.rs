@@ -107,6 +107,8 @@ pub(super) struct Groups {
     /// What an earlier run left. It goes once no adopted route points at any of it.
     leftovers: Vec<ObjectId>,
     leftover_handles: usize,
+    /// How those of them were made that can be [claimed](Self::claim).
+    shapes: AHashMap<ObjectId, ObjectAction>,
     /// The kernel has refused an object, and no new ones are made for now.
     pub is_suspended: bool,
     /// The last [`Deletion`], and the last id that had been used by then.
@@ -199,7 +201,7 @@ impl Groups {
         handle: ForwardingId,
         mut use_exit: impl FnMut(Exit) -> Gateway,
     ) {
-        let join = |&exit: &Exit| self.join_exit(exit, &mut use_exit);
+        let join = |&exit: &Exit| self.join_exit(exit, None, &mut use_exit);
         let members: SmallVec<[_; 3]> = plan.exits.iter().map(join).collect();
         let (active, standby) = members.split_at(plan.active);
         let action = ObjectAction::AddGroup {
@@ -207,6 +209,57 @@ impl Groups {
             standby: standby.to_vec(),
         };
         self.pressing.push_back(ObjectWrite { id, action });
+        self.insert(id, plan, members, handle);
+    }
+
+    /// Whether the leftover `id` is the group that would be made for `plan`.
+    pub fn fits(&self, id: ObjectId, plan: &Plan, gateway: impl Fn(&Exit) -> Gateway) -> bool {
+        let Some(ObjectAction::AddGroup { active, standby }) = self.shapes.get(&id) else {
+            return false;
+        };
+        let is_exit = |(member, exit)| match self.by_exit.get(exit) {
+            Some(known) => known == member,
+            None => self.shapes.get(member) == Some(&ObjectAction::AddExit(gateway(exit))),
+        };
+        (active.len(), active.len() + standby.len()) == (plan.active, plan.exits.len())
+            && active.iter().chain(standby).zip(&plan.exits).all(is_exit)
+    }
+
+    /// Like [`Self::add`], for a leftover that [fits](Self::fits). The kernel is told nothing.
+    pub fn claim(
+        &mut self,
+        id: ObjectId,
+        plan: Plan,
+        handle: ForwardingId,
+        mut use_exit: impl FnMut(Exit) -> Gateway,
+    ) {
+        let Some(ObjectAction::AddGroup { active, standby }) = self.shapes.remove(&id) else {
+            return;
+        };
+        let join = |(&member, &exit)| self.join_exit(exit, Some(member), &mut use_exit);
+        let members: SmallVec<[_; 3]> = active
+            .iter()
+            .chain(&standby)
+            .zip(&plan.exits)
+            .map(join)
+            .collect();
+        members
+            .iter()
+            .for_each(|member| _ = self.shapes.remove(member));
+        self.leftovers
+            .retain(|other| *other != id && !members.contains(other));
+        self.insert(id, plan, members, handle);
+        self.leftover_handles -= 1;
+        self.release_leftovers();
+    }
+
+    fn insert(
+        &mut self,
+        id: ObjectId,
+        plan: Plan,
+        members: SmallVec<[ObjectId; 3]>,
+        handle: ForwardingId,
+    ) {
         self.by_plan.insert(plan.clone(), handle);
         self.version += 1;
         let mut group = Group {
@@ -221,13 +274,19 @@ impl Groups {
         self.groups.insert(id, group);
     }
 
-    fn join_exit(&mut self, exit: Exit, use_exit: impl FnOnce(Exit) -> Gateway) -> ObjectId {
-        let id = self.by_exit.get(&exit).copied();
+    fn join_exit(
+        &mut self,
+        exit: Exit,
+        leftover: Option<ObjectId>,
+        use_exit: impl FnOnce(Exit) -> Gateway,
+    ) -> ObjectId {
+        let id = self.by_exit.get(&exit).copied().or(leftover);
         let id = id.unwrap_or_else(|| self.next_id());
         let object = self.exits.entry(id).or_insert_with(|| {
             let gateway = use_exit(exit);
             let action = ObjectAction::AddExit(gateway);
-            self.pressing.push_back(ObjectWrite { id, action });
+            self.pressing
+                .extend(leftover.is_none().then_some(ObjectWrite { id, action }));
             self.by_exit.insert(exit, id);
             ExitObject {
                 exit,
@@ -245,6 +304,7 @@ impl Groups {
     /// No route points at the group `id` any more. `release` hears of each exit that goes with it.
     pub fn remove(&mut self, id: ObjectId, mut release: impl FnMut(Exit)) {
         let Some(group) = self.groups.remove(&id) else {
+            self.shapes.remove(&id);
             self.leftover_handles -= 1;
             return self.release_leftovers();
         };
@@ -275,7 +335,8 @@ impl Groups {
     }
 
     /// Takes over what an earlier run left, groups first.
-    pub fn adopt(&mut self, leftovers: Vec<ObjectId>) {
+    pub fn adopt(&mut self, leftovers: Vec<ObjectId>, shapes: Vec<ObjectWrite>) {
+        self.shapes = shapes.into_iter().map(|it| (it.id, it.action)).collect();
         let highest = leftovers.iter().map(|id| id.0).max().unwrap_or(0);
         self.last_id = highest.saturating_sub(*ObjectId::OURS.start());
         self.leftovers = leftovers;
@@ -289,6 +350,7 @@ impl Groups {
     fn release_leftovers(&mut self) {
         if self.leftover_handles == 0 {
             self.garbage.extend(self.leftovers.drain(..));
+            self.shapes.clear();
         }
     }
 
@@ -391,6 +453,10 @@ impl Groups {
         presence: Presence,
         is_lost: impl Fn(ObjectId, Option<Gateway>) -> bool,
     ) -> Vec<NextHopId> {
+        self.shapes.retain(|&id, shape| match *shape {
+            ObjectAction::AddExit(gateway) => !is_lost(id, Some(gateway)),
+            _ => !is_lost(id, None),
+        });
         let mut deletions = Vec::new();
         for (&id, object) in &mut self.exits {
             if object.presence == Presence::Present && is_lost(id, Some(object.gateway)) {

@@ -166,4 +166,6 @@ pub struct Leftovers {
     pub sources: PreferredSources,
     /// The nexthop objects, groups first.
     pub objects: Vec<ObjectId>,
+    /// How those were made that are still whole. They are used again where they fit.
+    pub shapes: Vec<ObjectWrite>,
 }

@@ -200,6 +200,11 @@ impl Fib {
     fn group(&mut self, plan: Plan, id: PrefixId, rib: &mut Rib) -> Option<ForwardingId> {
         match self.forwardings.groups.find(&plan) {
             Some(known) => Some(self.forwardings.retain(known)),
+            None if let Some(adopted) = self.installed.get(id)
+                && self.forwardings.claim(adopted, &plan, rib.next_hops_mut()) =>
+            {
+                Some(self.forwardings.retain(adopted))
+            }
             None if self.budget.admits(&plan, id, &self.forwardings.groups, rib) => {
                 self.forwardings.add_group(plan, rib.next_hops_mut())
             }

@@ -133,7 +133,7 @@ impl AdjRibIn<'_> {
         }
     }
 
-    fn announce_all(
+    pub fn announce_all(
         &mut self,
         stage: Stage,
         attributes: &PathAttributes,

@@ -6,6 +6,7 @@
 mod action;
 mod connection;
 mod extensions;
+mod handover;
 mod messages;
 mod retry;
 mod stale;
@@ -24,6 +25,7 @@ pub use connection::Agreement;
 use connection::{Connection, Stage};
 use extensions::History;
 pub use extensions::{Extensions, RestartMode};
+pub use handover::Unresumable;
 use retry::{Backoff, Damper, Jitter};
 use stale::StaleRoutes;
 
@@ -229,6 +231,12 @@ impl Session {
         self.close(direction, CloseReason::Sent(superseded), now);
         self.connect_at = None;
         self.connections[direction as usize] = Some(Connection::new(self.omits_capabilities, now));
+        self.actions
+            .push_back(Action::Open(direction, self.our_open()));
+        true
+    }
+
+    fn our_open(&self) -> Vec<u8> {
         let SessionConfig {
             local_asn,
             router_id,
@@ -249,8 +257,7 @@ impl Session {
         } else {
             open.write(&mut bytes);
         }
-        self.actions.push_back(Action::Open(direction, bytes));
-        true
+        bytes
     }
 
     /// The attempt to connect failed.

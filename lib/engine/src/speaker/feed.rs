@@ -15,6 +15,8 @@ pub struct Feed {
     /// The speaker has the neighbor's routes. In a graceful restart, they outlast the session.
     is_open: bool,
     is_retained: bool,
+    /// The speaker has [inherited](super::Speaker::inherit_session) the session that is about to come up.
+    is_inherited: bool,
 }
 
 impl Feed {
@@ -26,7 +28,13 @@ impl Feed {
             established: None,
             is_open: false,
             is_retained: false,
+            is_inherited: false,
         }
+    }
+
+    /// The next session is one that the speaker has [inherited](super::Speaker::inherit_session).
+    pub fn inherit(&mut self) {
+        (self.is_open, self.is_inherited) = (true, true);
     }
 
     /// Takes what `action` means for routes, and gives it back if it is about connections too.
@@ -69,6 +77,9 @@ impl Feed {
 
     /// Gives the facts of the session that has just come up.
     pub fn establish(&mut self, peering: Peering, agreement: &Agreement) {
+        if std::mem::take(&mut self.is_inherited) {
+            return self.push(News::Readdressed(peering.into()));
+        }
         let helps_restart = (agreement.graceful_restart).is_some_and(|offer| !offer.has_restarted);
         let up = Box::new(Established {
             peering,

@@ -112,6 +112,8 @@ pub enum Input {
     Rpki(Vec<RpkiChange>),
     /// Whether all decisions are to wait for RPKI data.
     AwaitRpki(bool),
+    /// What is to wait while it takes over from another speaker.
+    Hold(super::Hold),
     /// The tables whose changes are to be reported.
     WatchTables(Watched),
     /// Whether to report the IGP costs of next hops, beginning with the present ones.

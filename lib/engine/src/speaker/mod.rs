@@ -3,6 +3,7 @@
 
 mod backlog;
 mod feed;
+mod handover;
 mod input;
 mod intake;
 mod output;
@@ -22,11 +23,12 @@ use std::time::Instant;
 use pbgp_policy::Policy;
 
 pub use feed::Feed;
+pub use handover::Hold;
 pub use input::{Adoption, Established, Input, NeighborId, News, Settings};
 pub use output::{Excess, Output};
 pub use report::{Decision, Moves, Report};
 pub use schedule::Progress;
-pub use stages::{SessionId, Stages};
+pub use stages::{Flow, Run, SessionId, Stages};
 pub use tuning::Tuning;
 pub use view::{
     Advertisement, Dependence, Impact, PathView, Portion, ReceivedPath, Rehearsal, RouteView,
@@ -57,6 +59,7 @@ pub struct Speaker {
     batches_in_flight: usize,
     restart: Restart,
     awaits_rpki: bool,
+    hold: Hold,
     round: Round,
     pace: Pace,
     outputs: VecDeque<Output>,
@@ -75,6 +78,7 @@ impl Speaker {
             batches_in_flight: 0,
             restart: Restart::default(),
             awaits_rpki: false,
+            hold: Hold::Nothing,
             round: Round::REST,
             pace: Pace::default(),
             outputs: VecDeque::new(),
@@ -119,6 +123,7 @@ impl Speaker {
                 (changes.into_iter()).for_each(|it| self.stages.handle_rpki(it))
             }
             Input::AwaitRpki(is_awaited) => self.awaits_rpki = is_awaited,
+            Input::Hold(hold) => self.hold = hold,
             Input::WatchTables(tables) => self.stages.watch_tables(tables),
             Input::WatchCosts(is_watching) => {
                 self.stages.watch_costs(is_watching);

@@ -114,6 +114,7 @@ impl Speaker {
 
     fn kernel_has_room(&self) -> bool {
         self.batches_in_flight < self.tuning.kernel_batches_in_flight
+            && self.hold == super::Hold::Nothing
     }
 
     fn step_input(&mut self, now: Instant) {
@@ -133,7 +134,7 @@ impl Speaker {
             }
             None => {}
         }
-        (self.stages).defer_decisions(self.awaits_rpki || !self.restart.deferred_for().is_empty());
+        self.stages.defer_decisions(self.defers_decisions());
 
         let limit = self
             .pace

@@ -85,6 +85,7 @@ impl Kernel {
             routes: self.routes.iter().map(route).collect(),
             objects,
             sources: Default::default(),
+            shapes: Vec::new(),
         }
     }
 

@@ -120,6 +120,20 @@ fn check(events: &[Event], width: usize) -> Result<bool, TestCaseError> {
         tell(&mut plain, event, width);
         had_stopgap |= site.rig.kernel.stopgaps > 0;
     }
+    // Objects that keep being deleted are given up until the settings change.
+    if events
+        .iter()
+        .filter(|it| matches!(it, Event::DeleteObject(_)))
+        .count()
+        > 1
+    {
+        for fast_reroute in [false, true] {
+            site.rig.router.set_install(InstallConfig {
+                fast_reroute,
+                ..InstallConfig::default()
+            });
+        }
+    }
     site.settle();
     plain.settle();
 

@@ -10,6 +10,7 @@
 //! slices, and each slice starts again from the heaviest prefix that waits.
 
 mod decide;
+mod handover;
 mod install;
 mod sessions;
 mod tidy;
@@ -19,6 +20,8 @@ use std::time::{Instant, SystemTime, UNIX_EPOCH};
 use ipnet::IpNet;
 use pbgp_policy::RpkiChange;
 use pbgp_wire::Update;
+
+pub use handover::{Flow, Run};
 
 use super::report::Journal;
 use crate::config::RouterConfig;

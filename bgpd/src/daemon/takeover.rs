@@ -1,0 +1,231 @@
+//! The new process's side of a [hand-over](crate::handover).
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::unix::net::UnixStream;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use pbgp_engine::{Hold, Input, NeighborId, OwnAddress, Run, Session};
+use pbgp_wire::bfd::Packet;
+
+use crate::bfd::{Bfd, Path, Resumption};
+use crate::config::{Config, NeighborConfig, NeighborKey};
+use crate::handover::{
+    Answer, Channel, Estate, Farewell, OpenSession, PATIENCE, VERSION, fixed_keys, pages,
+};
+use crate::monitoring::Monitoring;
+use crate::neighbor::{Inheritance, Inherited, peering};
+use crate::routing::RoutingHandle;
+
+const POLL: Duration = Duration::from_millis(2);
+
+pub struct Takeover {
+    channel: Channel,
+    sessions: Vec<(OpenSession, TcpStream)>,
+    /// They are read while the kernel's routes are listed.
+    pages: Option<JoinHandle<io::Result<Vec<Vec<u8>>>>>,
+    /// That of the routes in the kernel.
+    pub metric: u32,
+}
+
+impl Takeover {
+    /// From here on, the old process reads no UPDATEs.
+    pub fn begin(channel: &Channel, config: &Config) -> anyhow::Result<Self> {
+        Monitoring::prepare(&config.monitoring)?;
+        channel.send(&Answer::Ready)?;
+        let estate: serde_json::Value = channel.receive()?;
+        ensure!(
+            estate["version"] == VERSION,
+            "the running pbgpd hands over in version {}, and this one knows only {VERSION}",
+            estate["version"]
+        );
+        let Estate {
+            fixed,
+            metric,
+            sessions,
+            ..
+        } = serde_json::from_value(estate)?;
+        let ours = fixed_keys(config, config.fib_metric.unwrap_or(metric));
+        if let Some((key, _)) = fixed
+            .iter()
+            .find(|&(key, value)| ours.get(key) != Some(value))
+        {
+            bail!("a hand-over cannot change `{key}`");
+        }
+        let with_socket = |session| Ok((session, channel.receive_socket()?.into()));
+        let sessions = sessions
+            .into_iter()
+            .map(with_socket)
+            .collect::<io::Result<_>>()?;
+        let reader = channel.clone();
+        let read = move || {
+            std::iter::repeat_with(|| reader.receive_bytes())
+                .take_while(|page| !page.as_ref().is_ok_and(Vec::is_empty))
+                .collect()
+        };
+        Ok(Self {
+            channel: channel.clone(),
+            sessions,
+            pages: Some(std::thread::Builder::new().spawn(read)?),
+            metric,
+        })
+    }
+
+    pub fn neighbors(&self) -> BTreeSet<NeighborKey> {
+        self.sessions
+            .iter()
+            .map(|(it, _)| it.neighbor.clone())
+            .collect()
+    }
+
+    /// Gives the [held](RoutingHandle::start_held) speaker all routes, and waits for its decisions.
+    pub async fn load(
+        &mut self,
+        roster: &[NeighborConfig],
+        own: &[OwnAddress],
+        routing: &RoutingHandle,
+    ) -> anyhow::Result<()> {
+        let mut ids = HashMap::new();
+        for (session, socket) in &self.sessions {
+            let opened = open(session, socket, roster, own, routing).await;
+            let id = opened.with_context(|| {
+                format!(
+                    "neighbor {} would lose its session, so reload first",
+                    session.neighbor
+                )
+            })?;
+            ids.insert(NeighborId(session.number), id);
+        }
+        let pages = self.pages.take().and_then(|reader| reader.join().ok());
+        for page in pages.context("cannot read the routes")?? {
+            let mut runs = pages::decode(page.into()).context("the routes are garbled")?;
+            runs.retain_mut(|run| {
+                ids.get(&run.neighbor)
+                    .inspect(|&&id| run.neighbor = id)
+                    .is_some()
+            });
+            routing
+                .call_in_turn(move |routing| {
+                    runs.iter()
+                        .for_each(|run: &Run| routing.speaker().inherit(run))
+                })
+                .await?;
+        }
+        for (session, _) in &self.sessions {
+            let (id, owed) = (ids[&NeighborId(session.number)], session.owed());
+            routing
+                .call_in_turn(move |routing| routing.speaker().inherit_owed(id, owed))
+                .await?;
+        }
+        routing.give(Input::Hold(Hold::Writes)).await;
+        let decided = routing.wait_for(|routing| {
+            routing
+                .speaker()
+                .is_at_rest(Instant::now())
+                .then(|| routing.session_counts())
+        });
+        let open = tokio::time::timeout(PATIENCE, decided).await??;
+        match self
+            .sessions
+            .iter()
+            .find(|(it, _)| !open.contains_key(&it.neighbor))
+        {
+            Some((session, _)) => bail!("neighbor {} would pass a limit", session.neighbor),
+            None => Ok(()),
+        }
+    }
+
+    /// Has the old process stop, and returns once its ports are free.
+    pub async fn finish(
+        self,
+        config: &Config,
+        roster: &[NeighborConfig],
+        routing: &RoutingHandle,
+        bfd: &Bfd,
+    ) -> anyhow::Result<HashMap<NeighborKey, Inheritance>> {
+        self.channel.send(&Answer::Accepted)?;
+        let farewell: Farewell = self
+            .channel
+            .receive()
+            .context("the old pbgpd did not let go")?;
+        let mut all = HashMap::<_, Inheritance>::new();
+        for last in farewell.bfd {
+            if let Some((path, timers)) = roster
+                .iter()
+                .find(|it| it.key == last.neighbor)
+                .and_then(Path::of)
+            {
+                let resumption = Resumption {
+                    discriminator: last.discriminator,
+                    packet: Packet::decode(&last.packet)?,
+                };
+                all.entry(last.neighbor).or_default().bfd =
+                    Some(bfd.open(path, timers, Some(resumption))?);
+            }
+        }
+        routing.give(Input::Hold(Hold::Nothing)).await;
+        for ((state, socket), output) in self.sessions.into_iter().zip(farewell.outputs) {
+            if output.is_closed {
+                _ = socket.shutdown(Shutdown::Both);
+            }
+            let inheritance = all.entry(state.neighbor.clone()).or_default();
+            inheritance.session = Some(Inherited {
+                state,
+                socket: socket.try_into()?,
+                unsent: output.unsent,
+            });
+        }
+        // If it has died since, all is ours just the same.
+        _ = self.channel.send(&Answer::Running);
+        let deadline = Instant::now() + PATIENCE;
+        while has_predecessor(config) && Instant::now() < deadline {
+            tokio::time::sleep(POLL).await;
+        }
+        Ok(all)
+    }
+}
+
+async fn open(
+    session: &OpenSession,
+    socket: &TcpStream,
+    roster: &[NeighborConfig],
+    own: &[OwnAddress],
+    routing: &RoutingHandle,
+) -> anyhow::Result<NeighborId> {
+    let config = roster
+        .iter()
+        .find(|it| it.key == session.neighbor && !it.is_disabled);
+    let config = config.context("it is removed or disabled")?;
+    let (_, agreement) = Session::resume(
+        config.session,
+        session.direction(),
+        &session.sent_open,
+        &session.received_open,
+        Instant::now(),
+    )?;
+    let (key, peering) = (
+        config.key.clone(),
+        peering(config, &agreement, socket.local_addr()?.ip(), own),
+    );
+    let id = routing.call_in_turn(move |routing| {
+        routing
+            .id(&key)
+            .inspect(|&id| routing.speaker().inherit_session(id, peering))
+    });
+    id.await?.context("it is not configured")
+}
+
+fn has_predecessor(config: &Config) -> bool {
+    let is_taken = |address| {
+        TcpListener::bind(address).is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+    };
+    config
+        .listen
+        .iter()
+        .chain(&config.monitoring.metrics)
+        .any(is_taken)
+        || UnixStream::connect(&config.control_socket).is_ok()
+}

@@ -1,0 +1,181 @@
+//! `pbgpctl restart`. The lab would kill a successor with its predecessor, so no test waits for that.
+
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use ipnet::IpNet;
+use pbgp_lab::{Neighbor, Process, wait_until};
+use pbgp_wire::write_withdrawals;
+
+use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, wait_for_log, wait_for_table};
+
+const TABLE: [&str; 3] = ["192.0.2.0/24", "198.51.100.0/24", "2001:db8:1::/48"];
+
+fn table() -> [IpNet; 3] {
+    TABLE.map(prefix)
+}
+
+fn connect(site: &Site) -> [Neighbor; 3] {
+    let mut neighbors = [PRIMARY, BACKUP, CUSTOMER].map(|index| site.connect(index));
+    for index in [PRIMARY, BACKUP] {
+        site.announce(index, &neighbors[index], &table());
+        site.wait_for_shown("neighbors", &format!("/{index}/accepted"), 3);
+    }
+    site.wait_for_kernel(PRIMARY, &table());
+    TABLE.iter().for_each(|it| site.wait_for_route(it, "nhid"));
+    site.wait_for_shown("status", "/to_install", 0);
+    wait_for_table(&mut neighbors[CUSTOMER], &TABLE);
+    neighbors
+}
+
+pub fn restart(site: &Site) {
+    let said = site.said("restart");
+    assert!(said.contains("has taken over"), "{said}");
+}
+
+/// Starts pbgpd from a link of its own, which the test can point elsewhere.
+fn start_installed(site: &Site) -> Process {
+    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_pbgpd"), site.file("pbgpd")).unwrap();
+    let mut command = Command::new(site.file("pbgpd"));
+    command.arg("--config").arg(site.file("pbgpd.toml"));
+    let daemon = site.namespace.spawn(command).unwrap();
+    wait_for_log(&daemon, "started");
+    daemon
+}
+
+fn install(site: &Site, script: &str) {
+    site.replace("pbgpd", &format!("#!/bin/sh\n{script}\n"));
+    std::fs::set_permissions(site.file("pbgpd"), PermissionsExt::from_mode(0o755)).unwrap();
+}
+
+#[test]
+fn neither_neighbors_nor_the_kernel_notice() {
+    let site = Site::new();
+    let _daemon = site.start();
+    let [primary, _backup, mut customer] = connect(&site);
+    let kernel = || {
+        ["route", "-6 route", "nexthop"].map(|table| site.ip(&format!("{table} show protocol 179")))
+    };
+    let (before, mut withdrawal) = (kernel(), Vec::new());
+    write_withdrawals(&mut withdrawal, &table()[..1]);
+    let mut settle = |marker: &str| {
+        let marker = prefix(marker);
+        site.announce(PRIMARY, &primary, &[marker]);
+        customer
+            .wait_for_routes("the marker", |routes| routes.get(&marker).is_some())
+            .unwrap();
+        primary.withdraw(&[marker]).unwrap();
+        wait_for_table(&mut customer, &TABLE);
+        site.wait_for_kernel(PRIMARY, &table());
+        site.show("neighbors")[CUSTOMER]["messages_sent"]["updates"]
+            .as_u64()
+            .unwrap()
+    };
+    for _ in 0..3 {
+        restart(&site);
+        assert_eq!(settle("203.0.113.0/24"), 2);
+        assert_eq!(kernel(), before);
+    }
+
+    // Each process reads half of this.
+    primary.send(&withdrawal[..20]).unwrap();
+    restart(&site);
+    primary.send(&withdrawal[20..]).unwrap();
+    site.wait_for_route(TABLE[0], "198.18.2.2");
+    site.wait_for_shown("neighbors", "/0/times_established", 1);
+    site.links[PRIMARY].far.set_down().unwrap();
+    site.wait_for_kernel(BACKUP, &table());
+}
+
+#[test]
+fn a_new_policy_sends_and_installs_what_differs() {
+    let site = Site::new();
+    let _daemon = site.start();
+    let [_primary, _backup, mut customer] = connect(&site);
+    let config = site
+        .standard_config()
+        .replace("import = \"accept-all\"", "import = \"some\"");
+    site.configure(&format!(
+        "{config}[[policy.some]]\nunless.prefix = '{}'\naction = 'accept'",
+        TABLE[0]
+    ));
+    restart(&site);
+    wait_for_table(&mut customer, &TABLE[1..]);
+    site.wait_for_kernel(PRIMARY, &table()[1..]);
+}
+
+#[test]
+fn the_old_process_carries_on_and_says_why() {
+    let site = Site::new();
+    let mut daemon = start_installed(&site);
+    let [primary, _backup, mut customer] = connect(&site);
+    let mut assert_refused = |reason: &str| {
+        let said = site.said("restart");
+        assert!(
+            said.contains("carries on") && said.contains(reason),
+            "{said}"
+        );
+        primary.withdraw(&table()[..1]).unwrap();
+        site.wait_for_route(TABLE[0], "198.18.2.2");
+        site.announce(PRIMARY, &primary, &table()[..1]);
+        site.wait_for_kernel(PRIMARY, &table());
+        daemon.check_running().unwrap();
+    };
+    let config = site.standard_config();
+    for (broken, reason) in [
+        ("asn = 'many'".to_owned(), "pbgpd.toml:1"),
+        (
+            format!("{config}hold-time = 9"),
+            "198.18.3.2 would lose its session",
+        ),
+        (
+            config.replace("[fib]\n", "[fib]\ntable = 7\n"),
+            "`fib.table`",
+        ),
+        (
+            config.replace("asn = 64501", "asn = 64501\nmax-prefixes = 1"),
+            "would pass a limit",
+        ),
+    ] {
+        site.configure(&broken);
+        assert_refused(reason);
+    }
+    // It dies at once, and in the middle.
+    for script in [
+        "exit 3",
+        r#"printf '\0\0\0\7"ready"' >&0; head -c 9 >/dev/null; kill -9 $$"#,
+    ] {
+        install(&site, script);
+        assert_refused("it ended");
+    }
+    customer.check_open().unwrap();
+    site.announce(PRIMARY, &primary, &[prefix("203.0.113.0/24")]);
+    customer
+        .wait_for_routes("a new route", |routes| routes.len() == 4)
+        .unwrap();
+}
+
+#[test]
+fn a_link_that_fails_meanwhile_fails_over_at_once() {
+    let site = Site::new();
+    let _daemon = start_installed(&site);
+    let _neighbors = connect(&site);
+    let sign = site.file("frozen");
+    install(
+        &site,
+        &format!(
+            r#"printf '\0\0\0\7"ready"' >&0; head -c 9 >{}; exec sleep 600"#,
+            sign.display()
+        ),
+    );
+    std::thread::scope(|scope| {
+        let restart = scope.spawn(|| site.said("restart"));
+        wait_until("the hand-over", || {
+            sign.metadata().is_ok_and(|it| it.len() > 0)
+        })
+        .unwrap();
+        site.links[PRIMARY].far.set_down().unwrap();
+        assert!(restart.join().unwrap().contains("changed meanwhile"));
+    });
+    site.wait_for_kernel(BACKUP, &table());
+}
