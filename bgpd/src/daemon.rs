@@ -103,12 +103,13 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
     let (marks, has_zebra) = (Marks::load(&config.control_socket), is_zebra_running());
     let mut place = Host::place(&config, has_zebra);
     place.metric = takeover.as_ref().map_or(place.metric, |it| it.metric);
-    let (mut writer, leftovers) = config
-        .router
-        .install_routes
-        .then(|| open_writer(place))
-        .transpose()?
-        .unzip();
+    let written_at = config.router.install_routes.then_some(place);
+    let mut writer = written_at.map(open_writer).transpose()?;
+    let leftovers = writer
+        .as_mut()
+        .filter(|_| takeover.is_none())
+        .map(kernel::leftovers)
+        .transpose()?;
     let host = Host {
         can_reroute: writer.as_mut().is_some_and(Writer::can_reroute),
         has_zebra,
@@ -144,7 +145,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
     };
     let arrived = takeover
         .as_ref()
-        .map(Takeover::neighbors)
+        .map(|it| it.arrived.clone())
         .unwrap_or_default();
     let (neighbors, leftovers) = (
         roster(&config, &arrived, &marks),
@@ -156,11 +157,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
                 .start(settings, neighbors.clone(), leftovers, &config)
                 .await
         }
-        Some(_) => {
-            routing
-                .start_held(settings, neighbors.clone(), leftovers)
-                .await
-        }
+        Some(_) => routing.start_held(settings, neighbors.clone()).await,
     }
 
     let (publish_links, links) = watch::channel(Links {
@@ -176,7 +173,9 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
     let mut inheritances = HashMap::new();
     if let Some(mut takeover) = takeover {
         let own = links.borrow().addresses.clone();
-        takeover.load(&neighbors, &own, &routing).await?;
+        takeover
+            .load(&neighbors, &own, written_at, &routing)
+            .await?;
         inheritances = takeover.finish(&config, &neighbors, &routing, &bfd).await?;
     }
     let (listeners, mut incoming, control) = sockets.map_or_else(|| open_sockets(&config), Ok)?;

@@ -14,14 +14,14 @@ use crate::kernel::{
 use crate::neighbor::Links;
 use crate::routing::RoutingHandle;
 
-/// With the routes that an earlier run left.
-pub fn open_writer(place: Place) -> anyhow::Result<(Writer, Leftovers)> {
-    let mut writer = Writer::open(place)
-        .context("cannot write the kernel's routes, which needs CAP_NET_ADMIN")?;
-    let leftovers = writer
+pub fn open_writer(place: Place) -> anyhow::Result<Writer> {
+    Writer::open(place).context("cannot write the kernel's routes, which needs CAP_NET_ADMIN")
+}
+
+pub fn leftovers(writer: &mut Writer) -> anyhow::Result<Leftovers> {
+    writer
         .leftovers()
-        .context("cannot read the routes of an earlier pbgpd")?;
-    Ok((writer, leftovers))
+        .context("cannot read the routes of an earlier pbgpd")
 }
 
 /// What of this host bears on how routes are installed.

@@ -15,7 +15,8 @@ use pbgp_wire::bfd::State;
 use super::Daemon;
 use crate::control::Reply;
 use crate::handover::{
-    Answer, Channel, Estate, Farewell, LastBfd, LastOutput, PATIENCE, VERSION, fixed_keys, pages,
+    Answer, Channel, Estate, Farewell, Greeting, LastBfd, LastOutput, PATIENCE, VERSION,
+    fixed_keys, pages,
 };
 use crate::launch::TAKE_OVER;
 use crate::monitoring::{flush_log, systemd};
@@ -74,6 +75,14 @@ impl Daemon {
             }
         };
         let offer = async {
+            let greeting = Greeting {
+                version: VERSION,
+                fixed: fixed_keys(&self.config, self.metric),
+                metric: self.metric,
+                arrived: self.arrived.clone(),
+            };
+            // Where it has hung up, its reason says more than our failure to write.
+            _ = channel.aside(move |it| Ok(it.send(&greeting)?)).await;
             channel.aside(|it| it.expect(&Answer::Ready)).await?;
             Ok((Instant::now(), self.offer(&channel).await?))
         };
@@ -156,14 +165,10 @@ impl Daemon {
             sessions
         });
         let estate = Estate {
-            version: VERSION,
-            fixed: fixed_keys(&self.config, self.metric),
-            metric: self.metric,
             sessions: sessions.await?,
         };
         let transfer = async {
             let sent = self.send_estate(channel, estate, outboxes.clone()).await;
-            // Where it has hung up, its reason says more than our failure to write.
             channel
                 .aside(|it| it.expect(&Answer::Accepted))
                 .await

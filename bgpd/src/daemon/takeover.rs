@@ -4,18 +4,20 @@ use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
-use std::thread::JoinHandle;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use pbgp_engine::{Hold, Input, NeighborId, OwnAddress, Run, Session};
+use pbgp_engine::{Adoption, Hold, Input, NeighborId, OwnAddress, Run, Session};
 use pbgp_wire::bfd::Packet;
 
+use super::kernel::{leftovers, open_writer};
 use crate::bfd::{Bfd, Path, Resumption};
 use crate::config::{Config, NeighborConfig, NeighborKey};
 use crate::handover::{
-    Answer, Channel, Estate, Farewell, OpenSession, PATIENCE, VERSION, fixed_keys, pages,
+    Answer, Channel, Estate, Farewell, Greeting, OpenSession, PATIENCE, VERSION, fixed_keys, pages,
 };
+use crate::kernel::Place;
 use crate::monitoring::Monitoring;
 use crate::neighbor::{Inheritance, Inherited, peering};
 use crate::routing::RoutingHandle;
@@ -25,29 +27,25 @@ const POLL: Duration = Duration::from_millis(2);
 pub struct Takeover {
     channel: Channel,
     sessions: Vec<(OpenSession, TcpStream)>,
-    /// They are read while the kernel's routes are listed.
-    pages: Option<JoinHandle<io::Result<Vec<Vec<u8>>>>>,
     /// That of the routes in the kernel.
     pub metric: u32,
+    pub arrived: BTreeSet<NeighborKey>,
 }
 
 impl Takeover {
-    /// From here on, the old process reads no UPDATEs.
     pub fn begin(channel: &Channel, config: &Config) -> anyhow::Result<Self> {
-        Monitoring::prepare(&config.monitoring)?;
-        channel.send(&Answer::Ready)?;
-        let estate: serde_json::Value = channel.receive()?;
+        let greeting: serde_json::Value = channel.receive()?;
         ensure!(
-            estate["version"] == VERSION,
+            greeting["version"] == VERSION,
             "the running pbgpd hands over in version {}, and this one knows only {VERSION}",
-            estate["version"]
+            greeting["version"]
         );
-        let Estate {
+        let Greeting {
             fixed,
             metric,
-            sessions,
+            arrived,
             ..
-        } = serde_json::from_value(estate)?;
+        } = serde_json::from_value(greeting)?;
         let ours = fixed_keys(config, config.fib_metric.unwrap_or(metric));
         if let Some((key, _)) = fixed
             .iter()
@@ -55,39 +53,34 @@ impl Takeover {
         {
             bail!("a hand-over cannot change `{key}`");
         }
-        let with_socket = |session| Ok((session, channel.receive_socket()?.into()));
-        let sessions = sessions
-            .into_iter()
-            .map(with_socket)
-            .collect::<io::Result<_>>()?;
-        let reader = channel.clone();
-        let read = move || {
-            std::iter::repeat_with(|| reader.receive_bytes())
-                .take_while(|page| !page.as_ref().is_ok_and(Vec::is_empty))
-                .collect()
-        };
+        Monitoring::prepare(&config.monitoring)?;
         Ok(Self {
             channel: channel.clone(),
-            sessions,
-            pages: Some(std::thread::Builder::new().spawn(read)?),
+            sessions: Vec::new(),
             metric,
+            arrived,
         })
     }
 
-    pub fn neighbors(&self) -> BTreeSet<NeighborKey> {
-        self.sessions
-            .iter()
-            .map(|(it, _)| it.neighbor.clone())
-            .collect()
-    }
-
-    /// Gives the [held](RoutingHandle::start_held) speaker all routes, and waits for its decisions.
+    /// Has the old process pause, gives the [held](RoutingHandle::start_held) speaker all routes, and waits
+    /// for its decisions. `place` is where routes are written, if any are.
     pub async fn load(
         &mut self,
         roster: &[NeighborConfig],
         own: &[OwnAddress],
+        place: Option<Place>,
         routing: &RoutingHandle,
     ) -> anyhow::Result<()> {
+        routing
+            .wait_for(|routing| (!routing.speaker().awaits_rpki()).then_some(()))
+            .await?;
+        self.sessions = self.channel.aside(receive_sessions).await?;
+        let list = move || {
+            place
+                .map(|place| leftovers(&mut open_writer(place)?))
+                .transpose()
+        };
+        let listing = tokio::task::spawn_blocking(list);
         let mut ids = HashMap::new();
         for (session, socket) in &self.sessions {
             let opened = open(session, socket, roster, own, routing).await;
@@ -99,9 +92,12 @@ impl Takeover {
             })?;
             ids.insert(NeighborId(session.number), id);
         }
-        let pages = self.pages.take().and_then(|reader| reader.join().ok());
-        for page in pages.context("cannot read the routes")?? {
-            let mut runs = pages::decode(page.into()).context("the routes are garbled")?;
+        let (pass, mut pages) = tokio::sync::mpsc::unbounded_channel();
+        let channel = self.channel.clone();
+        let reader = tokio::task::spawn_blocking(move || {
+            receive_pages(&channel, |runs| _ = pass.send(runs))
+        });
+        while let Some(mut runs) = pages.recv().await {
             runs.retain_mut(|run| {
                 ids.get(&run.neighbor)
                     .inspect(|&&id| run.neighbor = id)
@@ -114,6 +110,12 @@ impl Takeover {
                 })
                 .await?;
         }
+        reader.await??;
+        let adoption = Adoption {
+            leftovers: listing.await??.unwrap_or_default(),
+            ..Adoption::default()
+        };
+        routing.give(Input::Adopt(adoption)).await;
         for (session, _) in &self.sessions {
             let (id, owed) = (ids[&NeighborId(session.number)], session.owed());
             routing
@@ -186,6 +188,24 @@ impl Takeover {
         }
         Ok(all)
     }
+}
+
+fn receive_sessions(channel: &Channel) -> anyhow::Result<Vec<(OpenSession, TcpStream)>> {
+    channel.send(&Answer::Ready)?;
+    let Estate { sessions } = channel.receive()?;
+    sessions
+        .into_iter()
+        .map(|session| Ok((session, channel.receive_socket()?.into())))
+        .collect()
+}
+
+fn receive_pages(channel: &Channel, mut each: impl FnMut(Vec<Run>)) -> anyhow::Result<()> {
+    while let page = channel.receive_bytes()?
+        && !page.is_empty()
+    {
+        each(pages::decode(page.into()).context("the routes are garbled")?);
+    }
+    Ok(())
 }
 
 async fn open(

@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! old                                     new
-//! starts it                               reads the configuration
+//! starts it;  Greeting >                  reads the configuration, the rank and the RPKI
 //!                            < Ready
 //! stops reading and sending
 //! Estate, sockets, pages of routes >      lists the kernel's routes, and decides
@@ -30,7 +30,9 @@ use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use state::{Answer, Estate, Farewell, LastBfd, LastOutput, OpenSession, VERSION, fixed_keys};
+pub use state::{
+    Answer, Estate, Farewell, Greeting, LastBfd, LastOutput, OpenSession, VERSION, fixed_keys,
+};
 
 /// For the whole hand-over. pbgpctl waits a little longer.
 pub const PATIENCE: Duration = Duration::from_secs(25);

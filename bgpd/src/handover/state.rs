@@ -1,6 +1,6 @@
 //! The messages of a hand-over that are JSON. Every later release must read them as they are here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU32;
 
 use pbgp_engine::{Direction, Owed};
@@ -22,14 +22,21 @@ pub enum Answer {
     Refused(String),
 }
 
-/// The first message of the old one. A socket follows for each session, in this order.
+/// The first message of the old one.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Estate {
+pub struct Greeting {
     pub version: u32,
     /// See [`fixed_keys`].
     pub fixed: BTreeMap<String, String>,
     /// Of its routes in the kernel.
     pub metric: u32,
+    /// The neighbors that have turned up in a range or on an interface.
+    pub arrived: BTreeSet<NeighborKey>,
+}
+
+/// Its second. A socket follows for each session, in this order.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Estate {
     pub sessions: Vec<OpenSession>,
 }
 
@@ -129,7 +136,12 @@ mod tests {
 
     #[test]
     fn version_1_can_be_read() {
-        let estate = r#"{"version":1,"fixed":{"fib.table":"254"},"metric":1790,"sessions":[{"number":3,
+        let greeting = r#"{"version":1,"fixed":{"fib.table":"254"},"metric":1790,"arrived":[]}"#;
+        assert_eq!(
+            serde_json::from_str::<Greeting>(greeting).unwrap().metric,
+            1790
+        );
+        let estate = r#"{"sessions":[{"number":3,
             "neighbor":{"address":"fe80::1","interface":"e0"},"is_inbound":true,"sent_open":[1],"received_open":[2],
             "unread":[255],"seconds_up":9,"times_established":2,"owes_end_of_rib":[false,true],"owes_refresh":[true,false]}]}"#;
         let session = &serde_json::from_str::<Estate>(estate).unwrap().sessions[0];

@@ -129,25 +129,9 @@ impl RoutingHandle {
     }
 
     /// In place of [`Self::start`], where every route is about to be handed over.
-    pub async fn start_held(
-        &self,
-        settings: Settings,
-        neighbors: Vec<NeighborConfig>,
-        leftovers: Leftovers,
-    ) {
-        let adoption = Adoption {
-            leftovers,
-            time: Default::default(),
-            reconnect_time: Default::default(),
-            graceful: Default::default(),
-            expects_others: false,
-        };
-        let start = move |routing: &mut Routing| {
-            routing.handle(Input::Hold(pbgp_engine::Hold::Decisions));
-            routing.configure(settings, neighbors);
-            routing.handle(Input::Adopt(adoption));
-        };
-        self.call(start).await;
+    pub async fn start_held(&self, settings: Settings, neighbors: Vec<NeighborConfig>) {
+        self.give(Input::Hold(pbgp_engine::Hold::Decisions)).await;
+        self.configure(settings, &neighbors).await;
     }
 
     /// Whether adopted routes are still in use.

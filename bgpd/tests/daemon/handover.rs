@@ -143,7 +143,7 @@ fn the_old_process_carries_on_and_says_why() {
     // It dies at once, and in the middle.
     for script in [
         "exit 3",
-        r#"printf '\0\0\0\7"ready"' >&0; head -c 9 >/dev/null; kill -9 $$"#,
+        r#"printf '\0\0\0\7"ready"' >&0; grep -qazm1 sessions; kill -9 $$"#,
     ] {
         install(&site, script);
         assert_refused("it ended");
@@ -164,16 +164,13 @@ fn a_link_that_fails_meanwhile_fails_over_at_once() {
     install(
         &site,
         &format!(
-            r#"printf '\0\0\0\7"ready"' >&0; head -c 9 >{}; exec sleep 600"#,
+            r#"printf '\0\0\0\7"ready"' >&0; grep -qazm1 sessions; touch {}; exec sleep 600"#,
             sign.display()
         ),
     );
     std::thread::scope(|scope| {
         let restart = scope.spawn(|| site.said("restart"));
-        wait_until("the hand-over", || {
-            sign.metadata().is_ok_and(|it| it.len() > 0)
-        })
-        .unwrap();
+        wait_until("the hand-over", || sign.exists()).unwrap();
         site.links[PRIMARY].far.set_down().unwrap();
         assert!(restart.join().unwrap().contains("changed meanwhile"));
     });

@@ -42,7 +42,8 @@ impl Fib {
         }: Leftovers,
         rib: &mut Rib,
     ) {
-        self.sources = sources;
+        // Until now, what was written was another process's business.
+        (self.sources, self.lost) = (sources, Bitset::default());
         for OwnRoute {
             discard,
             prefix,

@@ -36,6 +36,11 @@ impl Speaker {
             && (self.hold == Hold::Writes || is_written())
     }
 
+    /// Whether its decisions wait for RPKI data.
+    pub fn awaits_rpki(&self) -> bool {
+        self.awaits_rpki
+    }
+
     pub(super) fn defers_decisions(&self) -> bool {
         let is_held = match self.hold {
             Hold::Nothing => false,

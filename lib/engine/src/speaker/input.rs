@@ -37,7 +37,7 @@ pub struct Settings {
 }
 
 /// What an earlier run left in the kernel, and how long to wait for the neighbors.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Adoption {
     /// Forwarding goes on by these until every neighbor has sent End-of-RIB.
     pub leftovers: Leftovers,
@@ -101,7 +101,7 @@ pub enum Input {
     Kernel(KernelEvent),
     /// The kernel is done with the oldest [`Output::Write`](super::Output::Write).
     Written(Outcome),
-    /// What an earlier run left in the kernel. It comes after the settings, and before any session.
+    /// What an earlier run left in the kernel. It comes after the settings, and before any decision.
     Adopt(Adoption),
 
     /// New settings. No route meets half of them, and only what differs as a result is sent.

@@ -79,13 +79,23 @@ impl Kernel {
                 Target::Group(id) => Some(id),
             },
         };
+        let shape = |(&id, object): (&ObjectId, &Object)| ObjectWrite {
+            id,
+            action: match object {
+                Object::Exit(gateway) => ObjectAction::AddExit(*gateway),
+                Object::Group(members) => ObjectAction::AddGroup {
+                    active: members[..1].to_vec(),
+                    standby: members[1..].to_vec(),
+                },
+            },
+        };
         let mut objects: Vec<_> = self.objects.keys().copied().collect();
         objects.sort_by_key(|id| matches!(self.objects[id], Object::Exit(_)));
         Leftovers {
             routes: self.routes.iter().map(route).collect(),
             objects,
             sources: Default::default(),
-            shapes: Vec::new(),
+            shapes: self.objects.iter().map(shape).collect(),
         }
     }
 

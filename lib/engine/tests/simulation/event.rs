@@ -29,6 +29,7 @@ pub enum Event {
     /// A prefix limit, for a while.
     Limit(Port, u32, Duration),
     Restart(usize),
+    HandOver(usize),
     SwapRank(usize),
     RefuseWrites(usize, Duration),
     DeleteRoute(usize, IpNet),
@@ -65,6 +66,7 @@ impl Event {
             (14, _) => Self::RefuseWrites(router, any_time(rng)),
             (15, _) => Self::DeleteRoute(router, *rng.choice(&plan.prefixes).unwrap()),
             (17, _) => Self::Limit(port, rng.u32(..=plan.prefixes.len() as u32), any_time(rng)),
+            (18, _) => Self::HandOver(router),
             (16, _) => Self::DeleteObject(router, rng.usize(..100)),
             _ => {
                 let own = &plan.routers[router].networks;
@@ -146,6 +148,14 @@ impl Network {
             }
             Event::Restart(router) if self.nodes[router].is_some() => self.start(router),
             Event::Restart(_) => {}
+            Event::HandOver(router) => {
+                if self.nodes[router]
+                    .as_mut()
+                    .is_some_and(|node| node.hand_over(&self.plan, now))
+                {
+                    self.swap_rank(router);
+                }
+            }
             Event::SwapRank(router) => self.swap_rank(router),
             Event::RefuseWrites(router, time) => {
                 if let Some(node) = &mut self.nodes[router] {

@@ -83,6 +83,15 @@ impl Neighbor {
         self.new_socket = (self.session.handle_connected(direction, now)).then_some(socket);
     }
 
+    /// Whether the speaker has heard all, and the neighbor is in no graceful restart.
+    pub fn can_be_handed_over(&self) -> bool {
+        !self.feed.is_waiting() && self.session.restarting() == Families::NONE
+    }
+
+    pub fn has_room(&self) -> bool {
+        !self.is_full
+    }
+
     pub fn prefix_limit(&self) -> u32 {
         self.limit.map_or(u32::MAX, |(limit, _)| limit)
     }

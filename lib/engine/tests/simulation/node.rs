@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pbgp_engine::{
-    Batch, Input, InstallConfig, KernelEvent, Output, Progress, RestartMode, RouterConfig,
-    RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
+    Adoption, Batch, Hold, Input, InstallConfig, KernelEvent, Output, Progress, RestartMode,
+    RouterConfig, RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
 };
 
 use crate::igp::Igp;
@@ -20,6 +20,8 @@ const ADOPT_TIME: Duration = Duration::from_secs(100);
 pub struct Node {
     index: usize,
     pub speaker: Speaker,
+    config: RouterConfig,
+    tuning: Tuning,
     is_idle: bool,
     pub kernel: Kernel,
     in_flight: VecDeque<Batch>,
@@ -47,9 +49,12 @@ impl Node {
             ..RouterConfig::new(own.asn, router_id(index))
         };
         let neighbors = (0..).zip(plan.ports(index));
+        let tuning = tuning(rng);
         let mut node = Self {
             index,
-            speaker: Speaker::new(config, tuning(rng)),
+            config,
+            tuning,
+            speaker: Speaker::new(config, tuning),
             is_idle: false,
             kernel,
             in_flight: VecDeque::new(),
@@ -67,7 +72,7 @@ impl Node {
             .filter(|_| own.restart_mode == RestartMode::Full);
         let (leftovers, graceful) = (node.kernel.leftovers(), graceful.map(|it| it.id).collect());
         node.give(
-            Input::Adopt(pbgp_engine::Adoption {
+            Input::Adopt(Adoption {
                 leftovers,
                 time: ADOPT_TIME,
                 reconnect_time: ADOPT_TIME / 2,
@@ -81,6 +86,72 @@ impl Node {
         }
         node.learn_underlay(now);
         node
+    }
+
+    /// Puts a new speaker behind the same sessions, if pbgpd would now. That may move no traffic.
+    pub fn hand_over(&mut self, plan: &Plan, now: Instant) -> bool {
+        if !self.speaker.is_at_rest(now) || !self.neighbors.iter().all(Neighbor::can_be_handed_over)
+        {
+            return false;
+        }
+        let old = std::mem::replace(&mut self.speaker, Speaker::new(self.config, self.tuning));
+        self.give(Input::Hold(Hold::Decisions), now);
+        self.reload(plan, now);
+        self.give(underlay(UnderlayChange::Addresses(Default::default())), now);
+        for port in plan.ports(self.index) {
+            self.set_carrier(port, plan.links[port.link].has_carrier, now);
+        }
+        (self.underlay.clone().into_iter())
+            .for_each(|route| self.give(underlay(UnderlayChange::Added(route)), now));
+
+        let open = Vec::from_iter(
+            self.neighbors
+                .iter()
+                .filter_map(|it| Some((it.id, old.session(it.id)?, it.has_room()))),
+        );
+        for &(id, session, _) in &open {
+            self.speaker
+                .inherit_session(id, old.view().peering(session).to_owned());
+        }
+        for (runs, _) in std::iter::successors(Some(old.bequeath(0)), |(_, next)| {
+            Some(old.bequeath((*next)?))
+        }) {
+            runs.iter().for_each(|run| self.speaker.inherit(run));
+        }
+        self.give(
+            Input::Adopt(Adoption {
+                leftovers: self.kernel.leftovers(),
+                ..Adoption::default()
+            }),
+            now,
+        );
+        open.iter()
+            .for_each(|&(id, ..)| self.speaker.inherit_owed(id, old.owed(id)));
+        self.give(Input::Hold(Hold::Writes), now);
+        while self.speaker.work(now) != Progress::Idle {}
+        assert!(self.speaker.is_at_rest(now));
+        self.carry_out(now);
+        assert!(self.in_flight.is_empty());
+
+        self.give(Input::Hold(Hold::Nothing), now);
+        if old.view().status().install_failures == 0 && self.kernel_refuses_until.is_none() {
+            let changes = self.kernel.changes;
+            while self.speaker.work(now) != Progress::Idle || !self.in_flight.is_empty() {
+                self.carry_out(now);
+                let outcomes = Vec::from_iter(
+                    self.in_flight
+                        .drain(..)
+                        .map(|batch| self.kernel.write(batch)),
+                );
+                outcomes
+                    .into_iter()
+                    .for_each(|it| self.give(Input::Written(it), now));
+            }
+            assert_eq!(self.kernel.changes, changes);
+        }
+        open.iter()
+            .for_each(|&(id, _, has_room)| self.give(Input::Writable(id, has_room), now));
+        true
     }
 
     pub fn give(&mut self, input: Input, now: Instant) {

@@ -24,6 +24,7 @@ impl Stages {
     /// Takes over what an earlier run left in the kernel.
     pub fn adopt(&mut self, leftovers: Leftovers) {
         self.fib.adopt(leftovers, &mut self.rib);
+        self.fib.follow_sources(&self.rib);
     }
 
     /// Removes some adopted routes from the kernel, once those that have come in are decided.
