@@ -33,6 +33,7 @@ use crate::routing::{self, Routing, RoutingHandle};
 use crate::rpki::RpkiHandle;
 use crate::snapshot::Snapshot;
 use crate::throttle::Throttle;
+pub use kernel::remove_leftovers;
 use kernel::{Host, follow_kernel, open_writer};
 use marks::Marks;
 use reload::{Reloads, Trial};

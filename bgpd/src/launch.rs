@@ -25,6 +25,9 @@ struct Arguments {
     /// Check the configuration, and exit
     #[arg(long)]
     check: bool,
+    /// Remove the kernel routes that a crashed pbgpd has left, and exit
+    #[arg(long, conflicts_with = "check")]
+    remove_routes: bool,
     /// One of error, warn, info and debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -58,6 +61,9 @@ pub fn pbgpd() -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    if arguments.remove_routes {
+        return crate::daemon::remove_leftovers(&arguments.config);
+    }
     let predecessor = arguments
         .take_over
         .then(Channel::to_predecessor)

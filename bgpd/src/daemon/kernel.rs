@@ -1,9 +1,10 @@
 //! Joining the kernel's writer and monitor to the rest of the daemon.
 
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use pbgp_engine::{Input, InstallConfig, KernelEvent, Leftovers, UnderlayChange};
 use tokio::sync::watch;
 
@@ -22,6 +23,24 @@ pub fn leftovers(writer: &mut Writer) -> anyhow::Result<Leftovers> {
     writer
         .leftovers()
         .context("cannot read the routes of an earlier pbgpd")
+}
+
+/// Does what a pbgpd with this configuration would have done on SIGTERM, had it lived.
+pub fn remove_leftovers(path: &Path) -> anyhow::Result<()> {
+    // A broken file may be the very reason why no pbgpd runs.
+    let socket = match Config::load(path) {
+        Ok(config) if config.keeps_routes_on_stop || !config.router.install_routes => return Ok(()),
+        Ok(config) => config.control_socket,
+        Err(_) => pbgp_control::DEFAULT_SOCKET.into(),
+    };
+    ensure!(
+        UnixStream::connect(&socket).is_err(),
+        "a pbgpd answers on {}, so its routes stay",
+        socket.display()
+    );
+    open_writer(Place::default())?
+        .clear()
+        .context("cannot remove the routes from the kernel")
 }
 
 /// What of this host bears on how routes are installed.

@@ -12,6 +12,7 @@ const LINK_HEADER_LEN: usize = 16;
 pub const ADDRESS_HEADER_LEN: usize = 8;
 const NEIGHBOR_HEADER_LEN: usize = 12;
 const IFLA_CARRIER_DOWN_COUNT: u16 = 48;
+const IFLA_VRF_TABLE: u16 = 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LinkState {
@@ -79,6 +80,16 @@ impl Link {
         let put = |out: &mut Vec<u8>| out.extend(header.as_flattened());
         netlink.ask(libc::RTM_GETLINK, put, Self::read).ok()?
     }
+}
+
+/// The routing table of a link that is a VRF.
+pub fn vrf_table(body: &[u8]) -> Option<u32> {
+    let info = attribute(body.get(LINK_HEADER_LEN..)?, libc::IFLA_LINKINFO)?;
+    attribute(info, libc::IFLA_INFO_KIND).filter(|kind| kind == b"vrf\0")?;
+    u32_at(
+        attribute(attribute(info, libc::IFLA_INFO_DATA)?, IFLA_VRF_TABLE)?,
+        0,
+    )
 }
 
 /// An address of this host, as the kernel tells of it.

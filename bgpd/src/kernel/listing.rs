@@ -9,7 +9,7 @@ use pbgp_wire::{Families, Family};
 
 use super::link::Link;
 use super::nexthop::Objects;
-use super::route::{KernelRoute, Place, ROUTE_HEADER_LEN};
+use super::route::{KernelRoute, ROUTE_HEADER_LEN, Scope};
 
 pub struct Listing {
     pub links: Vec<Link>,
@@ -24,7 +24,7 @@ impl Listing {
     pub fn read(
         families: Families,
         protocols: Option<BTreeSet<u8>>,
-        ours: Place,
+        scope: Scope,
         writer_pause: &Mutex<()>,
     ) -> io::Result<Self> {
         let mut netlink = Netlink::open()?;
@@ -48,7 +48,7 @@ impl Listing {
                     let route =
                         KernelRoute::read(body).filter(|route| Family::of(&route.prefix) == family);
                     route
-                        .filter(|route| !route.is_ours(ours) && route.matters(ours))
+                        .filter(|route| !route.is_ours(scope.ours) && route.matters(scope))
                         .map(|_| body.to_vec())
                 })?);
             }

@@ -20,13 +20,13 @@ use pbgp_wire::{Families, Family};
 use super::link::{KernelAddress, Link, LinkState, read_neighbor};
 use super::listing::Listing;
 use super::nexthop::{KernelObject, Objects, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
-use super::route::{KernelRoute, Place};
+use super::route::{KernelRoute, Scope};
 
 const SKIP_NOTIFY: &str = "/proc/sys/net/ipv6/route/skip_notify_on_dev_down";
 
 #[derive(Default)]
 pub struct Mirror {
-    pub ours: Place,
+    pub scope: Scope,
     /// Those of `addresses` that cannot be used yet.
     tentative: Vec<OwnAddress>,
     pub links: HashMap<InterfaceIndex, Link>,
@@ -52,9 +52,9 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(ours: Place) -> Self {
+    pub fn new(scope: Scope) -> Self {
         Self {
-            ours,
+            scope,
             protocols: [libc::RTPROT_KERNEL].into(),
             ..Self::default()
         }
@@ -151,11 +151,11 @@ impl Mirror {
 
     fn apply_route(&mut self, message: &Message, route: &KernelRoute) {
         let KernelRoute { prefix, metric, .. } = *route;
-        if route.is_ours(self.ours) {
+        if route.is_ours(self.scope.ours) {
             return self.events.push(KernelEvent::RouteLost(prefix));
-        } else if !route.matters(self.ours) {
+        } else if !route.matters(self.scope) {
             return;
-        } else if let Some(rival) = route.rival_elsewhere(self.ours) {
+        } else if let Some(rival) = route.rival_elsewhere(self.scope) {
             return self.push(match message.kind {
                 libc::RTM_DELROUTE => UnderlayChange::Removed(rival),
                 _ => UnderlayChange::Added(rival),
@@ -163,7 +163,7 @@ impl Mirror {
         }
         self.pointers.remove(&(prefix, metric));
         if message.kind == libc::RTM_DELROUTE {
-            let paths = route.paths(&self.objects, self.ours).into_iter();
+            let paths = route.paths(&self.objects, self.scope.ours).into_iter();
             return paths.for_each(|(path, _)| self.push(UnderlayChange::Removed(path)));
         }
         if i32::from(message.flags) & libc::NLM_F_REPLACE != 0 {
@@ -176,10 +176,10 @@ impl Mirror {
     /// Notes what another's route depends on, and returns the paths of it that are not dead.
     fn note_route(&mut self, route: &KernelRoute) -> Vec<UnderlayRoute> {
         self.protocols.insert(route.protocol);
-        if let Some(rival) = route.rival_elsewhere(self.ours) {
+        if let Some(rival) = route.rival_elsewhere(self.scope) {
             return vec![rival];
         }
-        let paths = route.paths(&self.objects, self.ours);
+        let paths = route.paths(&self.objects, self.scope.ours);
         (self.pointers).extend(route.object().map(|id| ((route.prefix, route.metric), id)));
         if route.protocol != libc::RTPROT_KERNEL && route.prefix.addr().is_ipv4() {
             self.used_links

@@ -15,10 +15,11 @@ use pbgp_netlink::{KIND_OFFSET, Message, Netlink, PORT_OFFSET};
 use pbgp_wire::Families;
 use socket2::{SockFilter, SockRef};
 
-use super::link::{ADDRESS_HEADER_LEN, KernelAddress, Link, LinkState};
+use super::link::{ADDRESS_HEADER_LEN, KernelAddress, Link, LinkState, vrf_table};
 use super::listing::Listing;
 use super::mirror::Mirror;
 use super::nexthop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET};
+use super::route::Scope;
 use super::{Place, Writer};
 
 const GROUPS: [u32; 7] = [
@@ -76,11 +77,14 @@ impl Monitor {
             socket.attach_filter(&drop_from(writer.port()))?;
         }
         (GROUPS.into_iter()).try_for_each(|group| events.socket.add_membership(group))?;
+        let mut queries = Netlink::open()?;
+        let vrf_tables = queries.dump(libc::RTM_GETLINK, libc::AF_UNSPEC, vrf_table)?;
+        let is_vrf = vrf_tables.contains(&ours.table);
         let mut monitor = Self {
             events,
-            queries: Netlink::open()?,
+            queries,
             writer_pause: writer.map(Writer::pause).unwrap_or_default(),
-            mirror: Mirror::new(ours),
+            mirror: Mirror::new(Scope { ours, is_vrf }),
             relisting: None,
             relisting_due: Instant::now(),
             asking: None,
@@ -203,7 +207,7 @@ impl Monitor {
             &[0; ADDRESS_HEADER_LEN],
             KernelAddress::read,
         )?);
-        let listing = Listing::read(Families::ALL, None, mirror.ours, &self.writer_pause)?;
+        let listing = Listing::read(Families::ALL, None, mirror.scope, &self.writer_pause)?;
         mirror.set_links(&listing.links);
         mirror.adopt(listing);
         mirror.in_doubt = Families::NONE;
@@ -239,8 +243,8 @@ impl Monitor {
             && Instant::now() >= self.relisting_due
         {
             let (families, protocols) = (mirror.in_doubt, mirror.protocols.clone());
-            let (ours, pause) = (mirror.ours, Arc::clone(&self.writer_pause));
-            let read = move || Listing::read(families, Some(protocols), ours, &pause);
+            let (scope, pause) = (mirror.scope, Arc::clone(&self.writer_pause));
+            let read = move || Listing::read(families, Some(protocols), scope, &pause);
             self.relisting = Some(Relisting {
                 thread: thread::Builder::new()
                     .name("pbgpd-listing".into())

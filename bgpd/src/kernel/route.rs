@@ -40,6 +40,14 @@ impl Default for Place {
     }
 }
 
+/// The tables that one pbgpd follows.
+#[derive(Clone, Copy, Default)]
+pub struct Scope {
+    pub ours: Place,
+    /// Our table is a VRF's, so it also has the routes that the main and the local table have otherwise.
+    pub is_vrf: bool,
+}
+
 /// One path of a route or nexthop object.
 #[derive(Clone, Copy)]
 pub struct Way {
@@ -131,24 +139,27 @@ impl<'a> KernelRoute<'a> {
     }
 
     /// Those of the local table count too: they are this host's addresses, which no next hop may be.
-    fn resolves_next_hops(&self) -> bool {
-        [libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL]
-            .map(u32::from)
-            .contains(&self.table)
+    fn resolves_next_hops(&self, scope: Scope) -> bool {
+        match scope.is_vrf {
+            true => self.table == scope.ours.table,
+            false => [libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL]
+                .map(u32::from)
+                .contains(&self.table),
+        }
     }
 
-    pub fn matters(&self, ours: Place) -> bool {
-        self.resolves_next_hops() || self.place() == ours
+    pub fn matters(&self, scope: Scope) -> bool {
+        self.resolves_next_hops(scope) || self.place() == scope.ours
     }
 
     /// All that counts of it, if it stands where ours do, and that is in a table of their own.
-    pub fn rival_elsewhere(&self, ours: Place) -> Option<UnderlayRoute> {
+    pub fn rival_elsewhere(&self, scope: Scope) -> Option<UnderlayRoute> {
         let rival = UnderlayRoute {
             kind: RouteKind::Elsewhere,
             is_rival: true,
             ..UnderlayRoute::new(self.prefix)
         };
-        (self.place() == ours && !self.resolves_next_hops()).then_some(rival)
+        (self.place() == scope.ours && !self.resolves_next_hops(scope)).then_some(rival)
     }
 
     pub fn discard(&self) -> Option<Discard> {

@@ -2,10 +2,11 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use pbgp_lab::{Neighbor, Process, wait_until};
-use pbgp_wire::write_withdrawals;
+use pbgp_wire::{Families, write_end_of_rib, write_withdrawals};
 
 use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, wait_for_log, wait_for_table};
 
@@ -175,4 +176,84 @@ fn a_link_that_fails_meanwhile_fails_over_at_once() {
         assert!(restart.join().unwrap().contains("changed meanwhile"));
     });
     site.wait_for_kernel(BACKUP, &table());
+}
+
+#[test]
+fn whichever_process_is_killed_and_whenever_the_routes_stay() {
+    const STEPS: u32 = 12;
+    let site = Site::new();
+    let (mut daemon, mut neighbors) = (site.start(), connect(&site));
+    let start = Instant::now();
+    restart(&site);
+    let (length, mut ends_of_rib) = (start.elapsed(), Vec::new());
+    Families::ALL
+        .iter()
+        .for_each(|family| write_end_of_rib(&mut ends_of_rib, family));
+    for (step, kills_old) in (0..STEPS).flat_map(|step| [(step, true), (step, false)]) {
+        wait_until("one process", || daemon.living().len() == 1).unwrap();
+        let old = daemon.living()[0];
+        std::thread::scope(|scope| {
+            let restart = scope.spawn(|| site.said("restart"));
+            let new = || daemon.living().into_iter().find(|&it| it != old);
+            while new().is_none() && !restart.is_finished() {}
+            let new = new().unwrap_or(old);
+            // Later steps are further apart: most of the time is the old process's leaving.
+            std::thread::sleep(length * step.pow(2) / STEPS.pow(2) + Duration::from_micros(100));
+            daemon.kill_member(if kills_old { old } else { new });
+        });
+        let answers = || site.pbgpctl("show status").status.success();
+        let is_routing = || daemon.living().len() == 1 && answers();
+        wait_until("one that routes, or none", || {
+            daemon.living().is_empty() || is_routing()
+        })
+        .unwrap();
+        site.wait_for_kernel(PRIMARY, &table());
+        if daemon.living().is_empty() {
+            daemon = site.start();
+            neighbors = connect(&site);
+            for neighbor in &neighbors {
+                neighbor.send(&ends_of_rib).unwrap();
+            }
+            wait_until("the end of the adoption", || {
+                site.said("restart").contains("has taken over")
+            })
+            .unwrap();
+        }
+        neighbors[PRIMARY].withdraw(&table()).unwrap();
+        site.wait_for_kernel(BACKUP, &table());
+        site.announce(PRIMARY, &neighbors[PRIMARY], &table());
+        site.wait_for_kernel(PRIMARY, &table());
+    }
+}
+
+#[test]
+fn the_routes_of_a_crashed_process_are_removed_on_request() {
+    let site = Site::new();
+    let (daemon, _neighbors) = (site.start(), connect(&site));
+    let remove = || {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_pbgpd"));
+        command
+            .arg("--remove-routes")
+            .arg("--config")
+            .arg(site.file("pbgpd.toml"));
+        site.namespace.run(command)
+    };
+    assert!(
+        remove()
+            .unwrap_err()
+            .to_string()
+            .contains("a pbgpd answers")
+    );
+    crate::site::crash(daemon);
+    site.configure(
+        &site
+            .standard_config()
+            .replace("[fib]\n", "[fib]\nkeep-on-stop = true\n"),
+    );
+    remove().unwrap();
+    site.wait_for_kernel(PRIMARY, &table());
+    site.configure("asn = 'broken'");
+    remove().unwrap();
+    site.wait_for_kernel(PRIMARY, &[]);
+    assert_eq!(site.namespace.nexthop_count().unwrap(), 0);
 }

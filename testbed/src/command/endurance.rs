@@ -1,4 +1,4 @@
-//! `soak` and `bfd-load`: does anything break?
+//! `soak`, `bfd-load` and `restarts`: does anything break?
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -10,9 +10,9 @@ use pbgp_lab::{Bfd, Daemon};
 use serde::Serialize;
 
 use super::{Setup, json, print, require_namespaces, runs_parser};
-use crate::endurance::bfd_load;
 use crate::endurance::soak::{self, Sample};
 use crate::endurance::trend::{FEWEST_SAMPLES, Trend};
+use crate::endurance::{bfd_load, restarts};
 use crate::programs::Programs;
 use crate::results::{FORMAT_VERSION, Grid};
 use crate::workload::{Provenance, Routes};
@@ -202,6 +202,63 @@ impl BfdLoad {
             ),
         })?;
         ensure!(pbgpd + bird == 0, "BFD flapped");
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Restarts {
+    /// How many
+    #[arg(long, value_name = "N", default_value_t = 20, value_parser = runs_parser())]
+    runs: usize,
+    /// How many BFD packets may be missed, at 300 ms each
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    #[arg(value_parser = value_parser!(u8).range(1..=50))]
+    multiplier: u8,
+    #[command(flatten)]
+    setup: Setup,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Restarts {
+    pub fn execute(self) -> Result<()> {
+        require_namespaces()?;
+        let daemons = [Daemon::Pbgpd, Daemon::Bird, Daemon::Frr];
+        let programs = Programs::find(daemons, self.setup.pbgpd.as_deref())?;
+        let routes = Routes::load(&self.setup.open("reset")?, self.setup.seed)?;
+        let bfd = Bfd {
+            interval_ms: 300,
+            multiplier: self.multiplier,
+        };
+        let start = Instant::now();
+        let outcome = restarts::run(&programs, &routes, bfd, self.runs)?;
+        let report = Report::new(&programs, &routes, start, outcome)?;
+        let restarts::Outcome {
+            packets,
+            lost_packets,
+            updates,
+            session_resets,
+            ..
+        } = report.found;
+        let mut pauses = report.found.pause_seconds.clone();
+        pauses.sort_by(f64::total_cmp);
+        print(match self.json {
+            true => json(&report)?,
+            false => format!(
+                "{}{} restarts under {updates} UPDATEs: {lost_packets} of {packets} packets lost, {session_resets} sessions reset, every table right.\n\
+                 Route work paused for {:.2} s at the median, and {:.2} s at most.\n",
+                report.heading(),
+                self.runs,
+                pauses[self.runs / 2],
+                pauses[self.runs - 1],
+            ),
+        })?;
+        ensure!(
+            lost_packets + session_resets == 0,
+            "the restarts were noticed"
+        );
         Ok(())
     }
 }

@@ -53,6 +53,8 @@ pub enum Command {
     Soak(endurance::Soak),
     /// Count false BFD failures, at pbgpd and at BIRD, while full tables load and fail
     BfdLoad(endurance::BfdLoad),
+    /// Run `pbgpctl restart` again and again, between BIRD and FRR, and count lost packets and sessions
+    Restarts(endurance::Restarts),
 }
 
 impl Command {
@@ -75,6 +77,7 @@ impl Command {
             Self::CheckMethod(check) => check.execute(),
             Self::Soak(soak) => soak.execute(),
             Self::BfdLoad(load) => load.execute(),
+            Self::Restarts(restarts) => restarts.execute(),
         }
     }
 }

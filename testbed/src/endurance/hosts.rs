@@ -111,6 +111,18 @@ impl Peer {
         bfd: Bfd,
         routes: Option<&Routes>,
     ) -> Result<Self> {
+        Self::start_adjusted(number, router, program, bfd, routes, |_| ())
+    }
+
+    /// The same, once `adjust` has seen its configuration, whose first neighbor is the router.
+    pub fn start_adjusted(
+        number: u8,
+        router: &Namespace,
+        program: &Program,
+        bfd: Bfd,
+        routes: Option<&Routes>,
+        adjust: impl FnOnce(&mut RouterConfig),
+    ) -> Result<Self> {
         let (link, asn) = (Link::new(number, router)?, ROUTER_ASN + u32::from(number));
         let source = routes
             .map(|routes| anyhow::Ok(Source::new(Link::new(100, &link.far.namespace)?, routes)))
@@ -122,11 +134,14 @@ impl Peer {
         };
         // When its link returns, BIRD may have a session before it has an IPv6 address.
         let next_hop = format!("ipv6 next hop address {};", link.far.ipv6);
-        session.extra.extend((!is_pbgpd).then_some(next_hop));
+        session
+            .extra
+            .extend((program.daemon() == Daemon::Bird).then_some(next_hop));
         let mut config = RouterConfig::new(asn, link.far.ipv4);
         (config.kernel_routes, config.fast_reroute) = (is_pbgpd, is_pbgpd);
         config.neighbors.push(session);
         (config.neighbors).extend(source.as_ref().map(Source::as_neighbor));
+        adjust(&mut config);
         let mut peer = Self {
             link,
             asn,
@@ -153,6 +168,12 @@ impl Peer {
 
     pub fn router(&self) -> Result<&Router> {
         Ok(&self.running.as_ref().context("it was killed")?.0)
+    }
+
+    /// Has this pbgpd hand over to a new process.
+    pub fn hand_over(&self) -> Result<()> {
+        self.router()?.control("restart")?;
+        Ok(())
     }
 
     /// The session on which it gets its table.

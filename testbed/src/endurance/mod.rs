@@ -3,5 +3,6 @@
 pub mod bfd_load;
 mod disk;
 mod hosts;
+pub mod restarts;
 pub mod soak;
 pub mod trend;

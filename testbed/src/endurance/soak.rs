@@ -6,7 +6,8 @@
 //! feed -- backup (pbgpd) --+
 //! ```
 //!
-//! The router lives through the whole run, so that a leak adds up. It is the backup that is killed.
+//! The router lives through the whole run, so that a leak adds up. It is the backup that is killed,
+//! and that hands over.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -27,7 +28,8 @@ use tempfile::TempDir;
 
 use super::disk::Disk;
 use super::hosts::{
-    FEED_ASN, Peer, ROUTER_ASN, check_sessions, wait_for_kernel_to_equal_rib, wait_for_sessions,
+    FEED_ASN, Peer, ROUTER_ASN, Source, check_sessions, wait_for_kernel_to_equal_rib,
+    wait_for_sessions,
 };
 use crate::network::{eventually, host};
 use crate::programs::Programs;
@@ -47,6 +49,7 @@ enum Disturbance {
     Churn,
     KillPrimary,
     KillBackup,
+    HandOver,
     Reload,
     FullDisk,
 }
@@ -123,6 +126,7 @@ impl<'a> Soak<'a> {
             Churn,
             KillPrimary,
             KillBackup,
+            HandOver,
             Reload,
             FullDisk,
         ];
@@ -175,6 +179,7 @@ impl<'a> Soak<'a> {
                 self.backup.kill();
                 self.backup.restart()?;
             }
+            Disturbance::HandOver => self.hand_over()?,
             Disturbance::Reload => {
                 ensure!(self.reload("asn = ").is_err(), "a broken file was taken");
                 self.prefer(1)?;
@@ -185,6 +190,17 @@ impl<'a> Soak<'a> {
             Disturbance::FullDisk => self.fill_disk()?,
         }
         Ok(())
+    }
+
+    /// The backup hands over while its feed takes the table back, and again while it returns.
+    fn hand_over(&self) -> Result<()> {
+        let (source, session) = self.backup.feed()?;
+        for send in [Source::withdraw, Source::announce] {
+            send(source, session)?;
+            // It refuses while it still uses routes that it adopted after a kill.
+            eventually("the backup to hand over", || self.backup.hand_over())?;
+        }
+        Ok(session.check_open()?)
     }
 
     fn await_failover(&self) -> Result<()> {

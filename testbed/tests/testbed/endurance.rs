@@ -17,3 +17,12 @@ fn bfd_under_load_is_counted_at_both_ends() {
     assert_eq!(report["false_downs"]["pbgpd"], 0);
     assert_eq!(report["false_downs"]["bird"], 0);
 }
+
+#[test]
+fn restarts_between_bird_and_frr_lose_nothing() {
+    let report = Desk::new().json("restarts --prefixes 500 --runs 3 --multiplier 20");
+    assert_eq!(report["pause_seconds"].as_array().unwrap().len(), 3);
+    assert_ne!(report["packets"], 0);
+    assert_eq!(report["lost_packets"], 0);
+    assert_eq!(report["session_resets"], 0);
+}

@@ -125,6 +125,23 @@ impl Process {
         usage::of_group(self.id())
     }
 
+    /// The program, if it still runs, and its living descendants. Unlike [`Self::check_running`], this
+    /// spares those that outlive it.
+    pub fn living(&self) -> Vec<u32> {
+        Vec::from_iter(
+            usage::living(self.id())
+                .iter()
+                .map(|pid| pid.as_raw().cast_unsigned()),
+        )
+    }
+
+    /// Sends SIGKILL to this one of [those](Self::living), if it is one.
+    pub fn kill_member(&self, id: u32) {
+        if self.living().contains(&id) {
+            let _ = kill(Pid::from_raw(id.cast_signed()), Signal::SIGKILL);
+        }
+    }
+
     fn pid(&self) -> Pid {
         Pid::from_raw(self.id().cast_signed())
     }

@@ -31,15 +31,24 @@ impl Sum for Usage {
 }
 
 pub(super) fn of_group(group: u32) -> Usage {
+    members(group).filter_map(of_process).sum()
+}
+
+/// A zombie has no memory, and so no usage.
+pub(super) fn living(group: u32) -> Vec<Pid> {
+    members(group)
+        .filter(|&pid| of_process(pid).is_some())
+        .collect()
+}
+
+fn members(group: u32) -> impl Iterator<Item = Pid> {
     let group = Pid::from_raw(group.cast_signed());
     fs::read_dir("/proc")
         .into_iter()
         .flatten()
         .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
         .map(Pid::from_raw)
-        .filter(|&pid| getpgid(Some(pid)) == Ok(group))
-        .filter_map(of_process)
-        .sum()
+        .filter(move |&pid| getpgid(Some(pid)) == Ok(group))
 }
 
 fn of_process(pid: Pid) -> Option<Usage> {
