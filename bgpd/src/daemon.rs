@@ -3,6 +3,7 @@
 mod commands;
 mod kernel;
 mod marks;
+mod rank_check;
 mod reload;
 mod restart;
 mod roster;
@@ -36,6 +37,7 @@ use crate::throttle::Throttle;
 pub use kernel::remove_leftovers;
 use kernel::{Host, follow_kernel, open_writer};
 use marks::Marks;
+use rank_check::RankCheck;
 use reload::{Reloads, Trial};
 use roster::roster;
 use takeover::Takeover;
@@ -62,6 +64,7 @@ struct Daemon {
     admission_log: Throttle,
     routing: RoutingHandle,
     rank: RankHandle,
+    rank_check: RankCheck,
     rpki: RpkiHandle,
     links: watch::Receiver<Links>,
     monitoring: Monitoring,
@@ -188,6 +191,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
         discoveries: HashMap::new(),
         discovered,
         admission_log: Throttle::default(),
+        rank_check: RankCheck::default(),
         path: path.to_owned(),
         trial: None,
         reloads: Reloads::default(),
@@ -225,6 +229,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
             () = Trial::expiry(daemon.trial.as_ref()) => drop(daemon.roll_back().await),
             _ = checks.tick() => {
                 daemon.check_for_zebra().await;
+                daemon.rank_check.run(&daemon.routing).await;
                 daemon.forget_absent_neighbors().await;
             }
             _ = terminate.recv() => break Ok(()),

@@ -172,7 +172,9 @@ impl Answer {
                 Ok(())
             }
             Request::Rank { top } => {
-                let ranked = self.call(|routing| routing.view().status().ranked).await?;
+                let (ranked, matched) = self
+                    .call(|it| (it.view().status().ranked, it.view().matched()))
+                    .await?;
                 let (top, mut listed) = (top.min(ranked), Vec::new());
                 for start in (0..top).step_by(PAGE_LEN) {
                     let positions = start..top.min(start + PAGE_LEN);
@@ -181,7 +183,7 @@ impl Answer {
                         .await?;
                     listed.extend(page.iter().filter_map(report::ranked_prefix));
                 }
-                self.send([report::rank(&snapshot.rank, ranked, listed)])
+                self.send([report::rank(&snapshot.rank, ranked, matched, listed)])
                     .await
             }
         }

@@ -304,11 +304,18 @@ fn on_the_wire(next_hop: Option<NextHop>, attributes: PathAttributes) -> Path {
     }
 }
 
-pub fn rank(status: &RankStatus, prefixes: usize, top: Vec<RankedPrefix>) -> Rank {
+pub fn rank(
+    status: &RankStatus,
+    prefixes: usize,
+    matched: pbgp_engine::Matched,
+    top: Vec<RankedPrefix>,
+) -> Rank {
     let shown = |time: SystemTime| humantime::format_rfc3339_seconds(time).to_string();
     Rank {
         file: status.file.as_ref().map(|file| file.display().to_string()),
         prefixes,
+        matched_prefixes: matched.prefixes,
+        matched_share: matched.share,
         loaded: status.loaded.map(shown),
         expires: status.expires.map(shown),
         expired: status.has_expired(),

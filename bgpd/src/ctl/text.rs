@@ -209,10 +209,14 @@ pub fn neighbor(out: &mut impl Write, neighbor: &Neighbor) -> io::Result<()> {
 }
 
 pub fn rank(out: &mut impl Write, rank: &Rank) -> io::Result<()> {
+    let (count, percent) = (rank.matched_prefixes, 100.0 * rank.matched_share);
+    let matched =
+        (rank.prefixes > 0).then(|| format!("{count}, with {percent:.1}% of the traffic"));
     let expiry = if rank.expired { " (expired)" } else { "" };
     let fields = [
         ("file", or(rank.file.as_ref(), "none configured")),
         ("prefixes", rank.prefixes.to_string()),
+        ("with a route", or(matched, "")),
         ("loaded", or(rank.loaded.as_ref(), "")),
         ("expires", or(rank.expires.as_ref(), "") + expiry),
         ("error", or(rank.error.as_ref(), "")),

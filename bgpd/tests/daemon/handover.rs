@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ipnet::IpNet;
 use pbgp_lab::{Neighbor, Process, wait_until};
@@ -192,14 +192,17 @@ fn whichever_process_is_killed_and_whenever_the_routes_stay() {
     for (step, kills_old) in (0..STEPS).flat_map(|step| [(step, true), (step, false)]) {
         wait_until("one process", || daemon.living().len() == 1).unwrap();
         let old = daemon.living()[0];
-        std::thread::scope(|scope| {
-            let restart = scope.spawn(|| site.said("restart"));
-            let new = || daemon.living().into_iter().find(|&it| it != old);
-            while new().is_none() && !restart.is_finished() {}
-            let new = new().unwrap_or(old);
-            // Later steps are further apart: most of the time is the old process's leaving.
-            std::thread::sleep(length * step.pow(2) / STEPS.pow(2) + Duration::from_micros(100));
-            daemon.kill_member(if kills_old { old } else { new });
+        let mut command = Command::new(env!("CARGO_BIN_EXE_pbgpctl"));
+        command.arg("--socket").arg(site.file("control")).arg("restart");
+        let mut restart = site.namespace.spawn(command).unwrap();
+        let new = || daemon.living().into_iter().find(|&it| it != old);
+        while new().is_none() && restart.check_running().is_ok() {}
+        let new = new().unwrap_or(old);
+        // Later steps are further apart: most of the time is the old process's leaving.
+        std::thread::sleep(length * step.pow(2) / STEPS.pow(2));
+        let victim = if kills_old { old } else { new };
+        daemon.kill_member(victim);
+        wait_until("its end", || !daemon.living().contains(&victim)).unwrap();
         });
         let answers = || site.pbgpctl("show status").status.success();
         let is_routing = || daemon.living().len() == 1 && answers();

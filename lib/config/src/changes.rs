@@ -43,7 +43,7 @@ impl Config {
         };
         let tables = differing!(self, new, { "redistribute": redistribution, "always-compare-med": always_compare_med,
             "fib.keep-on-stop": keeps_routes_on_stop,
-            "rank": rank_file, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time,
+            "rank": rank_file, "rank.unranked": unranked, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time,
             "fib.reconnect-time": reconnect_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
         let mut changes: Vec<_> = tables
             .into_iter()

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use pbgp_engine::{InstallConfig, NextHopConfig, PreferredSources, Redistribution, RouterConfig};
+use pbgp_engine::{
+    InstallConfig, NextHopConfig, PreferredSources, Redistribution, RouterConfig, UnrankedOrder,
+};
 use pbgp_policy::written::{Definitions, Words};
 use pbgp_policy::{Policy, Variables};
 use pbgp_wire::Asn;
@@ -170,7 +172,11 @@ pub fn config(sources: &mut Sources, directory: &Path) -> Result<Config, Mistake
         redistribution,
         always_compare_med: file.always_compare_med,
         decision_log: file.decision_log.map(|path| directory.join(path)),
-        rank_file: file.rank.map(|rank| directory.join(rank.file)),
+        rank_file: file.rank.file.map(|file| directory.join(file)),
+        unranked: match file.rank.unranked {
+            file::Unranked::ExpectedTraffic => UnrankedOrder::ExpectedTraffic,
+            file::Unranked::Arrival => UnrankedOrder::Arrival,
+        },
         rpki,
         neighbors,
         templates,
@@ -201,7 +207,7 @@ fn neighbors(
                 format!("neighbor {} is configured twice", neighbor.name()),
             ));
         }
-        protocol::warn_of_idle_shares(&neighbor, file.rank.is_some(), context.warnings);
+        protocol::warn_of_idle_shares(&neighbor, file.rank.file.is_some(), context.warnings);
         neighbors.push(neighbor);
     }
     Ok(neighbors)

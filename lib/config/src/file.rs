@@ -33,7 +33,8 @@ pub struct File {
     #[serde(default)]
     pub bmp: Vec<super::monitoring::Bmp>,
     pub mrt: Option<super::monitoring::Mrt>,
-    pub rank: Option<Rank>,
+    #[serde(default)]
+    pub rank: Rank,
     #[serde(default)]
     pub rpki: super::rpki::Section,
     #[serde(default)]
@@ -50,10 +51,20 @@ pub struct File {
     pub neighbor: Vec<Spanned<Neighbor>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
 pub struct Rank {
-    pub file: PathBuf,
+    pub file: Option<PathBuf>,
+    pub unranked: Unranked,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "kebab-case", variant_identifier)]
+#[serde(expecting = "`expected-traffic` or `arrival`")]
+pub enum Unranked {
+    #[default]
+    ExpectedTraffic,
+    Arrival,
 }
 
 #[derive(Default, Deserialize)]

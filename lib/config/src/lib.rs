@@ -31,7 +31,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use pbgp_engine::{
     InstallConfig, NextHopConfig, Redistribution, RouterConfig, RoutingConfig, SessionConfig,
-    Settings, StaticRoute,
+    Settings, StaticRoute, UnrankedOrder,
 };
 use pbgp_policy::Library;
 
@@ -71,6 +71,7 @@ pub struct Config {
     pub always_compare_med: bool,
     pub decision_log: Option<PathBuf>,
     pub rank_file: Option<PathBuf>,
+    pub unranked: UnrankedOrder,
     pub rpki: RpkiConfig,
     pub monitoring: MonitoringConfig,
     pub neighbors: Vec<NeighborConfig>,
@@ -245,6 +246,7 @@ impl Config {
     /// What the engine is told, with no neighbors yet.
     pub fn settings(&self) -> Settings {
         Settings {
+            unranked: self.unranked,
             networks: self.networks.clone(),
             statics: self.statics.clone(),
             redistribution: self.redistribution.clone(),

@@ -230,12 +230,18 @@ pub struct Path {
 }
 
 /// The rank in use.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Rank {
     /// The configured file.
     pub file: Option<String>,
     /// How many prefixes are ranked.
     pub prefixes: usize,
+    /// How many of them have a route.
+    #[serde(default)]
+    pub matched_prefixes: usize,
+    /// Their part of the rank's traffic, from 0 to 1.
+    #[serde(default)]
+    pub matched_share: f64,
     /// When the rank was read, in RFC 3339.
     pub loaded: Option<String>,
     /// When it expires by its own header, likewise.

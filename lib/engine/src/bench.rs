@@ -27,7 +27,7 @@ impl Queue {
 
     /// Queues every id below `ids`.
     pub fn push_all(&mut self, ids: usize) {
-        self.0.push_all(ids, &self.1);
+        self.0.sweep(ids, &self.1, &Arc::default());
     }
 
     /// Takes the first id that waits.

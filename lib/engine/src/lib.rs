@@ -41,7 +41,7 @@ pub use nexthop::{
     StaticTarget, UnderlayChange, UnderlayRoute,
 };
 pub use notice::{Notice, NoticeKind};
-pub use rank::{Share, TrafficCurve};
+pub use rank::{Matched, Share, TrafficCurve, UnrankedOrder};
 pub use rib::{Dropped, PathKey, Redistribution, Rejection, StaticRoute, Step, Watched};
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,

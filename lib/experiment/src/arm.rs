@@ -17,6 +17,8 @@ pub struct Arm {
     pub dup: bool,
     /// Whether pbgpd runs a typical import policy, with a full RPKI, on what providers send.
     pub policy: bool,
+    /// Whether pbgpd orders unranked prefixes by their expected traffic, and not as the paper does.
+    pub forecast: bool,
     /// Whether pbgpd's kernel routes hold a backup.
     pub fast_reroute: bool,
     /// For which prefixes reflectors send their clients a backup path.
@@ -124,7 +126,7 @@ pub enum ArmError {
     #[error(
         "{0:?} is not a word of an arm; join with + a rank (none, packets a second such as 1000, \
          all, tidr, reversed, shuffled) or a set (sampling, alternatives, modes, checks, reroute, backups), and any \
-         of everywhere, dup, policy, fast-reroute, add-path, add-path-full, best-external, \
+         of everywhere, dup, policy, forecast, fast-reroute, add-path, add-path-full, best-external, \
          mrai-exempt, bfd, mrai, no-mrai, kernel, no-kernel, pbgpd, bird, frr, openbgpd, gobgp"
     )]
     Unknown(String),
@@ -193,6 +195,7 @@ impl Arm {
             rank: RankKind::None,
             everywhere: false,
             dup: false,
+            forecast: false,
             fast_reroute: false,
             add_path: None,
             best_external: false,
@@ -232,6 +235,7 @@ impl FromStr for Arm {
                 ("everywhere", _) => std::mem::replace(&mut arm.everywhere, true),
                 ("dup", _) => std::mem::replace(&mut arm.dup, true),
                 ("policy", _) => std::mem::replace(&mut arm.policy, true),
+                ("forecast", _) => std::mem::replace(&mut arm.forecast, true),
                 ("fast-reroute", _) => std::mem::replace(&mut arm.fast_reroute, true),
                 ("add-path", _) => arm.add_path.replace(AddPath::Top).is_some(),
                 ("add-path-full", _) => arm.add_path.replace(AddPath::Full).is_some(),
@@ -270,6 +274,7 @@ impl fmt::Display for Arm {
             self.everywhere.then_some("everywhere"),
             self.dup.then_some("dup"),
             self.policy.then_some("policy"),
+            self.forecast.then_some("forecast"),
             self.fast_reroute.then_some("fast-reroute"),
             self.add_path.map(|prefixes| match prefixes {
                 AddPath::Top => "add-path",

@@ -17,7 +17,7 @@ pub enum Entrant {
     PbgpdPolicy,
     /// With a rank alone
     PbgpdNoReroute,
-    /// With neither
+    /// With neither, as at its first start
     PbgpdUnranked,
     /// Like pbgpd, but the program that --previous names
     PbgpdPrevious,
@@ -44,10 +44,10 @@ impl Entrant {
 
     pub fn arm(self) -> Result<Arm> {
         Ok(match self {
-            Self::Pbgpd | Self::PbgpdPrevious => "1000+fast-reroute".parse(),
-            Self::PbgpdPolicy => "1000+fast-reroute+policy".parse(),
-            Self::PbgpdNoReroute => "1000".parse(),
-            Self::PbgpdUnranked => "none".parse(),
+            Self::Pbgpd | Self::PbgpdPrevious => "1000+forecast+fast-reroute".parse(),
+            Self::PbgpdPolicy => "1000+forecast+fast-reroute+policy".parse(),
+            Self::PbgpdNoReroute => "1000+forecast".parse(),
+            Self::PbgpdUnranked => "forecast".parse(),
             other => keyword(&other).parse(),
         }?)
     }

@@ -90,7 +90,11 @@ pub fn run(programs: &Programs, routes: &Routes, bfd: Bfd, restarts: usize) -> R
     };
     check_tables(&expected)?;
 
-    primary.link.far.namespace.hold_network(SINK_NETWORK)?;
+    primary
+        .link
+        .far
+        .namespace
+        .add_loopback_address(SINK.0.into())?;
     let sink = primary.link.far.namespace.udp(SINK.into())?;
     let source = customer
         .link

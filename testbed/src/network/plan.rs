@@ -137,6 +137,7 @@ impl Plan<'_> {
             .contains(&router)
             .then(|| files.decision_log(router));
         config.rank_file = self.has_rank(router).then(|| files.rank());
+        config.paper_order = !self.arm.forecast;
         config.import_policy = self
             .has_policy(router)
             .then(|| policy::definition(&files.roas()));

@@ -171,7 +171,7 @@ impl AdjRibOut {
             for prefix in rib.urgent_defaults() {
                 self.queue.push_with(prefix, true, rib.order());
             }
-            self.queue.push_all(rib.table().ids(), rib.order());
+            self.queue.push_all(rib.table().ids(), rib.rank());
         }
     }
 

@@ -238,7 +238,7 @@ impl Fib {
 
     /// Looks again at whether each route is as it should be.
     pub fn review_all(&mut self, rib: &Rib) {
-        self.queue.push_all(rib.table().ids(), rib.order());
+        self.queue.push_all(rib.table().ids(), rib.rank());
     }
 
     /// Moves traffic off the exits whose sessions have ended, or whose next hops are lost or have moved.

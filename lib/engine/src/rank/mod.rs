@@ -4,16 +4,20 @@
 //! is lost, and nothing is sent but the extra paths of prefixes that enter or leave a share of the
 //! traffic.
 
+mod forecast;
 mod order;
 mod queue;
 mod share;
 mod sieve;
+mod unranked;
 
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
 
+pub(crate) use forecast::Forecast;
+pub use forecast::UnrankedOrder;
 pub(crate) use order::{Order, Position};
 pub(crate) use queue::{RankedQueue, Urgency};
 pub use share::{Share, TrafficCurve};
@@ -27,15 +31,79 @@ pub(crate) const HEAVY_PREFIXES: usize = 1024;
 /// longer than it hastens the others.
 const PREVIEWED_PREFIXES: usize = 1 << 13;
 
+/// The most heirs that are remembered, and the most of them that go ahead of the rank.
+const MOST_HEIRS: usize = 1024;
+const MOST_HEAVY_HEIRS: usize = 64;
+
+/// How much of a rank has a route of its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Matched {
+    /// Prefixes.
+    pub prefixes: usize,
+    /// Their part of the rank's traffic, from 0 to 1.
+    pub share: f64,
+}
+
+impl Matched {
+    fn note(&mut self, share: f64, is_routed: bool) {
+        (self.prefixes, self.share) = match is_routed {
+            true => (self.prefixes + 1, (self.share + share).min(1.0)),
+            false => (self.prefixes - 1, (self.share - share).max(0.0)),
+        };
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Rank {
     order: Arc<Order>,
     traffic: TrafficCurve,
     heavy: JointPrefixSet<IpNet>,
     previewed: Sieve,
+    matched: Matched,
+    /// It outlasts a change of rank, until the next is made.
+    pub forecast: Arc<Forecast>,
+    /// Unranked prefixes that have taken over traffic of ranked ones since the rank came.
+    heirs: Vec<(PrefixId, Urgency)>,
 }
 
 impl Rank {
+    pub fn matched(&self) -> Matched {
+        self.matched
+    }
+
+    /// The prefix has just got its first route, or lost its last.
+    #[inline]
+    pub fn note_route(&mut self, prefix: PrefixId, is_routed: bool) {
+        if let Some(position) = self.order.position(prefix) {
+            self.matched
+                .note(self.traffic.share_at(position), is_routed);
+        }
+    }
+
+    pub fn heirs(&self) -> &[(PrefixId, Urgency)] {
+        &self.heirs
+    }
+
+    pub fn takes_heirs(&self) -> bool {
+        self.order.len() > 0 && self.heirs.len() < MOST_HEIRS
+    }
+
+    /// `heir` carries traffic that the rank credits to the prefix at `position`.
+    pub fn bequeath(&mut self, position: usize, heir: PrefixId) {
+        let is_ahead = self
+            .order
+            .position(heir)
+            .is_some_and(|own| own < position.max(HEAVY_PREFIXES));
+        if self.takes_heirs() && !is_ahead && self.heirs.iter().all(|&(other, _)| other != heir) {
+            let heavy = self
+                .heirs
+                .iter()
+                .filter(|(_, urgency)| *urgency != Urgency::None);
+            let is_heavy = position < HEAVY_PREFIXES && heavy.count() < MOST_HEAVY_HEIRS;
+            self.heirs.push((heir, is_heavy.into()));
+        }
+    }
+
     pub fn order(&self) -> &Arc<Order> {
         &self.order
     }
@@ -73,11 +141,21 @@ impl NextRank {
         }
     }
 
-    /// Takes in `limit` more prefixes, and returns the rank once it is whole.
+    /// See [`Rank::note_route`].
+    pub fn note_route(&mut self, prefix: PrefixId, is_routed: bool) {
+        if let Some(position) = self.order.position(prefix) {
+            self.rank
+                .matched
+                .note(self.rank.traffic.share_at(position), is_routed);
+        }
+    }
+
+    /// Takes in `limit` more prefixes, and returns the rank once it is whole. `find` gives a prefix's
+    /// id, and whether it has a route.
     pub fn build(
         &mut self,
         limit: usize,
-        mut id_of: impl FnMut(IpNet) -> PrefixId,
+        mut find: impl FnMut(IpNet) -> (PrefixId, bool),
     ) -> Option<Rank> {
         for prefix in self
             .prefixes
@@ -92,7 +170,13 @@ impl NextRank {
             if self.order.len() < HEAVY_PREFIXES && prefix.prefix_len() > 0 {
                 self.rank.heavy.insert(prefix);
             }
-            self.order.append(id_of(prefix));
+            let (id, is_routed) = find(prefix);
+            if is_routed && self.order.position(id).is_none() {
+                self.rank
+                    .matched
+                    .note(self.rank.traffic.share_at(self.order.len()), true);
+            }
+            self.order.append(id);
         }
         (self.prefixes.len() == 0).then(|| Rank {
             order: Arc::new(std::mem::take(&mut self.order)),

@@ -5,7 +5,8 @@
 //! that a needless push is harmless, which the rank swap and the urgent list both rely on.
 //!
 //! Prefixes leave in this order: the urgent ones, the ranked ones by position, and the unranked
-//! ones as they arrived. The last lets a router with no rank pass on its neighbor's order.
+//! ones as they arrived. The last lets a router with no rank pass on its neighbor's order. Where
+//! the whole table is pushed, the unranked ones follow a [forecast](Forecast) instead.
 //!
 //! Every call is given the rank in force. A queue keeps the rank that it was filled under until its
 //! next pop, and then moves over by itself, so nobody needs a list of the queues to swap a rank.
@@ -13,7 +14,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Order;
+use super::unranked::Unranked;
+use super::{Forecast, Order, Rank};
 use crate::store::{Bitset, PrefixId};
 
 /// Urgent pushes of each kind honoured until the queue is next empty, so that a flood cannot jump it.
@@ -94,12 +96,17 @@ impl RankedQueue {
     }
 
     /// Pushes every prefix of a table with `ids` ids. A million take microseconds.
-    pub fn push_all(&mut self, ids: usize, order: &Arc<Order>) {
+    pub fn push_all(&mut self, ids: usize, rank: &Rank) {
+        self.sweep(ids, rank.order(), &rank.forecast);
+    }
+
+    pub fn sweep(&mut self, ids: usize, order: &Arc<Order>, forecast: &Arc<Forecast>) {
         let order = self.order.get_or_insert_with(|| Arc::clone(order));
         self.ranked = Bitset::full(order.len());
         // The cursor stays, so that a session that keeps flapping overtakes and does not starve.
         // A rank newer than `ids` may have added some.
-        self.unranked.sweep(ids.max(order.ids()), order.len());
+        self.unranked
+            .sweep(ids.max(order.ids()), order.len(), forecast);
     }
 
     #[inline]
@@ -173,9 +180,9 @@ impl RankedQueue {
         for prefix in other.urgent {
             self.push_with(prefix, urgency, order);
         }
-        if let Some(ids) = other.unranked.sweep_size() {
+        if let Some(lap) = other.unranked.lap() {
             // That takes in the ranked ones.
-            self.push_all(ids, order);
+            self.sweep(lap.ids, order, &lap.forecast);
         } else if let Some(old) = other.order {
             while let Some(position) = other.ranked.pop_first() {
                 self.push(old.prefix_at(position), order);
@@ -183,87 +190,6 @@ impl RankedQueue {
         }
         for prefix in other.unranked.arrivals {
             self.push(prefix, order);
-        }
-    }
-}
-
-/// The prefixes that have no position.
-#[derive(Default)]
-struct Unranked {
-    arrivals: VecDeque<PrefixId>,
-    /// The ids in `arrivals`.
-    arrived: Bitset,
-    sweep: Sweep,
-    sweep_turn: bool,
-}
-
-/// One lap of all ids, which is the order in which prefixes first came. A new lap starts where the
-/// last stood, so that repeated failures cannot starve the high ids.
-#[derive(Default)]
-struct Sweep {
-    ids: usize,
-    next: usize,
-    /// The unranked ids that the lap has yet to visit.
-    remaining: usize,
-}
-
-impl Unranked {
-    #[inline]
-    fn len(&self) -> usize {
-        self.arrivals.len() + self.sweep.remaining
-    }
-
-    #[inline]
-    fn push(&mut self, prefix: PrefixId) {
-        if self.arrived.insert(prefix.index()) {
-            self.arrivals.push_back(prefix);
-        }
-    }
-
-    fn sweep(&mut self, ids: usize, ranked: usize) {
-        let next = if self.sweep.remaining > 0 {
-            self.sweep.next
-        } else {
-            0
-        };
-        let ids = ids.max(self.sweep.ids);
-        let remaining = ids - ranked;
-        self.sweep = Sweep {
-            ids,
-            next,
-            remaining,
-        };
-    }
-
-    fn sweep_size(&self) -> Option<usize> {
-        (self.sweep.remaining > 0).then_some(self.sweep.ids)
-    }
-
-    #[inline]
-    fn pop(&mut self, order: &Order) -> Option<PrefixId> {
-        self.sweep_turn = !self.sweep_turn;
-        if self.sweep.remaining > 0 && (self.sweep_turn || self.arrivals.is_empty()) {
-            return Some(self.sweep.advance(order));
-        }
-        let prefix = self.arrivals.pop_front()?;
-        self.arrived.remove(prefix.index());
-        Some(prefix)
-    }
-}
-
-impl Sweep {
-    #[inline]
-    fn advance(&mut self, order: &Order) -> PrefixId {
-        self.remaining -= 1;
-        loop {
-            if self.next >= self.ids {
-                self.next = 0;
-            }
-            let prefix = PrefixId::new(self.next);
-            self.next += 1;
-            if order.position(prefix).is_none() {
-                return prefix;
-            }
         }
     }
 }

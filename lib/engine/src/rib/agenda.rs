@@ -50,8 +50,12 @@ impl Agenda {
         for id in urgent_prefixes(rib) {
             self.push(id, rib);
         }
+        for (id, urgency) in rib.rank.heirs().to_vec() {
+            rib.table[id].urgency = rib.table[id].urgency.max(urgency);
+            self.push(id, rib);
+        }
         self.to_check = RankedQueue::default();
-        self.to_decide.push_all(rib.table.ids(), rib.order());
+        self.to_decide.push_all(rib.table.ids(), &rib.rank);
     }
 
     /// Queues every prefix that `source` may have a path to.
@@ -64,7 +68,13 @@ impl Agenda {
             .filter(is_small)
             .cloned()
         {
-            Some(ids) => ids.into_iter().for_each(|id| self.push(id, rib)),
+            Some(mut ids) => {
+                // Finding each one's place in the forecast would take too long, and size is most of it.
+                if rib.rank.forecast.len() > 0 {
+                    ids.sort_by_cached_key(|&id| rib.table[id].prefix.prefix_len());
+                }
+                ids.into_iter().for_each(|id| self.push(id, rib));
+            }
             None => self.push_all(rib),
         }
     }
@@ -107,7 +117,10 @@ impl Agenda {
         for id in urgent_prefixes(rib) {
             self.to_check.push_with(id, true, rib.order());
         }
-        self.to_check.push_all(rib.table.ids(), rib.order());
+        for &(id, urgency) in rib.rank.heirs() {
+            self.to_check.push_with(id, urgency, rib.order());
+        }
+        self.to_check.push_all(rib.table.ids(), &rib.rank);
     }
 
     /// Takes that pass over the heaviest `limit` prefixes that it has left.

@@ -8,6 +8,7 @@ mod agenda;
 mod aging;
 mod alternatives;
 mod decision;
+mod forecaster;
 mod import;
 mod input;
 mod interning;
@@ -36,6 +37,7 @@ pub(crate) use agenda::Agenda;
 pub(crate) use aging::mark_long_stale;
 pub use decision::Step;
 pub(crate) use decision::{Candidate, DEFAULT_LOCAL_PREF, Merits};
+pub(crate) use forecaster::Forecaster;
 pub(crate) use import::mark_for_shutdown;
 pub(crate) use input::AdjRibIn;
 pub(crate) use journal::set_watched;
@@ -119,6 +121,9 @@ pub(crate) struct Rib {
     to_import: Bitset,
     /// How many prefixes have a best path.
     reachable: usize,
+    /// How often one has got its first or lost its last, and that count when the forecast was made.
+    turnover: usize,
+    turnover_at_forecast: Option<usize>,
 }
 
 impl Rib {
@@ -138,6 +143,8 @@ impl Rib {
             imports: IdMap::default(),
             to_import: Bitset::default(),
             reachable: 0,
+            turnover: 0,
+            turnover_at_forecast: None,
         }
     }
 
@@ -209,7 +216,11 @@ impl Rib {
 
     /// Builds `limit` more of `next`. Once that is whole it takes over, and the old rank is returned.
     pub fn swap_rank(&mut self, next: &mut NextRank, limit: usize) -> Option<Rank> {
-        let rank = next.build(limit, |prefix| self.id_of(prefix))?;
+        let mut rank = next.build(limit, |prefix| {
+            let id = self.id_of(prefix);
+            (id, self.table[id].best.is_some())
+        })?;
+        rank.forecast = Arc::clone(&self.rank.forecast);
         Some(std::mem::replace(&mut self.rank, rank))
     }
 
@@ -350,6 +361,11 @@ impl Rib {
         self.attributes.exchange(attributes(old), attributes(best));
         self.reachable += usize::from(best.is_some());
         self.reachable -= usize::from(old.is_some());
+        if old.is_some() != best.is_some() {
+            self.turnover = self.turnover.wrapping_add(1);
+            self.rank.note_route(prefix, best.is_some());
+            self.note_heir(prefix, best.is_some());
+        }
         if old != best {
             self.note_discard(prefix);
         }

@@ -151,7 +151,7 @@ impl Search {
         }
         let left = self.prefixes_left.get_or_insert_with(|| {
             let mut all = RankedQueue::default();
-            all.push_all(rib.table.ids(), rib.order());
+            all.push_all(rib.table.ids(), &rib.rank);
             all
         });
         let is_touched = |path: &Received| {

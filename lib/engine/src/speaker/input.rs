@@ -10,7 +10,7 @@ use pbgp_wire::{Families, Family, Update};
 use crate::config::{InstallConfig, Peering, RoutingConfig};
 use crate::fib::{KernelEvent, Leftovers, Outcome};
 use crate::nexthop::NextHopConfig;
-use crate::rank::TrafficCurve;
+use crate::rank::{TrafficCurve, UnrankedOrder};
 use crate::rib::{Redistribution, StaticRoute, Watched};
 
 /// The caller's number for a configured neighbor.
@@ -28,6 +28,8 @@ pub struct Settings {
     pub redistribution: Redistribution,
     /// Whether MEDs from different ASes are compared too.
     pub always_compare_med: bool,
+    /// The order of what the rank does not name.
+    pub unranked: UnrankedOrder,
     /// How next hops are resolved.
     pub next_hops: NextHopConfig,
     /// Which routes go to the kernel, and how.

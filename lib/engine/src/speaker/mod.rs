@@ -185,6 +185,9 @@ impl Speaker {
         );
         self.stages
             .set_always_compare_med(settings.always_compare_med);
+        self.stages
+            .forecaster
+            .configure(settings.unranked, &mut self.stages.rib);
         self.stages.set_next_hops(settings.next_hops);
         self.stages.set_install(settings.install);
     }

@@ -81,7 +81,7 @@ impl Speaker {
                     // Upkeep that has waited for it needs another round.
                     self.round.is_busy |=
                         std::mem::replace(&mut self.stages.is_sending, is_sending);
-                    return self.finish_round();
+                    return self.finish_round(now);
                 }
             }
         }
@@ -99,6 +99,7 @@ impl Speaker {
                     .filter(|_| self.kernel_has_room()),
             )
             .chain(self.restart.deadline())
+            .chain(self.stages.forecaster.deadline(&self.stages.rib))
             .min()
     }
 
@@ -194,7 +195,7 @@ impl Speaker {
         true
     }
 
-    fn finish_round(&mut self) -> Progress {
+    fn finish_round(&mut self, now: Instant) -> Progress {
         self.round.phase = Phase::Rest;
         self.round.is_busy |= self.stages.can_swap_rank();
         // A new rank can wait for the failover that the old one is ordering.
@@ -214,8 +215,13 @@ impl Speaker {
         } else {
             0
         };
-        if busy_rounds.is_multiple_of(self.tuning.rounds_per_tidy) && self.stages.can_tidy() {
+        let is_spare = busy_rounds.is_multiple_of(self.tuning.rounds_per_tidy);
+        if is_spare && self.stages.can_tidy() {
             self.stages.tidy(self.tuning.tidy_slice);
+        } else if is_spare && self.stages.forecaster.has_work(now, &self.stages.rib) {
+            self.stages
+                .forecaster
+                .work(self.tuning.tidy_slice, now, &mut self.stages.rib);
         } else if !is_busy && !has_news {
             return Progress::Idle;
         }

@@ -9,6 +9,7 @@ mod edge;
 mod export;
 #[path = "../common/kernel.rs"]
 mod fake_kernel;
+mod forecast;
 mod gateways;
 mod kernel;
 mod layouts;

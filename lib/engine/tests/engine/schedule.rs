@@ -18,18 +18,18 @@ use crate::fake_kernel::{Kernel, Target};
 use crate::rig::{LOCAL_AS, ROUTER_ID, host, igp_route, interface, numbered, path};
 
 const NEIGHBORS: [NeighborId; 3] = [NeighborId(0), NeighborId(1), NeighborId(2)];
-const PRIMARY: NeighborId = NEIGHBORS[0];
-const BACKUP: NeighborId = NEIGHBORS[1];
-const CUSTOMER: NeighborId = NEIGHBORS[2];
+pub const PRIMARY: NeighborId = NEIGHBORS[0];
+pub const BACKUP: NeighborId = NEIGHBORS[1];
+pub const CUSTOMER: NeighborId = NEIGHBORS[2];
 const STEP: Duration = Duration::from_micros(100);
 
-struct Site {
-    speaker: Speaker,
-    kernel: Kernel,
-    now: Instant,
-    written: Vec<IpNet>,
+pub struct Site {
+    pub speaker: Speaker,
+    pub kernel: Kernel,
+    pub now: Instant,
+    pub written: Vec<IpNet>,
     /// All but the kernel's writes.
-    outputs: Vec<Output>,
+    pub outputs: Vec<Output>,
 }
 
 impl Site {
@@ -59,6 +59,37 @@ impl Site {
         site
     }
 
+    /// With all three neighbors open.
+    pub fn with(settings: Settings) -> Self {
+        let (mut site, neighbors) = (
+            Self::new(u32::MAX),
+            NEIGHBORS.map(|it| (it, RoutingConfig::default())).into(),
+        );
+        site.give(Input::Configure(Settings {
+            neighbors,
+            ..settings
+        }));
+        NEIGHBORS
+            .into_iter()
+            .for_each(|neighbor| site.open(neighbor));
+        site
+    }
+
+    /// Works, and lets `time` pass with all that falls due in it.
+    pub fn wait(&mut self, time: Duration) {
+        let end = self.now + time;
+        self.work();
+        while let Some(due) = self.speaker.deadline().filter(|&due| due <= end) {
+            self.now = self.now.max(due);
+            self.work();
+        }
+        self.now = self.now.max(end);
+    }
+
+    pub fn withdraw(&mut self, from: NeighborId, prefixes: &[IpNet]) {
+        self.receive(from, |out| _ = write_withdrawals(out, prefixes));
+    }
+
     fn configure(&mut self, prefix_limit: u32) {
         let routing = RoutingConfig {
             prefix_limit,
@@ -71,7 +102,7 @@ impl Site {
         }));
     }
 
-    fn give(&mut self, input: Input) {
+    pub fn give(&mut self, input: Input) {
         self.speaker.handle(input, self.now);
     }
 
@@ -112,16 +143,19 @@ impl Site {
     }
 
     /// The later the neighbor, the longer its path.
-    fn announce(&mut self, from: NeighborId, prefixes: &[IpNet]) {
-        let link = from.0 as usize;
-        let attributes = path(&vec![65000 + from.0; link + 1]).encode(AsnWidth::Four);
+    pub fn announce(&mut self, from: NeighborId, prefixes: &[IpNet]) {
+        self.announce_via(from, &vec![65000 + from.0; from.0 as usize + 1], prefixes);
+    }
+
+    pub fn announce_via(&mut self, from: NeighborId, asns: &[u32], prefixes: &[IpNet]) {
+        let (link, attributes) = (from.0 as usize, path(asns).encode(AsnWidth::Four));
         let next_hop = host(Family::Ipv4, link, 2).into();
         self.receive(from, |out| {
             _ = write_announcements(out, &attributes, next_hop, prefixes)
         });
     }
 
-    fn work(&mut self) {
+    pub fn work(&mut self) {
         loop {
             self.now += STEP;
             let progress = self.speaker.work(self.now);

@@ -76,6 +76,7 @@ pub fn options(plan: &Plan, rng: &mut Rng) -> Options {
     Options {
         next_hop_self: rng.bool(),
         fast_reroute: rng.bool(),
+        forecasts: rng.bool(),
         best_external: one_in(rng, 3),
         extra_paths: rng.choice(extra_paths).unwrap(),
         only_ranked_have_extra_paths: plan.has_shares && rng.bool(),

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use pbgp_engine::{
     Adoption, Batch, Hold, Input, InstallConfig, KernelEvent, Output, Progress, RestartMode,
     RouterConfig, RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
+    UnrankedOrder,
 };
 
 use crate::igp::Igp;
@@ -173,6 +174,10 @@ impl Node {
         };
         let settings = Settings {
             networks: own.networks.iter().copied().collect(),
+            unranked: match own.options.forecasts {
+                true => UnrankedOrder::ExpectedTraffic,
+                false => UnrankedOrder::Arrival,
+            },
             install: InstallConfig {
                 fast_reroute: own.options.fast_reroute,
                 ..InstallConfig::default()

@@ -43,6 +43,7 @@ pub struct RouterPlan {
 pub struct Options {
     pub next_hop_self: bool,
     pub fast_reroute: bool,
+    pub forecasts: bool,
     pub best_external: bool,
     pub extra_paths: ExtraPaths,
     pub only_ranked_have_extra_paths: bool,

@@ -20,6 +20,8 @@ pub struct RouterConfig {
     pub fast_reroute: bool,
     /// Its rank. Only pbgpd takes one.
     pub rank_file: Option<PathBuf>,
+    /// Whether pbgpd takes unranked prefixes as they came, as the paper does.
+    pub paper_order: bool,
     /// Where it logs each change of best path. Only pbgpd can.
     pub decision_log: Option<PathBuf>,
     /// TOML that defines the policy `import`, which then judges the routes taken from other ASes.
@@ -120,6 +122,7 @@ impl RouterConfig {
             kernel_routes: true,
             fast_reroute: false,
             rank_file: None,
+            paper_order: false,
             decision_log: None,
             import_policy: None,
             is_recovering: false,

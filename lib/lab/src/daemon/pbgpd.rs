@@ -42,8 +42,9 @@ fn render(config: &RouterConfig, socket: &Path) -> String {
         format!("networks = {}", list(&config.networks)),
     );
     out.add_with(config.rank_file.as_ref(), |file| {
-        format!("\n[rank]\nfile = {}", quoted(file))
+        format!("rank.file = {}", quoted(file))
     });
+    out.add_if(config.paper_order, "rank.unranked = \"arrival\"");
     out.add_if(
         config.kernel_routes,
         format!(

@@ -3,7 +3,7 @@
 use bytes::BufMut;
 
 use super::decode::{AttributeList, RawAttribute};
-use super::{Aggregator, AttributeCode as Code, PathAttributes, UnknownAttribute, flags};
+use super::{Aggregator, AsPath, AttributeCode as Code, PathAttributes, UnknownAttribute, flags};
 use crate::reader::Reader;
 use crate::{Asn, AsnWidth};
 
@@ -36,6 +36,18 @@ impl<Storage: AsRef<[u8]>> EncodedAttributes<Storage> {
     /// The attributes again, from bytes made with `asn_width`.
     pub fn decode_from(&self, asn_width: AsnWidth) -> PathAttributes {
         AttributeList::read_stored(self.as_bytes(), asn_width)
+    }
+
+    /// The AS path alone, from bytes made with [`AsnWidth::Four`].
+    pub fn as_path(&self) -> AsPath {
+        let mut reader = Reader(self.as_bytes());
+        RawAttribute::read(&mut reader);
+        match RawAttribute::read(&mut reader) {
+            Some(path) if self.as_bytes().len() < u16::MAX.into() => {
+                AsPath::read(path.value, AsnWidth::Four)
+            }
+            _ => self.decode().as_path,
+        }
     }
 
     /// The bytes.

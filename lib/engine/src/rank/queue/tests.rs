@@ -12,6 +12,10 @@ fn ranking(ids: impl IntoIterator<Item = usize>) -> Arc<Order> {
     Arc::new(order)
 }
 
+fn backwards(ids: usize) -> Arc<Forecast> {
+    Arc::new(Forecast::new((0..ids).rev().map(PrefixId::new).collect()))
+}
+
 fn popped(queue: &mut RankedQueue, order: &Arc<Order>) -> Vec<usize> {
     std::iter::from_fn(|| queue.pop(order))
         .map(PrefixId::index)
@@ -31,8 +35,32 @@ fn urgent_then_ranked_then_order_of_arrival() {
 #[test]
 fn a_sweep_goes_by_rank_and_then_by_id() {
     let (mut queue, order) = (RankedQueue::default(), &ranking([4, 1]));
-    queue.push_all(6, order);
+    queue.sweep(6, order, &Arc::default());
     assert_eq!(popped(&mut queue, order), [4, 1, 0, 2, 3, 5]);
+}
+
+#[test]
+fn a_sweep_follows_the_forecast_and_then_takes_what_is_newer() {
+    let (mut queue, order) = (RankedQueue::default(), &ranking([1]));
+    queue.sweep(6, order, &backwards(4));
+    assert_eq!(popped(&mut queue, order), [1, 3, 2, 0, 4, 5]);
+}
+
+#[test]
+fn each_sweep_begins_with_the_most_promising_and_yet_none_starves() {
+    let (mut queue, order, forecast) = (RankedQueue::default(), &ranking([]), backwards(500));
+    let mut served = BTreeSet::new();
+    for _ in 0..500 {
+        queue.sweep(500, order, &forecast);
+        let some = Vec::from_iter(
+            (0..20)
+                .filter_map(|_| queue.pop(order))
+                .map(PrefixId::index),
+        );
+        assert!(some[..2].contains(&499));
+        served.extend(some);
+    }
+    assert_eq!(served.len(), 500);
 }
 
 #[test]
@@ -46,7 +74,7 @@ fn a_flood_of_urgent_prefixes_cannot_jump_the_queue() {
 #[test]
 fn a_flapping_head_does_not_starve_the_tail() {
     let (mut queue, order) = (RankedQueue::default(), &ranking(0..100));
-    queue.push_all(200, order);
+    queue.sweep(200, order, &Arc::default());
     let mut served = BTreeSet::new();
     for _ in 0..200 * (OVERTAKES_PER_TURN + 2) {
         queue.push(PrefixId::new(0), order);
@@ -60,7 +88,7 @@ fn a_flapping_session_does_not_starve_the_tail() {
     let (mut queue, order) = (RankedQueue::default(), &ranking(0..1000));
     let mut served = BTreeSet::new();
     for _ in 0..1000 {
-        queue.push_all(1010, order);
+        queue.sweep(1010, order, &Arc::default());
         served.extend(
             (0..50)
                 .filter_map(|_| queue.pop(order))
@@ -99,7 +127,7 @@ proptest! {
                     owed.insert(id);
                 }
                 3 => {
-                    queue.push_all(id, order);
+                    queue.sweep(id, order, &backwards(if id % 3 == 0 { 0 } else { rank.len() }));
                     owed.extend(0..id);
                 }
                 4 => current = ranking(rank),

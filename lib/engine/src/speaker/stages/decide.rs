@@ -83,6 +83,12 @@ impl Stages {
                 .note_loss(id, || self.rib.lost_session(id));
         }
         let decided = self.rib.decide(id, &mut self.journal.notices);
+        if let Some(next) = &mut self.next_rank
+            && let is_routed = self.rib.table()[id].best.is_some()
+            && is_routed != decided.old.is_some()
+        {
+            next.note_route(id, is_routed);
+        }
         if let Some(old) = decided.old.filter(|_| decided.is_changed) {
             self.journal
                 .history

@@ -31,7 +31,8 @@ use crate::history::Cause;
 use crate::nexthop::NextHopConfig;
 use crate::rank::{NextRank, TrafficCurve};
 use crate::rib::{
-    AdjRibIn, Agenda, Originator, Redistribution, Rib, RpkiReview, SourceId, StaticRoute,
+    AdjRibIn, Agenda, Forecaster, Originator, Redistribution, Rib, RpkiReview, SourceId,
+    StaticRoute,
 };
 use crate::store::Bitset;
 
@@ -52,6 +53,7 @@ pub struct Stages {
     warned: Bitset,
     rpki_review: RpkiReview,
     next_rank: Option<NextRank>,
+    pub(super) forecaster: Forecaster,
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
     is_deferring: bool,
@@ -75,6 +77,7 @@ impl Stages {
             warned: Bitset::default(),
             rpki_review: RpkiReview::default(),
             next_rank: None,
+            forecaster: Forecaster::default(),
             to_reclaim: Bitset::default(),
             is_deferring: false,
             is_sending: false,
@@ -212,6 +215,7 @@ impl Stages {
         {
             self.next_rank = None;
             self.fib.follow_rank();
+            self.forecaster.follow_rank();
             self.export.follow_rank(old.order(), &self.rib);
             // Prefixes that only the old rank named can go.
             self.reclaim_all();

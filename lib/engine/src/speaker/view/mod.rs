@@ -270,6 +270,11 @@ impl<'a> View<'a> {
         }
     }
 
+    /// How much of the rank has a route of its own.
+    pub fn matched(&self) -> crate::Matched {
+        self.rib.rank().matched()
+    }
+
     /// The counts of the whole router.
     pub fn status(&self) -> Status {
         let fib = self.fib.counts();

@@ -125,7 +125,7 @@ impl Rehearsal {
         let originator = Some(originator).filter(|new| *new != stages.originator);
         let own = originator.iter().flat_map(|it| it.prefixes(rib));
         let mut left = RankedQueue::default();
-        left.push_all(rib.table().ids(), rib.order());
+        left.push_all(rib.table().ids(), rib.rank());
         Self {
             new_prefixes: own
                 .filter(|prefix| rib.table().find(prefix).is_none())

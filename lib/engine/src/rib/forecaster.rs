@@ -1,0 +1,273 @@
+//! Making the [forecast](Forecast), in slices, whenever the table or the rank has changed enough.
+//!
+//! A prefix is expected to carry traffic in proportion to the addresses that it forwards: its own, less
+//! those of its more-specifics. That is multiplied if its origin AS, or its part of the address space, has
+//! ranked traffic. Prefixes within a factor of two keep their order of arrival, so that those which share
+//! their attributes mostly still share an UPDATE.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use pbgp_wire::Asn;
+
+use super::Rib;
+use crate::rank::{Forecast, UnrankedOrder};
+use crate::store::PrefixId;
+
+/// The binary logarithm of the expected traffic, and 0 for none.
+type Class = u8;
+
+/// These two were fitted on real traffic; docs/results.md says on which.
+const RANKED_ORIGIN: Class = 4;
+const RANKED_BLOCK: Class = 2;
+/// Above every other. It takes the traffic of a ranked more-specific that has no route.
+const HEIR: Class = 40;
+/// By family, the length of the blocks in which ranked traffic makes more likely.
+const BLOCK_LENGTHS: [u8; 2] = [12, 20];
+
+/// Another is made once one in so many prefixes has come or gone.
+const TOLERANCE: usize = 256;
+/// The rest after each, for each prefix. It keeps the work to a tenth of a processor while a table loads.
+const REST: Duration = Duration::from_micros(1);
+
+#[derive(Default)]
+pub(crate) struct Forecaster {
+    order: UnrankedOrder,
+    /// [`Rib::turnover`] when the last was begun. `None` if another is needed whatever that says.
+    made_at: Option<usize>,
+    rests_until: Option<Instant>,
+    draft: Option<Draft>,
+}
+
+#[derive(Default)]
+struct Draft {
+    step: Step,
+    origins: HashSet<Asn>,
+    blocks: HashSet<IpNet>,
+    /// The routed prefixes that contain the last one walked, the shortest first.
+    covers: Vec<Cover>,
+    /// By id.
+    classes: Vec<Class>,
+    /// By class.
+    members: Vec<Vec<PrefixId>>,
+}
+
+enum Step {
+    /// From this position on.
+    ReadRank(usize),
+    /// In address order, after this prefix.
+    Walk(Option<IpNet>),
+    /// From this id on.
+    Sort(usize),
+}
+
+impl Default for Step {
+    fn default() -> Self {
+        Self::ReadRank(0)
+    }
+}
+
+struct Cover {
+    prefix: IpNet,
+    id: PrefixId,
+    /// The part of its addresses that no more-specific takes.
+    own: f64,
+    is_heir: bool,
+}
+
+impl Forecaster {
+    pub fn configure(&mut self, order: UnrankedOrder, rib: &mut Rib) {
+        if order != self.order {
+            *self = Self {
+                order,
+                ..Self::default()
+            };
+            (rib.rank.forecast, rib.turnover_at_forecast) = (Arc::default(), None);
+        }
+    }
+
+    pub fn follow_rank(&mut self) {
+        (self.made_at, self.draft) = (None, None);
+    }
+
+    fn is_outdated(&self, rib: &Rib) -> bool {
+        self.order == UnrankedOrder::ExpectedTraffic
+            && rib.reachable > 0
+            && self
+                .made_at
+                .is_none_or(|then| rib.turnover.wrapping_sub(then) > rib.reachable / TOLERANCE)
+    }
+
+    /// When it will begin the next.
+    pub fn deadline(&self, rib: &Rib) -> Option<Instant> {
+        self.rests_until
+            .filter(|_| self.draft.is_none() && self.is_outdated(rib))
+    }
+
+    pub fn has_work(&self, now: Instant, rib: &Rib) -> bool {
+        self.draft.is_some()
+            || (self.is_outdated(rib) && self.rests_until.is_none_or(|end| end <= now))
+    }
+
+    /// Looks at `limit` prefixes.
+    pub fn work(&mut self, limit: usize, now: Instant, rib: &mut Rib) {
+        let draft = self.draft.get_or_insert_with(|| {
+            self.made_at = Some(rib.turnover);
+            Draft {
+                classes: vec![0; rib.table.ids()],
+                members: vec![Vec::new(); usize::from(HEIR) + 1],
+                ..Draft::default()
+            }
+        });
+        if let Some(forecast) = draft.advance(limit, rib) {
+            self.rests_until = Some(now + REST * forecast.len() as u32);
+            (rib.rank.forecast, rib.turnover_at_forecast, self.draft) =
+                (Arc::new(forecast), self.made_at, None);
+        }
+    }
+}
+
+impl Rib {
+    /// Whether the table is much as the forecast found it, so that a prefix which comes or goes is
+    /// news, and no part of a load or a failure.
+    pub(super) fn is_steady(&self) -> bool {
+        self.turnover_at_forecast
+            .is_some_and(|then| self.turnover.wrapping_sub(then) <= self.reachable / TOLERANCE + 1)
+    }
+
+    /// `id` has just got its first route or lost its last, which moves traffic between it and its cover.
+    pub(super) fn note_heir(&mut self, id: PrefixId, is_routed: bool) {
+        if !self.rank.takes_heirs() || !self.is_steady() {
+            return;
+        }
+        let has_route = |&cover: &PrefixId| cover != id && self.table[cover].best.is_some();
+        let Some(cover) = self
+            .table
+            .covers(&self.table.prefix(id))
+            .filter(has_route)
+            .last()
+        else {
+            return;
+        };
+        let (from, to) = if is_routed { (cover, id) } else { (id, cover) };
+        // Every prefix is a more-specific of a default route.
+        if let Some(position) = self
+            .order()
+            .position(from)
+            .filter(|_| self.table.prefix(from).prefix_len() > 0)
+        {
+            self.rank.bequeath(position, to);
+        }
+    }
+
+    fn origin(&self, id: PrefixId) -> Option<Asn> {
+        self.encoded(self.table[id].best?.attributes)
+            .as_path()
+            .origin_asn()
+    }
+}
+
+impl Draft {
+    fn advance(&mut self, limit: usize, rib: &Rib) -> Option<Forecast> {
+        self.step = match self.step {
+            Step::ReadRank(start) if start < rib.order().len() => {
+                for position in (start..rib.order().len()).take(limit) {
+                    let id = rib.order().prefix_at(position);
+                    self.origins.extend(rib.origin(id));
+                    self.blocks.extend(block(rib.table.prefix(id)));
+                }
+                Step::ReadRank(start.saturating_add(limit))
+            }
+            Step::ReadRank(_) => Step::Walk(None),
+            Step::Walk(last) => match rib
+                .table
+                .after(last)
+                .take(limit)
+                .map(|id| self.visit(id, rib))
+                .last()
+            {
+                None => {
+                    self.close_covers(None, rib);
+                    Step::Sort(0)
+                }
+                last => Step::Walk(last),
+            },
+            Step::Sort(start) if start < self.classes.len() => {
+                for (index, &class) in self.classes.iter().enumerate().skip(start).take(limit) {
+                    self.members[usize::from(class)].push(PrefixId::new(index));
+                }
+                Step::Sort(start.saturating_add(limit))
+            }
+            Step::Sort(_) => {
+                self.members.reverse();
+                return Some(Forecast::new(self.members.concat()));
+            }
+        };
+        None
+    }
+
+    fn visit(&mut self, id: PrefixId, rib: &Rib) -> IpNet {
+        let prefix = rib.table.prefix(id);
+        self.close_covers(Some(prefix), rib);
+        let is_routed = rib.table[id].best.is_some();
+        if let Some(cover) = self.covers.last_mut() {
+            match is_routed {
+                true => {
+                    cover.own -=
+                        0.5f64.powi((prefix.prefix_len() - cover.prefix.prefix_len()).into())
+                }
+                false => cover.is_heir |= rib.order().position(id).is_some(),
+            }
+        }
+        self.covers.extend(is_routed.then_some(Cover {
+            prefix,
+            id,
+            own: 1.0,
+            is_heir: false,
+        }));
+        prefix
+    }
+
+    /// Classes those that do not contain `next`, whose more-specifics have all been seen.
+    fn close_covers(&mut self, next: Option<IpNet>, rib: &Rib) {
+        while let Some(cover) = self
+            .covers
+            .pop_if(|it| next.is_none_or(|next| !it.prefix.contains(&next)))
+        {
+            let class = self.class(&cover, rib);
+            if let Some(slot) = self.classes.get_mut(cover.id.index()) {
+                *slot = class;
+            }
+        }
+    }
+
+    fn class(&self, cover: &Cover, rib: &Rib) -> Class {
+        if cover.is_heir {
+            return HEIR;
+        } else if cover.own <= 0.0 {
+            return 0;
+        }
+        let length = f64::from(cover.prefix.prefix_len()) - cover.own.log2();
+        let bits = match cover.prefix {
+            IpNet::V4(_) => 32.0 - length,
+            // A /48 counts as a /24. IPv6 space is used far more thinly, so a /32 is only about a /19.
+            IpNet::V6(_) => 8.0 + (48.0 - length) / 3.0,
+        };
+        let has_ranked_origin = !self.origins.is_empty()
+            && rib
+                .origin(cover.id)
+                .is_some_and(|it| self.origins.contains(&it));
+        let has_ranked_block = !self.blocks.is_empty()
+            && block(cover.prefix).is_some_and(|it| self.blocks.contains(&it));
+        1 + bits as Class
+            + RANKED_ORIGIN * Class::from(has_ranked_origin)
+            + RANKED_BLOCK * Class::from(has_ranked_block)
+    }
+}
+
+fn block(prefix: IpNet) -> Option<IpNet> {
+    let length = BLOCK_LENGTHS[usize::from(prefix.addr().is_ipv6())];
+    Some(IpNet::new(prefix.addr(), length).ok()?.trunc())
+}
