@@ -40,6 +40,19 @@ impl RankFile {
         (total > 0.0).then(|| counts.map(|count| count / total).collect())
     }
 
+    /// The share of the traffic, or without counts of the prefixes, that `is_routed`.
+    pub fn matched_share(&self, is_routed: impl Fn(ipnet::IpNet) -> bool) -> f64 {
+        let alike = || vec![1.0 / self.rank.len() as f64; self.rank.len()];
+        let shares = self
+            .rank
+            .prefixes()
+            .iter()
+            .zip(self.shares(self.metric(None)).unwrap_or_else(alike));
+        shares
+            .filter(|&(&prefix, _)| is_routed(prefix))
+            .fold(0.0, |sum, (_, share)| sum + share)
+    }
+
     pub fn require_shares(&self, metric: Metric) -> Result<Vec<f64>> {
         self.shares(metric).ok_or_else(|| {
             anyhow!(

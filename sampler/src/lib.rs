@@ -1,11 +1,11 @@
-//! pbgp-sampler: packets and flow exports in, a rank file out.
+//! pbgp-sampler: packets and flow records in, a rank file out.
 //!
 //! Every input becomes a stream of `tally::Observation`s, which a `tally::Tally` credits to the
 //! prefixes of a table. `read` does that once, for files, and `service` for ever, on
 //! what `live` sees.
 
+mod exclusion;
 mod filter;
-mod flows;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod live;
@@ -29,7 +29,7 @@ const DEFAULT_VALIDITY: Duration = Duration::from_hours(7 * 24);
 #[derive(Parser)]
 #[command(version)]
 enum Command {
-    /// Print the rank of packet captures
+    /// Print the rank of packet captures, or of stored flow records
     Read(Box<read::Arguments>),
     /// Sample interfaces or collect flow exports, and keep a rank file fresh
     Run(service::Arguments),

@@ -15,6 +15,7 @@ pub struct Link {
     pub index: u32,
     pub name: String,
     pub is_ethernet: bool,
+    pub mac: Option<[u8; 6]>,
     /// The link that it runs over, as a VLAN does.
     pub parent: Option<u32>,
     /// The bond, bridge or VRF that it is part of.
@@ -37,13 +38,20 @@ pub fn link(message: &[u8]) -> Option<Link> {
         index: u32_at(header, 4)?,
         name: String::from_utf8_lossy(name).into_owned(),
         is_ethernet: matches!(hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK),
+        mac: attribute(attributes, libc::IFLA_ADDRESS).and_then(|it| it.try_into().ok()),
         parent: number(libc::IFLA_LINK).filter(|_| parent_is_here),
         master: number(libc::IFLA_MASTER),
     })
 }
 
-/// The destinations of the main routing table, with repeats.
-pub fn main_table() -> io::Result<Vec<IpNet>> {
+pub struct Route {
+    pub prefix: IpNet,
+    /// It is connected, or drops what no more-specific takes, as that of our own aggregate does.
+    pub is_own: bool,
+}
+
+/// The main routing table, with repeats.
+pub fn main_table() -> io::Result<Vec<Route>> {
     let (mut netlink, mut prefixes) = (Netlink::open()?, Vec::new());
     for family in [libc::AF_INET, libc::AF_INET6] {
         prefixes.extend(netlink.dump(libc::RTM_GETROUTE, family, destination)?);
@@ -51,8 +59,8 @@ pub fn main_table() -> io::Result<Vec<IpNet>> {
     Ok(prefixes)
 }
 
-pub fn destination(route: &[u8]) -> Option<IpNet> {
-    let (&[family, length, _, _, table, _, _, _, flags @ ..], attributes) =
+pub fn destination(route: &[u8]) -> Option<Route> {
+    let (&[family, length, _, _, table, protocol, _, kind, flags @ ..], attributes) =
         route.split_first_chunk::<ROUTE_HEADER>()?;
     // Cloned routes are the kernel's notes on single hosts, such as a path MTU.
     if table != libc::RT_TABLE_MAIN || u32::from_ne_bytes(flags) & libc::RTM_F_CLONED != 0 {
@@ -64,5 +72,9 @@ pub fn destination(route: &[u8]) -> Option<IpNet> {
         libc::AF_INET6 => IpAddr::from(address.map_or(Ok([0; 16]), TryFrom::try_from).ok()?),
         _ => return None,
     };
-    IpNet::new(address, length).ok()
+    let is_own = protocol == libc::RTPROT_KERNEL || kind != libc::RTN_UNICAST;
+    Some(Route {
+        prefix: IpNet::new(address, length).ok()?,
+        is_own,
+    })
 }

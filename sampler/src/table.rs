@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use pbgp_control::Client;
+use pbgp_control::{Client, Request};
 use pbgp_ranking::{CutOff, Table};
 
 use crate::netlink;
@@ -18,19 +18,47 @@ pub enum TableSource {
     Pbgpd(PathBuf),
 }
 
+/// A table, and those of its prefixes that its source calls our own.
+#[derive(Default)]
+pub struct Routes {
+    pub table: Table,
+    pub own: Vec<IpNet>,
+}
+
 impl TableSource {
     /// A table with no prefixes is an error.
-    pub fn load(&self) -> Result<Table> {
-        let table = match self {
-            Self::File(path, cut_off) => Table::load(path, *cut_off)?,
-            Self::Kernel => Table::from_iter(netlink::main_table().context(self.to_string())?),
-            Self::Pbgpd(socket) => Table::from_iter(Client::new(socket).prefixes()?),
+    pub fn load(&self) -> Result<Routes> {
+        let (table, mut own) = match self {
+            Self::File(path, cut_off) => (Table::load(path, *cut_off)?, Vec::new()),
+            Self::Kernel => {
+                let routes = netlink::main_table().context(self.to_string())?;
+                let own = routes
+                    .iter()
+                    .filter(|it| it.is_own)
+                    .map(|it| it.prefix)
+                    .collect();
+                (Table::from_iter(routes.iter().map(|it| it.prefix)), own)
+            }
+            Self::Pbgpd(socket) => {
+                let client = Client::new(socket);
+                let table = Table::from_iter(client.prefixes()?);
+                // An earlier release refuses the question.
+                (
+                    table,
+                    client
+                        .ask(Request::OwnPrefixes)?
+                        .map_while(Result::ok)
+                        .collect(),
+                )
+            }
         };
+        // A default route of our own still leads outwards.
+        own.retain(|prefix: &IpNet| prefix.prefix_len() > 0);
         for warning in table.warnings() {
             tracing::warn!("{warning}");
         }
         ensure!(!table.is_empty(), "{self}: holds no routes");
-        Ok(table)
+        Ok(Routes { table, own })
     }
 }
 

@@ -8,10 +8,13 @@ use std::{hint, mem};
 
 use ipnet::IpNet;
 use pbgp_capture::{FlowKey, IpPacket};
+use pbgp_flows::Flow;
 use pbgp_ranking::{Entry, Metric, Table};
 use serde::Serialize;
 
+use crate::exclusion::Exclusion;
 use crate::ranking::Ranking;
+use crate::table::Routes;
 
 /// With no table, a scan of the address space would otherwise take all memory.
 const MAX_GROUPS: usize = 1_800_000;
@@ -23,6 +26,8 @@ const BATCH: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Destination {
     is_ipv4: bool,
+    /// How many of the last bits are not known, where a record names only a prefix.
+    open_bits: u8,
     high: u64,
     low: u64,
 }
@@ -36,6 +41,7 @@ impl From<IpAddr> for Destination {
         };
         Self {
             is_ipv4: address.is_ipv4(),
+            open_bits: 0,
             high: (bits >> 64) as u64,
             low: bits as u64,
         }
@@ -44,12 +50,25 @@ impl From<IpAddr> for Destination {
 
 impl From<Destination> for IpAddr {
     #[inline(always)]
-    fn from(Destination { is_ipv4, high, low }: Destination) -> Self {
+    fn from(
+        Destination {
+            is_ipv4, high, low, ..
+        }: Destination,
+    ) -> Self {
         if is_ipv4 {
             Self::V4((low as u32).into())
         } else {
             Self::V6((u128::from(high) << 64 | u128::from(low)).into())
         }
+    }
+}
+
+impl Destination {
+    fn prefix(self) -> IpNet {
+        IpNet::new_assert(
+            self.into(),
+            if self.is_ipv4 { 32 } else { 128 } - self.open_bits,
+        )
     }
 }
 
@@ -64,7 +83,25 @@ pub struct Observation {
 }
 
 impl Observation {
-    pub fn new(key: &FlowKey, bytes: u64, packets: u64) -> Self {
+    pub fn of_flow(flow: &Flow) -> Self {
+        Self::new(&flow.key, flow.bytes, flow.packets)
+    }
+
+    /// A stored record, which is a flow of its own if no other has its `number`.
+    pub fn of_record(to: IpNet, bytes: u64, packets: u64, number: u64) -> Self {
+        let open_bits = to.max_prefix_len() - to.prefix_len();
+        Self {
+            destination: Destination {
+                open_bits,
+                ..to.addr().into()
+            },
+            bytes,
+            packets,
+            flow: number,
+        }
+    }
+
+    fn new(key: &FlowKey, bytes: u64, packets: u64) -> Self {
         Self {
             destination: key.destination.into(),
             bytes,
@@ -148,33 +185,77 @@ pub struct Totals {
     pub matched: Counts,
 }
 
+/// Where the traffic of a [`Tally`] has gone.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Sums {
+    pub matched: Counts,
+    pub unmatched: Counts,
+    pub excluded: Counts,
+}
+
 pub struct Tally {
+    exclusion: Exclusion,
     metric: Metric,
     accounts: Accounts,
     flows: RecentFlows,
     pending: Vec<Observation>,
     samples: u64,
-    matched: Counts,
-    unmatched: Counts,
+    sums: Sums,
 }
 
 enum Accounts {
     /// Counts by the table's index.
-    Table(Box<Table>, Vec<Counts>),
+    Table {
+        table: Box<Table>,
+        counts: Vec<Counts>,
+        excluded: HashSet<usize>,
+    },
     /// Counts by /24 and /48.
     Groups(HashMap<IpNet, Counts>),
 }
 
 impl Tally {
-    pub fn new(table: Option<Table>, metric: Metric) -> Self {
+    pub fn new(routes: Option<Routes>, metric: Metric, exclusion: Exclusion) -> Self {
         Self {
             metric,
-            accounts: table.map_or_else(|| Accounts::Groups(HashMap::new()), Accounts::of_table),
+            accounts: routes.map_or_else(
+                || Accounts::Groups(HashMap::new()),
+                |routes| Accounts::of_table(routes, &exclusion),
+            ),
+            exclusion,
             flows: RecentFlows::default(),
             pending: Vec::with_capacity(BATCH),
             samples: 0,
-            matched: Counts::default(),
-            unmatched: Counts::default(),
+            sums: Sums::default(),
+        }
+    }
+
+    pub fn table(&self) -> Option<&Table> {
+        match &self.accounts {
+            Accounts::Table { table, .. } => Some(table),
+            Accounts::Groups(_) => None,
+        }
+    }
+
+    /// Adds traffic that is known to belong to the table's prefix at `index`, or to none.
+    pub fn add_to(&mut self, index: Option<usize>, traffic: Counts) {
+        match (&mut self.accounts, index) {
+            (
+                Accounts::Table {
+                    table,
+                    counts,
+                    excluded,
+                },
+                Some(index),
+            ) => {
+                if excluded.contains(&index) || self.exclusion.covers(table.prefixes()[index]) {
+                    self.sums.excluded += traffic;
+                } else {
+                    counts[index] += traffic;
+                    self.sums.matched += traffic;
+                }
+            }
+            _ => self.sums.unmatched += traffic,
         }
     }
 
@@ -193,31 +274,31 @@ impl Tally {
             (counts != Counts::default()).then(|| counts.entry(prefix, self.metric))
         };
         let entries = match &mut self.accounts {
-            Accounts::Table(table, counts) => {
+            Accounts::Table { table, counts, .. } => {
                 let prefixes = table.prefixes().iter().copied();
                 let counts = counts.iter_mut().map(mem::take);
                 prefixes.zip(counts).filter_map(entry).collect()
             }
             Accounts::Groups(groups) => mem::take(groups).into_iter().filter_map(entry).collect(),
         };
-        self.unmatched = Counts::default();
+
         Totals {
             entries,
             samples: mem::take(&mut self.samples),
-            matched: mem::take(&mut self.matched),
+            matched: mem::take(&mut self.sums).matched,
         }
     }
 
-    /// The matched and the unmatched traffic since the last [`Self::take`].
-    pub fn sums(&mut self) -> (Counts, Counts) {
+    /// Those since the last [`Self::take`].
+    pub fn sums(&mut self) -> Sums {
         self.credit_pending();
-        (self.matched, self.unmatched)
+        self.sums
     }
 
     pub fn into_ranking(mut self) -> Ranking {
         self.credit_pending();
         match self.accounts {
-            Accounts::Table(table, counts) => Ranking::new(*table, counts, self.metric),
+            Accounts::Table { table, counts, .. } => Ranking::new(*table, counts, self.metric),
             Accounts::Groups(groups) => {
                 let table = Table::from_iter(groups.keys().copied());
                 let counts = table.prefixes().iter().map(|group| groups[group]).collect();
@@ -227,8 +308,8 @@ impl Tally {
     }
 
     /// Call [`Self::take`] first: counts belong to the table that they were made with.
-    pub fn set_table(&mut self, table: Table) {
-        self.accounts = Accounts::of_table(table);
+    pub fn set_table(&mut self, routes: Routes) {
+        self.accounts = Accounts::of_table(routes, &self.exclusion);
     }
 
     /// Lets each flow be counted once more.
@@ -242,8 +323,20 @@ impl Tally {
             packets: observation.packets,
             flows: (self.metric == Metric::Flows && self.flows.is_new(observation.flow)).into(),
         };
+        if self.exclusion.has_prefixes() {
+            for observation in self
+                .pending
+                .extract_if(.., |it| self.exclusion.covers(it.destination.prefix()))
+            {
+                self.sums.excluded += counts_of(&observation);
+            }
+        }
         match &mut self.accounts {
-            Accounts::Table(table, accounts) => {
+            Accounts::Table {
+                table,
+                counts: accounts,
+                excluded,
+            } => {
                 // For IPv6 this fetches something useless, which is cheaper than a branch.
                 table.prefetch(
                     self.pending
@@ -252,7 +345,10 @@ impl Tally {
                 );
                 let mut indexes = [None; BATCH];
                 for (index, observation) in indexes.iter_mut().zip(&self.pending) {
-                    *index = table.longest_match(observation.destination.into());
+                    *index = match observation.destination.open_bits {
+                        0 => table.longest_match(observation.destination.into()),
+                        _ => table.longest_cover(observation.destination.prefix()),
+                    };
                 }
                 // Only brings the accounts into the cache.
                 let accounts_ahead = indexes
@@ -263,12 +359,15 @@ impl Tally {
                 for (index, observation) in indexes.into_iter().zip(&self.pending) {
                     let counts = counts_of(observation);
                     match index {
+                        Some(index) if !excluded.is_empty() && excluded.contains(&index) => {
+                            self.sums.excluded += counts
+                        }
                         Some(index) => {
                             accounts[index] += counts;
                             self.samples += 1;
-                            self.matched += counts;
+                            self.sums.matched += counts;
                         }
-                        None => self.unmatched += counts,
+                        None => self.sums.unmatched += counts,
                     }
                 }
             }
@@ -276,9 +375,9 @@ impl Tally {
                 for observation in &self.pending {
                     let counts = counts_of(observation);
                     *groups
-                        .entry(group(observation.destination.into()))
+                        .entry(group(observation.destination.prefix()))
                         .or_default() += counts;
-                    self.matched += counts;
+                    self.sums.matched += counts;
                 }
                 self.samples += self.pending.len() as u64;
                 keep_heaviest(groups, MAX_GROUPS, self.metric);
@@ -289,14 +388,22 @@ impl Tally {
 }
 
 impl Accounts {
-    fn of_table(table: Table) -> Self {
-        let counts = vec![Counts::default(); table.len()];
-        Self::Table(Box::new(table), counts)
+    fn of_table(routes: Routes, exclusion: &Exclusion) -> Self {
+        let (counts, excluded) = (
+            vec![Counts::default(); routes.table.len()],
+            exclusion.routes(&routes),
+        );
+        Self::Table {
+            table: Box::new(routes.table),
+            counts,
+            excluded: HashSet::from_iter(excluded),
+        }
     }
 }
 
-fn group(address: IpAddr) -> IpNet {
-    IpNet::new_assert(address, if address.is_ipv4() { 24 } else { 48 }).trunc()
+fn group(destination: IpNet) -> IpNet {
+    let length = if destination.addr().is_ipv4() { 24 } else { 48 };
+    IpNet::new_assert(destination.addr(), destination.prefix_len().min(length)).trunc()
 }
 
 /// Past `limit` prefixes, forgets all but the heaviest half of that many.
@@ -341,7 +448,7 @@ mod tests {
                 bytes: n.into(),
                 ..Counts::default()
             };
-            (group([10, 0, n, 1].into()), counts)
+            (group(IpAddr::from([10, 0, n, 1]).into()), counts)
         };
         let mut counts = (1..=10).map(account).collect();
         keep_heaviest(&mut counts, 10, Metric::Bytes);

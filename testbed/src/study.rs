@@ -90,6 +90,7 @@ impl Study {
             number,
             seed,
             ranked: !rank.is_empty(),
+            measured_traffic: load.is_measured(),
             model_ro: model_ro(&load.shares, &rank),
             load_seconds: loaded.load_time.as_secs_f64(),
             peak_memory_bytes: memory.collect(),

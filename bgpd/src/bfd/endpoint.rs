@@ -45,7 +45,6 @@ pub struct Endpoint {
     pub closes_at: Option<Instant>,
     /// Where the neighbor sends to, and so where it expects our packets from.
     addressed_as: Option<IpAddr>,
-    last_heard: Option<Instant>,
     sender: Option<Sender>,
     trouble: Option<Trouble>,
     /// Why the last packet was discarded, until one is taken.
@@ -67,7 +66,6 @@ impl Endpoint {
             remote: None,
             closes_at: None,
             addressed_as: None,
-            last_heard: None,
             sender: None,
             trouble: None,
             discard: None,
@@ -95,7 +93,7 @@ impl Endpoint {
         };
         self.status.received += 1;
         self.addressed_as = datagram.to.filter(|to| !to.is_multicast());
-        let now = *self.last_heard.insert(Instant::now());
+        let now = *self.status.last_heard.insert(Instant::now());
         let failure = self.session.handle_packet(&packet, now);
         self.count(failure);
     }
@@ -124,7 +122,7 @@ impl Endpoint {
             self.status.failures += 1;
             self.status.last_failure = failure;
             let is_silence = matches!(failure, Some(Failure::Silence(_)));
-            self.status.silence_began = self.last_heard.filter(|_| is_silence);
+            self.status.silence_began = self.status.last_heard.filter(|_| is_silence);
         }
     }
 

@@ -65,6 +65,7 @@ pub struct BfdStatus {
     pub last_failure: Option<Failure>,
     /// If that was a silence, when it began.
     pub silence_began: Option<Instant>,
+    pub last_heard: Option<Instant>,
     pub sent: u64,
     pub received: u64,
     pub discarded: u64,
@@ -85,6 +86,7 @@ impl BfdStatus {
             failures: 0,
             last_failure: None,
             silence_began: None,
+            last_heard: None,
             sent: 0,
             received: 0,
             discarded: 0,

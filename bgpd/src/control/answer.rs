@@ -126,8 +126,10 @@ impl Answer {
                 self.send_found(search, |_| true, |route| Some(report::route(route)))
                     .await
             }
-            Request::Prefixes => {
+            Request::Prefixes | Request::OwnPrefixes => {
+                let own = self.call(|routing| routing.view().own_routes()).await?;
                 let search = Search {
+                    sessions: (request == Request::OwnPrefixes).then(|| vec![own]),
                     only_best: true,
                     ..Search::default()
                 };

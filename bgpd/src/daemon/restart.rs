@@ -273,5 +273,8 @@ fn last_bfd(neighbor: &Neighbor) -> Option<LastBfd> {
         neighbor: neighbor.config.key.clone(),
         discriminator: status.discriminator.try_into().ok()?,
         packet: status.neighbor?.encode().into(),
+        predates_bgp: status
+            .last_heard
+            .is_some_and(|heard| heard < neighbor.status().since),
     })
 }

@@ -164,8 +164,9 @@ impl Takeover {
                     discriminator: last.discriminator,
                     packet: Packet::decode(&last.packet)?,
                 };
-                all.entry(last.neighbor).or_default().bfd =
-                    Some(bfd.open(path, timers, Some(resumption))?);
+                let inheritance = all.entry(last.neighbor).or_default();
+                inheritance.bfd = Some(bfd.open(path, timers, Some(resumption))?);
+                inheritance.bfd_predates_bgp = last.predates_bgp;
             }
         }
         routing.give(Input::Hold(Hold::Nothing)).await;

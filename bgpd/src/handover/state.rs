@@ -109,6 +109,9 @@ pub struct LastBfd {
     pub discriminator: NonZeroU32,
     /// The neighbor's last, as on the wire.
     pub packet: Vec<u8>,
+    /// That came before the BGP session did, so it may be from an earlier run of the neighbor's.
+    #[serde(default)]
+    pub predates_bgp: bool,
 }
 
 /// The keys that a hand-over cannot change, since they could fail only once it is too late.

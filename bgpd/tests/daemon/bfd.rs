@@ -202,6 +202,17 @@ fn the_silence_of_a_neighbors_last_run_does_not_end_its_new_session() {
 }
 
 #[test]
+fn such_a_silence_is_known_for_what_it_is_after_a_hand_over() {
+    let scene = scene(BFD);
+    let _primary = restart_quickly(&scene);
+    scene
+        .site
+        .wait_for_shown("neighbors", "/0/state", "established");
+    crate::handover::restart(&scene.site);
+    wait_for_log(&scene.daemon, "BFD fell silent before this BGP session");
+}
+
+#[test]
 fn such_a_silence_does_end_it_if_bfd_stays_down() {
     let scene = scene(BFD);
     let mut primary = restart_quickly(&scene);

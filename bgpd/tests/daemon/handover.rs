@@ -193,7 +193,10 @@ fn whichever_process_is_killed_and_whenever_the_routes_stay() {
         wait_until("one process", || daemon.living().len() == 1).unwrap();
         let old = daemon.living()[0];
         let mut command = Command::new(env!("CARGO_BIN_EXE_pbgpctl"));
-        command.arg("--socket").arg(site.file("control")).arg("restart");
+        command
+            .arg("--socket")
+            .arg(site.file("control"))
+            .arg("restart");
         let mut restart = site.namespace.spawn(command).unwrap();
         let new = || daemon.living().into_iter().find(|&it| it != old);
         while new().is_none() && restart.check_running().is_ok() {}
@@ -203,7 +206,6 @@ fn whichever_process_is_killed_and_whenever_the_routes_stay() {
         let victim = if kills_old { old } else { new };
         daemon.kill_member(victim);
         wait_until("its end", || !daemon.living().contains(&victim)).unwrap();
-        });
         let answers = || site.pbgpctl("show status").status.success();
         let is_routing = || daemon.living().len() == 1 && answers();
         wait_until("one that routes, or none", || {

@@ -153,3 +153,20 @@ fn the_decision_log_has_a_line_for_each_change() {
         ]
     );
 }
+
+#[test]
+fn a_rank_for_another_table_is_shown_as_such_and_warned_of() {
+    let site = Site::new();
+    site.replace("rank.tsv", "11.0.0.0/24\t70\n100.64.1.0/24\t30\n");
+    let (daemon, primary) = (site.start(), site.connect(PRIMARY));
+    site.announce(PRIMARY, &primary, &table());
+    site.wait_for_shown("rank", "/matched_prefixes", 1);
+    assert!(
+        site.said("show rank")
+            .contains("1, with 30.0% of the traffic")
+    );
+    wait_for_log(
+        &daemon,
+        "only 1 of the rank's 2 prefixes, with 30.0% of its traffic, have a route",
+    );
+}

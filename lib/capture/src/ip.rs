@@ -75,6 +75,11 @@ pub struct FlowKey {
 }
 
 impl<'a> IpPacket<'a> {
+    /// IPv4's identification and fragment offset. IPv6 has none.
+    pub(crate) fn identification(&self) -> Option<[u8; 4]> {
+        array(self.data, 4).filter(|_| self.source.is_ipv4())
+    }
+
     /// `wire_length` stands in for a length field of zero, which segmentation offload and
     /// jumbograms leave behind.
     #[inline]

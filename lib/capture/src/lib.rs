@@ -6,6 +6,7 @@
 //! addresses has to be present, because backbone traces keep only the first bytes of each packet.
 
 mod bytes;
+mod copies;
 mod error;
 mod format;
 mod ip;
@@ -16,6 +17,7 @@ mod source;
 mod window;
 mod writer;
 
+pub use copies::Copies;
 pub use error::{Error, Fault};
 pub use ip::{FlowKey, Fragment, IpPacket, NoIp, Transport};
 pub use link::LinkType;

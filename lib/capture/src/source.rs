@@ -23,12 +23,17 @@ pub struct Source {
 impl Source {
     /// Opens the capture, compressed or not. The [`Progress`] runs up to [`Self::size`].
     pub fn open(&self) -> Result<(Reader, Progress), Error> {
-        let input = Input::open(&self.path).map_err(|error| Error {
-            name: error.file,
-            fault: Fault::Open(error.cause),
-        })?;
+        let input = self.input()?;
         let progress = input.progress();
         Ok((Reader::new(input.name().to_owned(), input)?, progress))
+    }
+
+    /// Its bytes, for a caller that also takes other kinds of file.
+    pub fn input(&self) -> Result<Input, Error> {
+        Input::open(&self.path).map_err(|error| Error {
+            name: error.file,
+            fault: Fault::Open(error.cause),
+        })
     }
 }
 

@@ -83,6 +83,8 @@ pub enum Request {
     },
     /// Every prefix that has a best path.
     Prefixes,
+    /// Those of them that this router originates.
+    OwnPrefixes,
     /// Every [`Bfd`] session.
     Bfd,
     /// One [`Rpki`].

@@ -17,6 +17,7 @@ pub enum FileKind {
     PcapNg,
     Erf,
     Mrt,
+    Nfcapd,
     Gzip,
     Bzip2,
     Xz,
@@ -50,6 +51,7 @@ impl FileKind {
             | [0x34, 0xcd, 0xb2, 0xa1, ..] => Self::Pcap,
             [10, 13, 13, 10, _, _, _, _, 0x1a, 0x2b, ..]
             | [10, 13, 13, 10, _, _, _, _, 0x4d, 0x3c, ..] => Self::PcapNg,
+            [0x0c, 0xa5, 1 | 2, 0, ..] | [0xa5, 0x0c, 0, 1 | 2, ..] => Self::Nfcapd,
             [b'P', b'K', 3, 4, ..] => Self::Zip,
             [0xd0, 0xcf, 0x11, 0xe0, ..] => Self::Office,
             [b'%', b'P', b'D', b'F', b'-', ..] => Self::Pdf,
@@ -113,6 +115,9 @@ impl fmt::Display for FileKind {
             Self::PcapNg => "a pcapng packet capture",
             Self::Erf => "an ERF packet capture",
             Self::Mrt => "an MRT routing dump",
+            Self::Nfcapd => {
+                "an nfcapd file (`nfdump -r FILE -o csv | pbgp-sampler read -` ranks it)"
+            }
             Self::Gzip => "a gzip-compressed file",
             Self::Bzip2 => "a bzip2-compressed file",
             Self::Xz => "an xz-compressed file",

@@ -81,6 +81,7 @@ pub struct Lines<R> {
     start: usize,
     after_cr: bool,
     total: u64,
+    most: u64,
 }
 
 impl<R: Read> Lines<R> {
@@ -94,7 +95,26 @@ impl<R: Read> Lines<R> {
             start: 0,
             after_cr: false,
             total: 0,
+            most: MAX_TEXT_BYTES,
         }
+    }
+
+    /// Lifts [`MAX_TEXT_BYTES`], for a reader whose memory does not grow with the text.
+    pub fn endless(self) -> Self {
+        Self {
+            most: u64::MAX,
+            ..self
+        }
+    }
+
+    /// What has been decoded and not yet taken, for a reader that does not go by lines.
+    pub fn buffer(&self) -> &[u8] {
+        &self.text[self.start..]
+    }
+
+    /// Takes so many bytes of the [buffer](Self::buffer).
+    pub fn consume(&mut self, bytes: usize) {
+        self.start = (self.start + bytes).min(self.text.len());
     }
 
     /// The next line. The unfinished line before a read error is never returned.
@@ -108,9 +128,7 @@ impl<R: Read> Lines<R> {
                 self.after_cr = false;
             }
             let rest = &self.text[self.start..];
-            let end = rest[searched..]
-                .iter()
-                .position(|byte| matches!(byte, b'\n' | b'\r' | 0));
+            let end = memchr::memchr3(b'\n', b'\r', 0, &rest[searched..]);
             searched = end.map_or(rest.len(), |end| searched + end);
             if searched > MAX_LINE_BYTES {
                 return Err(LineError::LineTooLong);
@@ -135,7 +153,7 @@ impl<R: Read> Lines<R> {
     }
 
     /// Decodes more of the source; false at its end.
-    fn refill(&mut self) -> Result<bool, LineError> {
+    pub fn refill(&mut self) -> Result<bool, LineError> {
         self.text.drain(..self.start);
         self.start = 0;
         let kept = self.raw.len();
@@ -148,7 +166,7 @@ impl<R: Read> Lines<R> {
         };
         self.raw.truncate(kept + read);
         self.total += read as u64;
-        if self.total > MAX_TEXT_BYTES {
+        if self.total > self.most {
             return Err(LineError::TooLarge);
         }
         if read == 0 && !self.raw.trim_ascii().is_empty() {

@@ -67,6 +67,14 @@ pub enum Fault {
         "the prefix must come first on its line, unless a header row names its column \"prefix\""
     )]
     PrefixNotFirst,
+    #[error("the column {0} holds sources, and none holds destinations")]
+    OnlySources(String),
+    #[error("these are UPDATEs as bgpdump prints them; give the MRT file itself")]
+    UpdatesAsText,
+    #[error(
+        "{0}. A router's own listing is not read: have it dump its table as MRT (FRR: `dump bgp routes-mrt FILE`; BIRD: `mrt dump table master4 to \"FILE\"`), or use `pbgp-sampler read --kernel`"
+    )]
+    RouterListing(Box<Fault>),
     #[error("{column}: {text} is not a count (a whole number, not negative, below 2^64)")]
     Count { column: &'static str, text: String },
     #[error("{column}: {text} is ambiguous; write the whole number without separators")]

@@ -28,4 +28,4 @@ pub use rank::{Entry, FORMAT_VERSION, Header, Metric, Rank, Sampling, load_pins}
 #[cfg(feature = "tables")]
 pub use table::CutOff;
 pub use table::Table;
-pub use text::{MAX_PREFIXES, PrefixError, parse_prefix};
+pub use text::{Column, MAX_PREFIXES, PrefixError, parse_count, parse_destination, parse_prefix};

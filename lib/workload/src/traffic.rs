@@ -158,6 +158,11 @@ impl Traffic {
 }
 
 impl Load<'_> {
+    /// Whether it was measured, and not dealt to the prefixes at random.
+    pub fn is_measured(&self) -> bool {
+        self.history.is_some()
+    }
+
     /// The prefixes that a rank of this kind names, in its order.
     pub fn rank(&self, kind: RankKind) -> Vec<usize> {
         self.ask(|history, seed| history.rank(kind, seed))

@@ -13,16 +13,17 @@ use crate::output::{
     Columns, Report, grouped, origin_note, percent, save, span, system_time, warn,
 };
 use crate::spread::Spread;
-use crate::trace::{Baseline, Bins, Destinations, Order, Span, Tally, Totals, Traces};
+use crate::trace::{
+    Baseline, Bins, Destinations, Order, Span, Tally, Totals, TraceOptions, Traces,
+};
 use crate::value;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The rank file
     rank: PathBuf,
-    /// Packet captures or folders of them; - is standard input
-    #[arg(required = true, value_name = "CAPTURE")]
-    captures: Vec<PathBuf>,
+    #[command(flatten)]
+    traces: TraceOptions,
     #[command(flatten)]
     table: TableOptions,
     /// The length of traffic that stands for one failure
@@ -91,7 +92,7 @@ struct BinResult {
 impl Arguments {
     pub fn run(self) -> Result<Evaluation> {
         let file = RankFile::load(&self.rank)?;
-        let mut traces = Traces::find(&self.captures)?;
+        let mut traces = Traces::find(&self.traces)?;
         let mut destinations = Destinations::new(self.table.load()?, file.rank.prefixes());
         let (order, ranked) = order(&file, &destinations)?;
 
@@ -161,9 +162,10 @@ fn order(file: &RankFile, destinations: &Destinations) -> Result<(Order, usize)>
     );
     if missing > 0 {
         warn(format_args!(
-            "{name}: {} of {} prefixes are not in the table and take no place",
+            "{name}: {} of {} prefixes are not in the table and take no place; {} of the rank matches",
             grouped(missing),
-            grouped(all)
+            grouped(all),
+            percent(file.matched_share(|prefix| destinations.number(prefix).is_some()))
         ));
     }
     Ok((Order::new(&routed), routed.len()))

@@ -128,7 +128,11 @@ fn save_table(table: &Table, path: &Path) -> io::Result<()> {
         table
             .prefixes()
             .iter()
-            .try_for_each(|prefix| writeln!(out, "{prefix}"))
+            .enumerate()
+            .try_for_each(|(index, prefix)| match table.origin(index) {
+                Some(origin) => writeln!(out, "{prefix}\t{origin}"),
+                None => writeln!(out, "{prefix}"),
+            })
     })
 }
 

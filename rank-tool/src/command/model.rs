@@ -1,5 +1,6 @@
 //! `model`: the formulas of Brenes et al.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -60,13 +61,15 @@ pub struct Scenario {
     pub bytes: Vec<f64>,
     #[serde(skip)]
     pub packets: Vec<f64>,
+    #[serde(skip)]
+    rank: Option<RankFile>,
 }
 
 impl ScenarioOptions {
     pub fn load(&self) -> Result<Scenario> {
         let packet_alpha = self.packet_alpha.or(self.alpha);
-        let (traffic, bytes, packets) = if let Some(path) = &self.rank {
-            let file = RankFile::load(path)?;
+        let rank = self.rank.as_deref().map(RankFile::load).transpose()?;
+        let (traffic, bytes, packets) = if let Some(file) = &rank {
             let bytes = file.require_shares(Metric::Bytes)?;
             let packets = file
                 .shares(Metric::Packets)
@@ -108,11 +111,48 @@ impl ScenarioOptions {
             ),
             bytes,
             packets,
+            rank,
         })
     }
 }
 
 impl Scenario {
+    /// The RO of its rank, as that is ordered, on the traffic of `later`.
+    fn ro_on(&self, later: &RankFile) -> Result<f64> {
+        let ranked = self
+            .rank
+            .as_ref()
+            .map_or(&[][..], |file| file.rank.prefixes());
+        let places: HashMap<_, _> = ranked.iter().zip(1u32..).collect();
+        let unranked = later
+            .rank
+            .prefixes()
+            .iter()
+            .filter(|it| !places.contains_key(it))
+            .count();
+        ensure!(
+            ranked.len() + unranked <= self.prefixes,
+            "the two files have {} prefixes together; give the size of the routing table with --prefixes",
+            grouped(ranked.len() + unranked)
+        );
+        let place = |prefix| {
+            places
+                .get(prefix)
+                .map_or(model::unranked_place(ranked.len(), self.prefixes), |&it| {
+                    it.into()
+                })
+        };
+        let shares = later
+            .rank
+            .prefixes()
+            .iter()
+            .zip(later.require_shares(Metric::Bytes)?);
+        Ok(model::ro_of_mean_place(
+            shares.map(|(prefix, share)| share * place(prefix)).sum(),
+            self.prefixes,
+        ))
+    }
+
     pub fn ro(&self, samples: Option<f64>) -> f64 {
         match samples {
             Some(samples) => model::sampled_ro(&self.bytes, &self.packets, samples),
@@ -125,6 +165,14 @@ impl Scenario {
 pub struct Arguments {
     #[command(flatten)]
     scenario: ScenarioOptions,
+    /// Judge --rank by the counts of this later rank, and not by the traffic that it was made from
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "rank",
+        conflicts_with = "sampling"
+    )]
+    traffic: Option<PathBuf>,
     /// The time from the failure until the last prefix recovers; adds outage
     #[arg(long, value_name = "TIME", value_parser = value::positive_duration)]
     convergence: Option<Duration>,
@@ -145,6 +193,10 @@ pub struct Prediction {
     #[serde(flatten)]
     scenario: Scenario,
     ro: f64,
+    /// `ro` is that of a rank on the traffic that it was made from.
+    on_own_traffic: bool,
+    /// The file whose traffic `ro` is for instead.
+    traffic: Option<String>,
     unsampled_ro: f64,
     tidr_ro: f64,
     /// The place in the rank of the average byte.
@@ -182,7 +234,11 @@ impl Arguments {
         );
         let scenario = self.scenario.load()?;
         let samples = scenario.samples.map(|samples| samples as f64);
-        let (ro, unsampled_ro) = (scenario.ro(samples), scenario.ro(None));
+        let later = self.traffic.as_deref().map(RankFile::load).transpose()?;
+        let ro = later
+            .as_ref()
+            .map_or(Ok(scenario.ro(samples)), |later| scenario.ro_on(later))?;
+        let unsampled_ro = scenario.ro(None);
         let tidr_ro = model::tidr_ro(&scenario.bytes, scenario.prefixes);
         if let Some(path) = &self.plot {
             save(path, plot(&scenario, unsampled_ro, tidr_ro).to_svg())?;
@@ -194,6 +250,8 @@ impl Arguments {
         };
         let orders = [("rank", ro), ("tidr", tidr_ro), ("random", 1.0)];
         Ok(Prediction {
+            on_own_traffic: scenario.rank.is_some() && later.is_none(),
+            traffic: later.map(|it| it.name),
             ro,
             unsampled_ro,
             tidr_ro,
@@ -252,7 +310,19 @@ fn plot(scenario: &Scenario, unsampled_ro: f64, tidr_ro: f64) -> LinePlot {
 impl Report for Prediction {
     fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
         let rounded = |number: f64| grouped(number.round());
-        writeln!(out, "{}\n", self.scenario.description)?;
+        writeln!(out, "{}", self.scenario.description)?;
+        if self.on_own_traffic {
+            writeln!(
+                out,
+                "The rank is judged by the traffic that it was made from, which flatters it; --traffic takes another."
+            )?;
+        } else if let Some(name) = &self.traffic {
+            writeln!(
+                out,
+                "RO, the mean place and the rank's loss are for the traffic of {name}."
+            )?;
+        }
+        writeln!(out)?;
         let mut facts = Columns::new("<>");
         facts.fact("RO", ratio(self.ro));
         if let (Some(samples), Some(seen)) = (self.scenario.samples, self.expected_seen) {

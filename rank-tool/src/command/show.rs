@@ -9,11 +9,13 @@ use ipnet::IpNet;
 use pbgp_ranking::{Metric, model};
 use serde::Serialize;
 
-use crate::input::RankFile;
-use crate::output::{Columns, Report, grouped, or_dash, percent, ratio, rfc3339};
-use crate::value;
+use crate::input::{RankFile, TableOptions};
+use crate::output::{Columns, Report, grouped, or_dash, percent, ratio, rfc3339, warn};
+
+const LEAST_MATCH: f64 = 0.5;
 
 #[derive(clap::Args)]
+#[command(mut_arg("prefixes", |it| it.help("The size of the routing table; adds the rank's RO on its own traffic")))]
 pub struct Arguments {
     /// The rank file, or - for standard input
     rank: PathBuf,
@@ -23,9 +25,8 @@ pub struct Arguments {
     /// Take shares of bytes, packets or flows [default: what the rank is sorted by]
     #[arg(long, value_name = "COUNT")]
     by: Option<Metric>,
-    /// The size of the routing table; adds the rank's RO on its own traffic
-    #[arg(long, value_name = "N", value_parser = value::prefixes)]
-    prefixes: Option<usize>,
+    #[command(flatten)]
+    table: TableOptions,
 }
 
 #[derive(Serialize)]
@@ -47,6 +48,8 @@ pub struct Summary {
     #[serde(flatten)]
     carrying: Option<Carrying>,
     ro: Option<f64>,
+    /// The part of the rank whose prefixes are in the table.
+    matched_share: Option<f64>,
     top: Vec<Line>,
 }
 
@@ -100,11 +103,22 @@ impl Arguments {
     pub fn run(self) -> Result<Summary> {
         let file = RankFile::load(&self.rank)?;
         let (rank, header, metric) = (&file.rank, &file.rank.header, file.metric(self.by));
-        let shares = match (self.by, self.prefixes) {
+        let shares = match (self.by, self.table.prefixes) {
             (None, None) => file.shares(metric),
             _ => Some(file.require_shares(metric)?),
         };
-        let table_size = file.table_size(self.prefixes)?;
+        let table_size = file.table_size(self.table.prefixes)?;
+        let matched_share = self
+            .table
+            .load()?
+            .map(|table| file.matched_share(|prefix| table.index_of(prefix).is_some()));
+        if let Some(share) = matched_share.filter(|&share| share < LEAST_MATCH) {
+            warn(format_args!(
+                "{}: only {} of it matches the table; `pbgp-sampler read --table` makes one that does",
+                file.name,
+                percent(share)
+            ));
+        }
 
         let mut cumulative_share = 0.0;
         let top = rank
@@ -150,7 +164,9 @@ impl Arguments {
             flows,
             top: top.collect(),
             carrying: shares.as_deref().map(Carrying::of),
+            matched_share,
             ro: self
+                .table
                 .prefixes
                 .and(shares)
                 .map(|shares| model::ro(&shares, table_size)),
@@ -180,6 +196,7 @@ impl Report for Summary {
                 "shares are of",
                 self.carrying.as_ref().map(|_| self.by.into()),
             ),
+            ("matches the table", self.matched_share.map(percent)),
             ("RO on its own traffic", self.ro.map(ratio)),
         ] {
             value.into_iter().for_each(|value| facts.fact(name, value));

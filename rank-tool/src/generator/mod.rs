@@ -45,6 +45,14 @@ pub struct Shape {
     /// The exponent of Zipf's law
     #[arg(long, value_name = "A", default_value_t = 1.244, value_parser = value::alpha)]
     alpha: f64,
+    /// A prefix's chance of a high place grows with this power of its size; 0.8 is like real traffic
+    #[arg(long, value_name = "POWER", default_value_t = 0.0)]
+    #[arg(value_parser = |text: &str| value::number(text, 0.0..=2.0))]
+    size_effect: f64,
+    /// The standard deviation of the logarithm of a factor on that chance, which each origin AS draws
+    #[arg(long, value_name = "SD", default_value_t = 0.0)]
+    #[arg(value_parser = |text: &str| value::number(text, 0.0..=10.0))]
+    as_effect: f64,
     /// How far traffic swings around its mean during a day, from 0 to 1
     #[arg(long, value_name = "SHARE", default_value_t = 0.4, value_parser = value::share)]
     rhythm: f64,
@@ -80,7 +88,7 @@ pub struct Generator {
 impl Generator {
     pub fn new(table: &Table, shape: Shape) -> Self {
         let mut rng = rng(shape.seed);
-        let popularity = Popularity::new(table, shape.alpha, &mut rng);
+        let popularity = Popularity::new(table, &shape, &mut rng);
         Self {
             shape,
             rng,
@@ -91,7 +99,7 @@ impl Generator {
     }
 
     pub fn next_day(&mut self) {
-        self.popularity.drift(self.shape.drift, &mut self.rng);
+        self.popularity.drift(&self.shape, &mut self.rng);
     }
 
     /// Writes a header-only pcap file of `seconds` since the Unix epoch, and counts its packets.

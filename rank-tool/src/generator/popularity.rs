@@ -1,5 +1,6 @@
 //! Which prefixes draw traffic, day by day and hour by hour.
 
+use std::collections::HashMap;
 use std::f64::consts::TAU;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -11,11 +12,45 @@ use rand::seq::SliceRandom;
 use rand_distr::StandardNormal;
 use rand_distr::weighted::{Error, WeightedAliasIndex};
 
+use super::Shape;
+
 #[derive(Clone, Copy)]
 struct Target {
     address: IpAddr,
     /// Each prefix has its own busiest hour, as if in its own time zone.
     phase: f64,
+    origin: Option<u32>,
+    /// Its addresses, less those of its more-specifics.
+    size: f64,
+}
+
+/// One normal draw for each origin AS.
+struct Luck {
+    deviation: f64,
+    drawn: HashMap<u32, f64>,
+}
+
+impl Luck {
+    fn new(deviation: f64) -> Self {
+        Self {
+            deviation,
+            drawn: HashMap::new(),
+        }
+    }
+
+    fn of(&mut self, target: &Target, rng: &mut Rng) -> f64 {
+        let draw = |origin| {
+            *self
+                .drawn
+                .entry(origin)
+                .or_insert_with(|| rng.sample(StandardNormal))
+        };
+        self.deviation
+            * target
+                .origin
+                .filter(|_| self.deviation > 0.0)
+                .map_or(0.0, draw)
+    }
 }
 
 pub struct Popularity {
@@ -26,29 +61,43 @@ pub struct Popularity {
 
 impl Popularity {
     /// Zipf's law over a shuffle of the table, less the prefixes that longer ones hide.
-    pub fn new(table: &Table, alpha: f64, rng: &mut Rng) -> Self {
+    /// Large prefixes, and those of lucky ASes, come earlier in it as far as `shape` says.
+    pub fn new(table: &Table, shape: &Shape, rng: &mut Rng) -> Self {
+        let sizes = table.own_sizes();
         let target = |index| {
             Some(Target {
                 address: own_address(table, index)?,
                 phase: rng.random_range(0.0..TAU),
+                origin: table.origin(index),
+                size: sizes[index],
             })
         };
         let mut targets: Vec<Target> = (0..table.len()).filter_map(target).collect();
         targets.shuffle(rng);
-        Self {
-            shares: model::zipf(targets.len(), alpha),
+        let mut popularity = Self {
+            shares: model::zipf(targets.len(), shape.alpha),
             targets,
-        }
+        };
+        // A uniform place over a weight makes the chance of an early place proportional to that weight.
+        let mut luck = Luck::new(shape.as_effect);
+        popularity
+            .shift(|target| luck.of(target, rng) - shape.size_effect * target.size.max(1.0).ln());
+        popularity
     }
 
     /// Moves every prefix by a random factor of its place. The law itself stays as it is.
-    pub fn drift(&mut self, deviation: f64, rng: &mut Rng) {
-        let shifted = |(&target, place): (&Target, u32)| {
-            (
-                f64::from(place).ln() + deviation * rng.sample::<f64, _>(StandardNormal),
-                target,
-            )
-        };
+    /// The prefixes of an AS move together too.
+    pub fn drift(&mut self, shape: &Shape, rng: &mut Rng) {
+        let mut luck = Luck::new(shape.drift * shape.as_effect / 2.0);
+        self.shift(|target| {
+            shape.drift * rng.sample::<f64, _>(StandardNormal) + luck.of(target, rng)
+        });
+    }
+
+    /// `by` gives what is added to the logarithm of a place.
+    fn shift(&mut self, mut by: impl FnMut(&Target) -> f64) {
+        let shifted =
+            |(&target, place): (&Target, u32)| (f64::from(place).ln() + by(&target), target);
         let mut targets: Vec<_> = self.targets.iter().zip(1..).map(shifted).collect();
         targets.sort_by(|a, b| a.0.total_cmp(&b.0));
         self.targets = targets.into_iter().map(|(_, target)| target).collect();

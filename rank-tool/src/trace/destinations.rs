@@ -1,9 +1,9 @@
 //! The prefixes that traffic is credited to.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
+use pbgp_flows::Origins;
 use pbgp_ranking::{MAX_PREFIXES, Table};
 
 use crate::output::{grouped, warn};
@@ -33,18 +33,27 @@ impl Destinations {
 
     /// The longest match, unless the address has no route or there are too many groups.
     #[inline]
-    pub fn find(&mut self, address: IpAddr) -> Option<Destination> {
-        match self.table.longest_match(address) {
+    pub fn find(&mut self, to: IpNet) -> Option<Destination> {
+        match self.table.longest_cover(to) {
             Some(index) => Some(index as Destination),
             None if self.is_whole => None,
-            None => self.group(address),
+            None => self.group(to),
         }
     }
 
-    fn group(&mut self, address: IpAddr) -> Option<Destination> {
-        let group = IpNet::new(address, if address.is_ipv4() { 24 } else { 48 })
-            .ok()?
-            .trunc();
+    /// Their indexes are destinations.
+    pub fn origins(&self) -> Option<Origins> {
+        Origins::of(&self.table)
+    }
+
+    fn group(&mut self, to: IpNet) -> Option<Destination> {
+        let group = IpNet::new(
+            to.addr(),
+            to.prefix_len()
+                .min(if to.addr().is_ipv4() { 24 } else { 48 }),
+        )
+        .ok()?
+        .trunc();
         if let Some(&known) = self.group_numbers.get(&group) {
             return Some(known);
         }

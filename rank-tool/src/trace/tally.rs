@@ -29,7 +29,9 @@ impl Tally {
         if count.packets == 0 {
             self.seen.push(packet.destination);
         }
-        count.bytes += u64::from(packet.bytes) * weight;
+        count.bytes = count
+            .bytes
+            .saturating_add(packet.bytes.saturating_mul(weight));
         count.packets += weight;
     }
 
@@ -48,7 +50,9 @@ impl Tally {
     }
 
     pub fn total_bytes(&self) -> u64 {
-        self.bytes().map(|(_, bytes)| bytes).sum()
+        self.bytes()
+            .map(|(_, bytes)| bytes)
+            .fold(0, u64::saturating_add)
     }
 
     /// The destinations seen, in the order of a rank file.

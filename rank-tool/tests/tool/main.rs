@@ -1,6 +1,7 @@
 //! Runs `pbgp-rank` as its users do.
 
 mod evaluate;
+mod flows;
 mod inspect;
 mod merge;
 mod model;

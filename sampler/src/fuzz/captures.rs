@@ -7,7 +7,7 @@ use pbgp_capture::{PcapWriter, Reader};
 
 use super::datagram::{shorts, words};
 use super::frames::ethernet;
-use crate::read::datagrams::Datagrams;
+use pbgp_flows::Datagrams;
 
 const SECONDS: u32 = 1_700_000_000;
 

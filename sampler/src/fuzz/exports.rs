@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::datagram::*;
 use super::frames::ethernet;
-use crate::flows::{Collector, Patience};
+use pbgp_flows::{Collector, Patience};
 
 pub fn read(mut input: &[u8]) -> bool {
     let (template, rate) = (Duration::from_secs(3), Duration::from_secs(2));

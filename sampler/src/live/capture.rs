@@ -1,5 +1,6 @@
 //! Packets from interfaces, sampled by the kernel.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
@@ -27,6 +28,8 @@ const READS_TO_EMPTY: usize = 1 << 16;
 const BETWEEN_LINK_CHECKS: Duration = Duration::from_secs(2);
 /// Lets samples gather between reads, so that each does not cost a wakeup of its own.
 const GATHERING: Duration = Duration::from_millis(2);
+/// Each takes five of the 4,096 instructions that a filter may have.
+const MOST_UPPER_MACS: usize = 256;
 
 pub struct Capture {
     config: CaptureConfig,
@@ -34,6 +37,7 @@ pub struct Capture {
     pace: Pace,
     taps: Vec<Tap>,
     overload: Reminder,
+    refusal: Reminder,
 }
 
 /// One interface.
@@ -41,6 +45,8 @@ struct Tap {
     name: String,
     link: LinkType,
     filter: Vec<Instruction>,
+    /// Those of the links that run over it, such as VRRP's.
+    upper_macs: Vec<[u8; 6]>,
     socket: Socket,
     /// This round's samples: how many, and the IP packets among them.
     received: u64,
@@ -52,15 +58,27 @@ impl Capture {
         let links = netlink::links().context("cannot list the interfaces")?;
         let pace = Pace::new(config.sampling());
         let chosen = choose(&links, &config.interfaces)?;
+        for name in config
+            .interfaces
+            .iter()
+            .filter(|&name| chosen.iter().all(|link| link.name != *name))
+        {
+            let known =
+                Vec::from_iter(links.iter().take(20).map(|link| link.name.as_str())).join(", ");
+            tracing::warn!(
+                "there is no interface {name:?}, and it is sampled once there is; this host has {known}"
+            );
+        }
         let taps = chosen
             .iter()
-            .map(|link| Tap::open(link, config, pace.one_in));
+            .map(|link| Tap::open(link, &links, config, pace.one_in));
         Ok(Self {
             taps: taps.collect::<Result<_>>()?,
             config: config.clone(),
             metric,
             pace,
             overload: Reminder::default(),
+            refusal: Reminder::default(),
         })
     }
 
@@ -77,7 +95,11 @@ impl Capture {
                 self.end_round(round_began.elapsed(), &mut sink)?;
                 round_began = Instant::now();
                 if links_checked.elapsed() >= BETWEEN_LINK_CHECKS {
-                    self.follow_links();
+                    if let Err(error) = self.follow_links()
+                        && self.refusal.is_due()
+                    {
+                        tracing::warn!("{error:#}");
+                    }
                     links_checked = Instant::now();
                 }
             } else if most < READS_PER_TURN / 32 {
@@ -126,41 +148,43 @@ impl Capture {
     }
 
     /// A tunnel or PPP link that is made again has the same name, but is another interface.
-    fn follow_links(&mut self) {
-        let Ok(links) = netlink::links() else { return };
-        for tap in &mut self.taps {
-            let successor = links
-                .iter()
-                .find(|link| link.name == tap.name && !tap.is_bound_to(link));
-            if let Some(link) = successor
-                && let Ok(new) = Tap::open(link, &self.config, self.pace.one_in)
-            {
-                tracing::info!("{}: the interface is back", tap.name);
-                *tap = new;
+    fn follow_links(&mut self) -> Result<()> {
+        let links = netlink::links().context("cannot list the interfaces")?;
+        for link in choose(&links, &self.config.interfaces)? {
+            let open = || Tap::open(link, &links, &self.config, self.pace.one_in);
+            match self.taps.iter_mut().find(|tap| tap.name == link.name) {
+                Some(tap) if tap.is_bound_to(link) => {
+                    let macs = upper_macs(&links, link);
+                    if std::mem::replace(&mut tap.upper_macs, macs) != tap.upper_macs {
+                        tap.attach(self.config.direction, self.pace.one_in)?;
+                    }
+                }
+                Some(tap) => {
+                    *tap = open()?;
+                    tracing::info!("{}: the interface is back", link.name);
+                }
+                None => {
+                    self.taps.push(open()?);
+                    tracing::info!("{}: the interface has come", link.name);
+                }
             }
         }
+        Ok(())
     }
 }
 
-/// The links called `names`, unless one packet could cross two of them in the same direction.
+fn upper_macs(links: &[Link], lower: &Link) -> Vec<[u8; 6]> {
+    let others = links
+        .iter()
+        .filter(|link| lower.is_ethernet && link.mac != lower.mac);
+    let uppers = others.filter(|upper| links_below(links, upper).contains(&lower));
+    let macs = BTreeSet::from_iter(uppers.filter_map(|upper| upper.mac));
+    macs.into_iter().take(MOST_UPPER_MACS).collect()
+}
+
+/// The links called `names`, as far as they exist, unless one packet could cross two of them in the same direction.
 fn choose<'a>(links: &'a [Link], names: &[String]) -> Result<Vec<&'a Link>> {
-    let mut chosen: Vec<&Link> = Vec::new();
-    for name in names {
-        let Some(link) = links.iter().find(|link| link.name == *name) else {
-            let known: Vec<_> = links
-                .iter()
-                .take(20)
-                .map(|link| link.name.as_str())
-                .collect();
-            bail!(
-                "there is no interface {name:?}; this host has {}",
-                known.join(", ")
-            );
-        };
-        if !chosen.contains(&link) {
-            chosen.push(link);
-        }
-    }
+    let chosen = Vec::from_iter(links.iter().filter(|link| names.contains(&link.name)));
     for upper in &chosen {
         let below = links_below(links, upper);
         if let Some(lower) = chosen.iter().find(|link| below.contains(link)) {
@@ -190,7 +214,12 @@ fn links_below<'a>(links: &'a [Link], top: &'a Link) -> Vec<&'a Link> {
 }
 
 impl Tap {
-    fn open(link: &Link, config: &CaptureConfig, one_in: NonZeroU32) -> Result<Self> {
+    fn open(
+        link: &Link,
+        links: &[Link],
+        config: &CaptureConfig,
+        one_in: NonZeroU32,
+    ) -> Result<Self> {
         // Off Ethernet, the kernel strips whatever link header there is.
         let (kind, link_type) = match link.is_ethernet {
             true => (Type::RAW, LinkType::ETHERNET),
@@ -208,6 +237,7 @@ impl Tap {
                 name: link.name.clone(),
                 link: link_type,
                 filter,
+                upper_macs: upper_macs(links, link),
                 received: 0,
                 samples: Vec::new(),
             };
@@ -236,8 +266,12 @@ impl Tap {
     }
 
     fn attach(&self, direction: Direction, one_in: NonZeroU32) -> io::Result<()> {
-        self.socket
-            .attach_filter(&bpf::program(direction, one_in, &self.filter))
+        self.socket.attach_filter(&bpf::program(
+            direction,
+            &self.upper_macs,
+            one_in,
+            &self.filter,
+        ))
     }
 
     /// Returns how many packets were waiting, up to `limit`.
@@ -294,6 +328,7 @@ mod tests {
             index,
             name: name.into(),
             is_ethernet: true,
+            mac: None,
             parent,
             master,
         };
@@ -313,10 +348,6 @@ mod tests {
                 .unwrap_err()
                 .starts_with("bond0.10 runs over eth1")
         );
-        assert!(
-            choice(["eth1", "eth9"])
-                .unwrap_err()
-                .contains("no interface \"eth9\"")
-        );
+        assert_eq!(choice(["eth1", "eth9"]), Ok(1));
     }
 }

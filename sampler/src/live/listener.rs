@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use socket2::{Domain, Socket, Type};
 
 use super::{RECEIVE_BUFFER, Reminder, Sink, wait_for_any};
-use crate::flows::{Collector, ExporterRule, Patience};
 use crate::service::config::FlowsConfig;
+use crate::tally::Observation;
+use pbgp_flows::{Collector, ExporterRule, Patience};
 
 /// Exporters repeat their templates at least this often, as they come from the factory.
 const TEMPLATE_PATIENCE: Duration = Duration::from_mins(30);
@@ -23,6 +24,7 @@ pub struct Listener {
     strangers: Reminder,
     undecodable: Reminder,
     templates_missing: Reminder,
+    datagrams_missing: Reminder,
 }
 
 impl Listener {
@@ -43,6 +45,7 @@ impl Listener {
             strangers: Reminder::default(),
             undecodable: Reminder::default(),
             templates_missing: Reminder::default(),
+            datagrams_missing: Reminder::default(),
         })
     }
 
@@ -50,6 +53,7 @@ impl Listener {
         let mut collector = Collector::new(self.rules.clone(), self.patience);
         let mut buffer = vec![0; 1 << 16];
         let (start, mut delivered, mut lost_sets) = (Instant::now(), Instant::now(), 0);
+        let mut lost_datagrams = 0;
         loop {
             let stopping = sink.is_stopping();
             wait_for_any(self.sockets.iter())?;
@@ -64,7 +68,20 @@ impl Listener {
             }
             collector
                 .drain()
-                .for_each(|(_, observation)| sink.push(observation));
+                .for_each(|(_, flow)| sink.push(Observation::of_flow(&flow)));
+            collector
+                .warnings()
+                .for_each(|warning| tracing::warn!("{warning}"));
+            let lost = collector
+                .statistics()
+                .lost_datagrams
+                .saturating_sub(lost_datagrams);
+            if lost > 0 && self.datagrams_missing.is_due() {
+                tracing::warn!(
+                    "{lost} datagrams were lost on their way, or in the socket (net.core.rmem_max limits its buffer)"
+                );
+                lost_datagrams += lost;
+            }
             if stopping || due {
                 sink.flush();
                 delivered = Instant::now();

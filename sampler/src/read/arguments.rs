@@ -3,19 +3,21 @@
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
+use ipnet::IpNet;
 use pbgp_capture::Sampling;
 use pbgp_ranking::{CutOff, Metric};
 
 use super::period::Moment;
-use crate::flows::ExporterRule;
+use crate::exclusion::Excluded;
 use crate::table::TableSource;
+use pbgp_flows::ExporterRule;
 
 const TABLE: &str = "Table (without one, destinations are grouped by /24 and /48)";
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// pcap, pcapng or ERF files, compressed or not; folders of them; or - for standard input
-    #[arg(required = true, value_name = "CAPTURE")]
+    /// Captures (pcap, pcapng, ERF) or flow records (CSV, JSON), compressed or not; folders of them; or - for standard input
+    #[arg(required = true, value_name = "FILE")]
     pub captures: Vec<PathBuf>,
     /// Replace this file with the rank, instead of printing it
     #[arg(short, long, value_name = "FILE")]
@@ -26,6 +28,12 @@ pub struct Arguments {
     /// Put the prefixes listed in this file first
     #[arg(long, value_name = "FILE")]
     pub pins: Option<PathBuf>,
+    /// Leave out traffic to these prefixes, or to those of an AS, such as AS64500
+    #[arg(long, value_name = "PREFIX|AS", value_delimiter = ',')]
+    pub exclude: Vec<Excluded>,
+    /// Count traffic to the routes that --pbgpd or --kernel gives as this router's own
+    #[arg(long)]
+    pub keep_own: bool,
     /// The rank expires this long after the last packet
     #[arg(long, value_name = "DURATION", default_value_t = crate::DEFAULT_VALIDITY.into())]
     pub valid_for: humantime::Duration,
@@ -89,6 +97,14 @@ pub struct Arguments {
     )]
     #[arg(value_parser = exporter_rules)]
     exporter_rate: Vec<ExporterRules>,
+    /// Leave out the flows that leave by the interfaces with these indexes (ifIndex)
+    #[arg(
+        long,
+        value_name = "INDEX",
+        value_delimiter = ',',
+        help_heading = "Flow exports"
+    )]
+    pub exclude_interface: Vec<u32>,
 }
 
 #[derive(Clone)]
@@ -104,6 +120,7 @@ fn exporter_rules(text: &str) -> anyhow::Result<ExporterRules> {
             addresses: pbgp_ranking::parse_prefix(addresses)?,
             rate: Some(rate.parse()?),
             default_rate: None,
+            excluded_interfaces: Vec::new(),
         })
     });
     rules.collect::<anyhow::Result<_>>().map(ExporterRules)
@@ -137,9 +154,17 @@ impl Arguments {
     }
 
     pub fn exporter_rules(&self) -> Vec<ExporterRule> {
+        let everyone = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        let exclusions = everyone.map(|addresses| ExporterRule {
+            addresses,
+            rate: None,
+            default_rate: None,
+            excluded_interfaces: self.exclude_interface.clone(),
+        });
         self.exporter_rate
             .iter()
             .flat_map(|rules| rules.0.clone())
+            .chain(exclusions)
             .collect()
     }
 }

@@ -1,20 +1,23 @@
-//! The way of one frame: selected, decoded, sampled or collected, and credited.
+//! The way of one frame or record: selected, decoded, sampled or collected, and credited.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::Result;
-use pbgp_capture::{Frame, LinkType, NoIp, Sampler, Sampling};
-use pbgp_ranking::{Metric, Table};
+use anyhow::{Context, Result, ensure};
+use pbgp_capture::{Copies, Frame, LinkType, NoIp, Sampler, Sampling};
+use pbgp_flows::{Destination, Origins, Record};
+use pbgp_ranking::Metric;
 
-use super::datagrams::Datagrams;
 use super::summary::Summary;
 use super::{Arguments, period};
+use crate::exclusion::Exclusion;
 use crate::filter::Filter;
-use crate::flows::{Collector, Patience};
 use crate::ranking::Ranking;
-use crate::tally::{Observation, Tally};
+use crate::table::Routes;
+use crate::tally::{Counts, Observation, Tally};
+use pbgp_flows::Datagrams;
+use pbgp_flows::{Collector, Patience};
 
 pub struct Counter<'a> {
     arguments: &'a Arguments,
@@ -25,6 +28,9 @@ pub struct Counter<'a> {
     is_plain: bool,
     sampler: Sampler<Observation>,
     exports: Option<(Datagrams, Collector)>,
+    copies: Copies,
+    /// From the first record that names only an AS on, the traffic of each.
+    by_origin: Option<(Origins, BTreeMap<u32, Counts>)>,
     tally: Tally,
     sampled: u64,
     span: Span,
@@ -52,13 +58,8 @@ pub struct Outcome {
 }
 
 impl<'a> Counter<'a> {
-    pub fn new(arguments: &'a Arguments, table: Option<Table>) -> Self {
-        // A file has an end, so data can wait for its template or rate as long as there is room.
-        let patience = Patience {
-            template: Duration::MAX,
-            rate: Duration::MAX,
-        };
-        let collector = || Collector::new(arguments.exporter_rules(), patience);
+    pub fn new(arguments: &'a Arguments, routes: Option<Routes>, exclusion: Exclusion) -> Self {
+        let collector = || Collector::new(arguments.exporter_rules(), Patience::ENDLESS);
         Self {
             arguments,
             filter: arguments.filter.as_deref().map(Filter::new),
@@ -69,10 +70,12 @@ impl<'a> Counter<'a> {
             sampler: Sampler::new(arguments.sampling(), arguments.seed),
             exports: arguments.flows.then(|| (Datagrams::default(), collector())),
             summary: Summary {
-                table_prefixes: table.as_ref().map(Table::len),
+                table_prefixes: routes.as_ref().map(|it| it.table.len()),
                 ..Summary::default()
             },
-            tally: Tally::new(table, arguments.by),
+            copies: Copies::default(),
+            by_origin: None,
+            tally: Tally::new(routes, arguments.by, exclusion),
             sampled: 0,
             span: Span::default(),
             unknown_links: BTreeSet::new(),
@@ -114,6 +117,77 @@ impl<'a> Counter<'a> {
         Ok(())
     }
 
+    #[inline]
+    pub fn count_record(&mut self, record: Record) -> Result<()> {
+        let (arguments, summary) = (self.arguments, self.summary.records.get_or_insert_default());
+        summary.read += 1;
+        if arguments.from.or(arguments.to).is_some() {
+            let time = record.time.context(
+                "--from and --to need a time in each record, such as 2026-05-18 14:05:00",
+            )?;
+            let period = match &mut self.period {
+                Some(period) => period,
+                unknown => unknown.insert(period::resolve(arguments.from, arguments.to, time)?),
+            };
+            if !period.contains(&time) {
+                summary.outside_period += 1;
+                return Ok(());
+            }
+        }
+        summary.with_interface += u64::from(record.interface.is_some());
+        if record
+            .interface
+            .is_some_and(|it| arguments.exclude_interface.contains(&it))
+        {
+            summary.of_excluded_interfaces += 1;
+            return Ok(());
+        }
+        record
+            .time
+            .into_iter()
+            .for_each(|time| self.span.include(time));
+        let Record { bytes, packets, .. } = record;
+        match record.destination {
+            Destination::Prefix(prefix) => {
+                self.tally
+                    .add(Observation::of_record(prefix, bytes, packets, summary.read))
+            }
+            Destination::Origin(asn) => self.count_origin(
+                asn,
+                Counts {
+                    bytes,
+                    packets,
+                    flows: 0,
+                },
+            )?,
+        }
+        Ok(())
+    }
+
+    fn count_origin(&mut self, asn: u32, traffic: Counts) -> Result<()> {
+        ensure!(
+            self.arguments.by != Metric::Flows,
+            "traffic by AS cannot be ranked by flows"
+        );
+        let (origins, sums) = match &mut self.by_origin {
+            Some(known) => known,
+            unknown => {
+                let origins = self.tally.table().and_then(Origins::of);
+                unknown.insert((
+                    origins.context(
+                        "traffic by AS needs a --table that has origins, such as an MRT dump",
+                    )?,
+                    BTreeMap::new(),
+                ))
+            }
+        };
+        match origins.contains(asn) {
+            true => *sums.entry(asn).or_default() += traffic,
+            false => self.tally.add_to(None, traffic),
+        }
+        Ok(())
+    }
+
     #[inline(never)]
     fn count_any(&mut self, frame: Frame) {
         let packet = match frame.ip() {
@@ -121,6 +195,10 @@ impl<'a> Counter<'a> {
             Err(reason) => return self.pass_over(reason),
         };
         let summary = &mut self.summary;
+        if self.copies.is_copy(&frame, &packet) {
+            summary.copies += 1;
+            return;
+        }
         summary.ipv4 += u64::from(packet.destination.is_ipv4());
         summary.ipv6 += u64::from(packet.destination.is_ipv6());
         summary.ip_bytes += u64::from(packet.length);
@@ -151,15 +229,31 @@ impl<'a> Counter<'a> {
             self.summary.exports = Some(collector.statistics());
             self.credit_exports();
         }
-        let (matched, unmatched) = self.tally.sums();
+        if let Some((origins, sums)) = self.by_origin {
+            for (asn, traffic) in sums {
+                for ((index, bytes), (_, packets)) in origins
+                    .spread(asn, traffic.bytes)
+                    .zip(origins.spread(asn, traffic.packets))
+                {
+                    self.tally.add_to(
+                        Some(index),
+                        Counts {
+                            bytes,
+                            packets,
+                            flows: 0,
+                        },
+                    );
+                }
+            }
+        }
+        let sums = self.tally.sums();
         let ranking = self.tally.into_ranking();
         Outcome {
             span: self.span,
             unknown_links: self.unknown_links,
             summary: Summary {
                 sampled: (self.arguments.sampling() != Sampling::All).then_some(self.sampled),
-                matched,
-                unmatched,
+                sums,
                 ranked_prefixes: ranking.prefix_count(),
                 ..self.summary
             },
@@ -182,9 +276,12 @@ impl<'a> Counter<'a> {
         let (Some((_, collector)), Some(period)) = (&mut self.exports, &self.period) else {
             return;
         };
-        for (time, observation) in collector.drain().filter(|(time, _)| period.contains(time)) {
+        collector
+            .warnings()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        for (time, flow) in collector.drain().filter(|(time, _)| period.contains(time)) {
             self.span.include(time);
-            self.tally.add(observation);
+            self.tally.add(Observation::of_flow(&flow));
         }
     }
 }

@@ -1,8 +1,7 @@
-//! `pbgp-sampler read`: the rank of captures on disk or in a pipe.
+//! `pbgp-sampler read`: the rank of captures and flow records, on disk or in a pipe.
 
 mod arguments;
 mod counter;
-pub mod datagrams;
 mod period;
 mod progress;
 mod summary;
@@ -14,13 +13,17 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use pbgp_capture::{Fault, Source, find_captures};
+use pbgp_capture::{Fault, Reader, Sampling, Source, find_captures};
 use pbgp_files::replace_file;
-use pbgp_ranking::{Header, ReadError, Table};
+use pbgp_flows::{History, TextFault};
+use pbgp_ranking::{Header, Metric, ReadError};
 
 pub use arguments::Arguments;
 use counter::{Counter, Outcome, Span};
 use progress::Progress;
+
+use crate::exclusion::Exclusion;
+use crate::table::Routes;
 
 const PACKETS_PER_REDRAW: u64 = 1 << 12;
 /// The end of the year 9999, which is as far as a rank file's times go.
@@ -34,11 +37,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .as_deref()
         .map(crate::table::load_pins)
         .transpose()?;
-    let table = load_table(arguments)?;
-    if let (Some(pins), Some(table)) = (&pins, &table) {
+    let (routes, exclusion) = (
+        load_table(arguments)?,
+        Exclusion::new(&arguments.exclude, arguments.keep_own),
+    );
+    let table = routes.as_ref().map(|it| &it.table);
+    exclusion.check(table)?;
+    if let (Some(pins), Some(table)) = (&pins, table) {
         crate::table::warn_of_stray_pins(pins, table);
     }
-    let mut counter = Counter::new(arguments, table);
+    let mut counter = Counter::new(arguments, routes, exclusion);
     count(arguments, &sources, &mut counter)?;
     let outcome = counter.finish();
 
@@ -54,7 +62,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     check_outcome(arguments, &outcome)?;
 
-    let (header, pins) = (header(arguments, outcome.span), pins.unwrap_or_default());
+    let (header, pins) = (header(arguments, &outcome), pins.unwrap_or_default());
     let write = |out: &mut dyn Write| outcome.ranking.write(header, &pins, out);
     match output_file(arguments) {
         Some(path) => {
@@ -113,7 +121,7 @@ fn check_paths(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-fn load_table(arguments: &Arguments) -> Result<Option<Table>> {
+fn load_table(arguments: &Arguments) -> Result<Option<Routes>> {
     let table = arguments.table_source().map(|source| source.load());
     table.transpose().map_err(|error| {
         if error.downcast_ref().is_some_and(ReadError::is_cut_off) {
@@ -129,8 +137,20 @@ fn count(arguments: &Arguments, sources: &[Source], counter: &mut Counter) -> Re
     let mut done = 0;
     for source in sources {
         let in_folder = !arguments.captures.contains(&source.path);
-        let ending = match source.open() {
-            Ok((mut reader, position)) => {
+        let (input, before) = (source.input()?, done);
+        let position = input.progress();
+        done += source.size.unwrap_or(0);
+        let opened = match History::recognise(input, !in_folder) {
+            Ok(history) => {
+                let advance =
+                    |progress: &mut Progress| progress.set(before + position.bytes_read());
+                count_records(arguments, history, source, counter, &mut progress, advance)?;
+                continue;
+            }
+            Err(input) => Reader::new(input.name().to_owned(), input),
+        };
+        let ending = match opened {
+            Ok(mut reader) => {
                 let ending = loop {
                     match reader.next_frame() {
                         Ok(Some(frame)) => counter.count(&frame)?,
@@ -138,7 +158,7 @@ fn count(arguments: &Arguments, sources: &[Source], counter: &mut Counter) -> Re
                         Err(error) => break Err(error),
                     }
                     if counter.summary.packets.is_multiple_of(PACKETS_PER_REDRAW) {
-                        progress.set(done + position.bytes_read());
+                        progress.set(before + position.bytes_read());
                     }
                 };
                 counter.summary.other_records += reader.other_records();
@@ -146,7 +166,6 @@ fn count(arguments: &Arguments, sources: &[Source], counter: &mut Counter) -> Re
             }
             Err(error) => Err(error),
         };
-        done += source.size.unwrap_or(0);
         match ending {
             Ok(()) => counter.summary.files += 1,
             Err(error) if matches!(error.fault, Fault::CutOff { .. }) => {
@@ -165,9 +184,73 @@ fn count(arguments: &Arguments, sources: &[Source], counter: &mut Counter) -> Re
     Ok(())
 }
 
+fn count_records(
+    arguments: &Arguments,
+    history: History,
+    source: &Source,
+    counter: &mut Counter,
+    progress: &mut Progress,
+    advance: impl Fn(&mut Progress),
+) -> Result<()> {
+    let (mut outcome, mut count) = (Ok(()), 0u64);
+    let account = history.read(|record| {
+        count += 1;
+        if count.is_multiple_of(PACKETS_PER_REDRAW) {
+            advance(progress);
+        }
+        outcome = counter.count_record(record);
+        outcome.is_ok()
+    });
+    let account = match account {
+        Err(error)
+            if matches!(error.fault, TextFault::NoRecords(_))
+                && !arguments.captures.contains(&source.path) =>
+        {
+            progress.warn(format_args!("{error}; skipped"));
+            counter.summary.files_skipped += 1;
+            return Ok(());
+        }
+        account => account?,
+    };
+    let name = source.path.display();
+    outcome.with_context(|| name.to_string())?;
+    ensure!(
+        arguments.sampling() == Sampling::All && arguments.filter.is_none() && !arguments.flows,
+        "{name}: these are flow records as text; --rate, --one-in, --filter and --flows are for captures"
+    );
+    account
+        .warnings
+        .iter()
+        .for_each(|warning| progress.warn(format_args!("{warning}")));
+    counter.summary.files += 1;
+    let records = counter.summary.records.get_or_insert_default();
+    records.of_dropped_traffic += account.dropped;
+    records.without_destination += account.without_destination;
+    counter.summary.files_cut_off += u64::from(account.is_cut_off);
+    Ok(())
+}
+
 fn check_outcome(arguments: &Arguments, outcome: &Outcome) -> Result<()> {
     let summary = &outcome.summary;
-    ensure!(summary.files > 0, "none of the files is a packet capture");
+    ensure!(
+        summary.files > 0,
+        "none of the files is a packet capture, or holds flow records"
+    );
+    let has_interfaces = arguments.flows
+        || summary
+            .records
+            .as_ref()
+            .is_some_and(|it| it.with_interface > 0);
+    ensure!(
+        arguments.exclude_interface.is_empty() || has_interfaces,
+        "--exclude-interface needs --flows, or flow records that have the index of their output interface"
+    );
+    ensure!(
+        arguments.by != Metric::Packets
+            || summary.sums.matched.packets > 0
+            || summary.sums.matched.bytes == 0,
+        "the flow records count no packets, so rank them by bytes"
+    );
     let names = arguments
         .captures
         .iter()
@@ -208,7 +291,11 @@ fn check_outcome(arguments: &Arguments, outcome: &Outcome) -> Result<()> {
     Ok(())
 }
 
-fn header(arguments: &Arguments, Span(span): Span) -> Header {
+fn header(arguments: &Arguments, outcome: &Outcome) -> Header {
+    let (Span(span), is_exported) = (
+        outcome.span,
+        arguments.flows || outcome.summary.records.is_some(),
+    );
     let time = |time: Duration| UNIX_EPOCH + time.min(END_OF_TIME);
     // The file keeps whole seconds, and the interval should hold every packet.
     let end = span.map(|(_, last)| Duration::from_secs(last.as_secs().saturating_add(1)));
@@ -216,7 +303,7 @@ fn header(arguments: &Arguments, Span(span): Span) -> Header {
         measured_from: span.map(|(first, _)| time(first)),
         measured_to: end.map(time),
         // Each exporter has a rate of its own.
-        sampling: (!arguments.flows).then(|| arguments.sampling().into()),
+        sampling: (!is_exported).then(|| arguments.sampling().into()),
         expires: end.map(|end| time(end.saturating_add(*arguments.valid_for))),
         ranked_by: arguments.by,
         ..Header::default()

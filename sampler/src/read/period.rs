@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 use std::str::FromStr;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use pbgp_flows::parse_time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
@@ -20,7 +21,9 @@ impl FromStr for Moment {
             Some(delay) => seconds(delay)
                 .or_else(|| humantime::parse_duration(delay).ok())
                 .map(Self::AfterFirstPacket),
-            None => seconds(text).or_else(|| date(text)).map(Self::SinceEpoch),
+            None => seconds(text)
+                .or_else(|| parse_time(text))
+                .map(Self::SinceEpoch),
         };
         moment.ok_or(
             "expected a time such as 2014-12-10T14:00:00+09:00 (UTC if it has no zone), \
@@ -34,32 +37,6 @@ fn seconds(text: &str) -> Option<Duration> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let nanos = format!("{fraction:0<9}").get(..9)?.parse().ok()?;
     Some(Duration::new(whole.parse().ok()?, nanos))
-}
-
-/// RFC 3339, where the zone, the seconds or the whole time of day may be left out.
-fn date(text: &str) -> Option<Duration> {
-    let (day, rest) = text.split_at_checked("2014-12-10".len())?;
-    let (time, zone) = rest.split_at(rest.find(['+', '-', 'Z']).unwrap_or(rest.len()));
-    let time = time.trim_end();
-    let omitted = "T00:00:00".get(time.len()..).unwrap_or_default();
-    let local = humantime::parse_rfc3339_weak(&format!("{day}{time}{omitted}")).ok()?;
-    let local = local.duration_since(UNIX_EPOCH).ok()?;
-    if matches!(zone, "" | "Z") {
-        return Some(local);
-    }
-    let digits = zone[1..].replace(':', "");
-    let (hours, minutes) = digits.split_at_checked(2)?;
-    let hours = hours.parse().ok().filter(|&hours: &u64| hours < 24)?;
-    let minutes = format!("0{minutes}")
-        .parse()
-        .ok()
-        .filter(|&minutes: &u64| minutes < 60)?;
-    let offset = Duration::from_mins(hours * 60 + minutes);
-    match zone.as_bytes()[0] {
-        b'+' => local.checked_sub(offset),
-        b'-' => local.checked_add(offset),
-        _ => None,
-    }
 }
 
 /// The times from `from` up to `to`, in captures that start at `first_packet`.

@@ -5,8 +5,8 @@ use std::fmt;
 use indicatif::HumanCount;
 use serde::Serialize;
 
-use crate::flows::Statistics;
-use crate::tally::Counts;
+use crate::tally::Sums;
+use pbgp_flows::Statistics;
 
 /// Each packet read is in exactly one of `ipv4` to `outside_period`, unless exports are counted.
 #[derive(Debug, Default, Serialize)]
@@ -23,6 +23,8 @@ pub struct Summary {
     /// Packets captured too short to show their destination.
     pub header_cut: u64,
     pub unknown_link: u64,
+    /// Packets that were seen before, on another device of the same host.
+    pub copies: u64,
     pub filtered_out: u64,
     pub outside_period: u64,
     pub ip_bytes: u64,
@@ -30,11 +32,25 @@ pub struct Summary {
     pub sampled: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub exports: Option<Statistics>,
-    pub matched: Counts,
-    pub unmatched: Counts,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub records: Option<Records>,
+    #[serde(flatten)]
+    pub sums: Sums,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub table_prefixes: Option<usize>,
     pub ranked_prefixes: usize,
+}
+
+/// Stored flow records. The dropped ones and those without a destination are not among those `read`.
+#[derive(Debug, Default, Serialize)]
+pub struct Records {
+    pub read: u64,
+    pub outside_period: u64,
+    pub of_excluded_interfaces: u64,
+    pub of_dropped_traffic: u64,
+    pub without_destination: u64,
+    #[serde(skip)]
+    pub with_interface: u64,
 }
 
 /// A count and its noun.
@@ -62,8 +78,8 @@ fn if_any(f: &mut fmt::Formatter<'_>, label: &str, count: Many, why: &str) -> fm
     }
 }
 
-impl fmt::Display for Summary {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Summary {
+    fn write_packets(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let packets = |count| Many(count, "packet");
         let files = |count| Many(count, "file");
         line(
@@ -91,6 +107,12 @@ impl fmt::Display for Summary {
             "by --from and --to",
         )?;
         if_any(f, "left out", packets(self.filtered_out), "by --filter")?;
+        if_any(
+            f,
+            "left out",
+            packets(self.copies),
+            "seen before on another device",
+        )?;
         if_any(
             f,
             "too short",
@@ -123,8 +145,60 @@ impl fmt::Display for Summary {
                 format_args!("{}; what follows is estimated", packets(sampled)),
             )?;
         }
-        let all_bytes = (self.matched.bytes as f64 + self.unmatched.bytes as f64).max(1.0);
-        for (label, counts) in [("matched", self.matched), ("unmatched", self.unmatched)] {
+        Ok(())
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.packets > 0 || self.records.is_none() {
+            self.write_packets(f)?;
+        }
+        if let Some(records) = &self.records {
+            let many = |count| Many(count, "flow record");
+            line(
+                f,
+                "read",
+                format_args!("{} in {}", many(records.read), Many(self.files, "file")),
+            )?;
+            if_any(
+                f,
+                "left out",
+                many(records.outside_period),
+                "by --from and --to",
+            )?;
+            if_any(
+                f,
+                "left out",
+                many(records.of_excluded_interfaces),
+                "by their interface",
+            )?;
+            if_any(
+                f,
+                "skipped",
+                many(records.of_dropped_traffic),
+                "of dropped traffic",
+            )?;
+            if_any(
+                f,
+                "skipped",
+                many(records.without_destination),
+                "with no destination",
+            )?;
+        }
+        let Sums {
+            matched,
+            unmatched,
+            excluded,
+        } = self.sums;
+        let all_bytes =
+            (matched.bytes as f64 + unmatched.bytes as f64 + excluded.bytes as f64).max(1.0);
+        let excluded = (excluded.bytes > 0).then_some(("excluded", excluded));
+        let packets = |count| Many(count, "packet");
+        for (label, counts) in [("matched", matched), ("unmatched", unmatched)]
+            .into_iter()
+            .chain(excluded)
+        {
             let (count, bytes) = (packets(counts.packets), Many(counts.bytes, "byte"));
             let share = 100.0 * counts.bytes as f64 / all_bytes;
             line(f, label, format_args!("{count}, {bytes} ({share:.1}%)"))?;
@@ -176,6 +250,24 @@ fn write_exports(f: &mut fmt::Formatter<'_>, exports: &Statistics) -> fmt::Resul
         "no rate",
         Many(exports.records_without_rate, "record"),
         "taken as unsampled",
+    )?;
+    if_any(
+        f,
+        "lost",
+        datagrams(exports.lost_datagrams),
+        "by their sequence numbers",
+    )?;
+    if_any(
+        f,
+        "left out",
+        Many(exports.records_of_dropped_traffic, "record"),
+        "of dropped traffic",
+    )?;
+    if_any(
+        f,
+        "left out",
+        Many(exports.records_of_excluded_interfaces, "record"),
+        "by their interface",
     )?;
     let packets = Many(exports.unscaled_packets, "packet");
     line(

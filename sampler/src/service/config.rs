@@ -14,8 +14,9 @@ use pbgp_ranking::{CutOff, Metric};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use crate::flows::{ExporterRule, Rate};
+use crate::exclusion::{Excluded, Exclusion};
 use crate::table::TableSource;
+use pbgp_flows::{ExporterRule, Rate};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_RATE: u32 = 1_000_000;
@@ -38,6 +39,10 @@ pub struct Config {
 pub struct RankConfig {
     pub file: PathBuf,
     pub pins: Option<PathBuf>,
+    #[serde(default)]
+    exclude: Vec<Excluded>,
+    #[serde(default)]
+    keep_own: bool,
     #[serde(default, deserialize_with = "metric")]
     pub by: Metric,
     #[serde(default = "minutes::<{ 24 * 60 }>", deserialize_with = "duration")]
@@ -126,13 +131,15 @@ pub struct FlowsConfig {
     exporter: Vec<Exporter>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Exporter {
     #[serde(deserialize_with = "prefix")]
     address: IpNet,
     rate: Option<Rate>,
     default_rate: Option<Rate>,
+    #[serde(default)]
+    exclude_interfaces: Vec<u32>,
 }
 
 impl Config {
@@ -248,6 +255,10 @@ impl Config {
         (self.rank.rewrite_every).unwrap_or(fresh_for.min(Duration::from_hours(1)))
     }
 
+    pub fn exclusion(&self) -> Exclusion {
+        Exclusion::new(&self.rank.exclude, self.rank.keep_own)
+    }
+
     pub fn state_folder(&self) -> PathBuf {
         let beside_rank = || self.rank.file.with_added_extension("state");
         self.state.folder.clone().unwrap_or_else(beside_rank)
@@ -291,6 +302,7 @@ impl FlowsConfig {
             addresses: exporter.address,
             rate: exporter.rate,
             default_rate: exporter.default_rate,
+            excluded_interfaces: exporter.exclude_interfaces.clone(),
         };
         self.exporter.iter().map(rule).collect()
     }

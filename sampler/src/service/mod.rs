@@ -6,6 +6,7 @@
 
 pub mod config;
 mod publisher;
+mod review;
 mod state;
 mod tables;
 mod window;
@@ -19,11 +20,12 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
-use pbgp_ranking::Table;
+
 use sd_notify::NotifyState;
 
 use crate::filter::Program;
 use crate::live::{self, Sink};
+use crate::table::Routes;
 use crate::tally::{Observation, Tally};
 use config::Config;
 use publisher::Publisher;
@@ -46,7 +48,7 @@ pub struct Arguments {
 
 enum Event {
     Traffic(Vec<Observation>),
-    Table(Box<Table>),
+    Table(Box<Routes>),
     Signal(Signal),
 }
 
@@ -100,9 +102,13 @@ fn check(config: &Config) -> Result<()> {
         .as_deref()
         .map(crate::table::load_pins)
         .transpose()?;
-    if let Some(source @ crate::table::TableSource::File(..)) = config.table_source() {
-        source.load()?;
-    }
+    let file = config
+        .table_source()
+        .filter(|it| matches!(it, crate::table::TableSource::File(..)));
+    let routes = file.map(|source| source.load()).transpose()?;
+    config
+        .exclusion()
+        .check(routes.as_ref().map(|it| &it.table))?;
     if let Some(filter) = config
         .capture
         .as_ref()
@@ -197,13 +203,15 @@ impl Service {
         let source = config.table_source().zip(config.table.as_ref());
         let followed = source
             .map(|(source, table)| tables::follow(source, table.refresh_every, events.clone()));
-        let (table, reload_table) = followed.transpose()?.unzip();
-        if let Some(table) = table.as_ref().filter(|table| !table.is_empty()) {
+        let (routes, reload_table) = followed.transpose()?.unzip();
+        let table = routes.as_ref().map(|it| &it.table);
+        config.exclusion().check(table)?;
+        if let Some(table) = table.filter(|table| !table.is_empty()) {
             crate::table::warn_of_stray_pins(publisher.pins(), table);
         }
         Ok(Self {
             config_file: config_file.to_owned(),
-            tally: Tally::new(table, config.rank.by),
+            tally: Tally::new(routes, config.rank.by, config.exclusion()),
             window: Window::new(config.rank.interval, config.rank.by, config.blend, slots),
             state,
             publisher,
@@ -273,6 +281,9 @@ impl Service {
         let began = std::mem::replace(&mut self.step_began, now).min(now);
         let totals = self.tally.take();
         self.publisher.note(totals.samples, totals.matched.bytes);
+        self.publisher
+            .review
+            .note(&totals.entries, self.tally.table().map(|it| it.len()));
         self.window.add(began..now, totals.entries);
         if self.window.slot_at(began) != self.window.slot_at(now) {
             self.tally.forget_flows();

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use pbgp_ranking::{Header, Metric, Rank, Sampling};
 
 use super::config::RankConfig;
+use super::review::Review;
 use super::state::remove_drafts;
 use super::window::{self, Window};
 use crate::table::load_pins;
@@ -19,6 +20,7 @@ pub struct Publisher {
     pins: Vec<IpNet>,
     fresh: Fresh,
     written: Instant,
+    pub review: Review,
 }
 
 /// The matched traffic since the rank was last written.
@@ -55,6 +57,7 @@ impl Publisher {
             sampling,
             fresh: Fresh::default(),
             written: Instant::now(),
+            review: Review::default(),
         })
     }
 
@@ -105,7 +108,10 @@ impl Publisher {
         if saved {
             let (size, samples) = (rank.len(), self.fresh.samples);
             tracing::info!("wrote {name}: {size} prefixes, after {samples} new samples");
-            self.fresh = Fresh::default();
+            if let Some(verdict) = standing.and_then(|it| self.review.judge(&it)) {
+                tracing::info!("{verdict}");
+            }
+            (self.fresh, self.review) = Default::default();
             self.written = Instant::now();
         }
         saved

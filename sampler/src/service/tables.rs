@@ -7,10 +7,9 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use pbgp_ranking::Table;
 
 use super::Event;
-use crate::table::TableSource;
+use crate::table::{Routes, TableSource};
 
 /// A router that has just started is still filling its table, so the first loads follow closely.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -25,7 +24,7 @@ pub fn follow(
     source: TableSource,
     every: Duration,
     events: SyncSender<Event>,
-) -> Result<(Table, Sender<()>)> {
+) -> Result<(Routes, Sender<()>)> {
     let mut follower = Follower {
         source,
         loaded: None,
@@ -73,9 +72,10 @@ impl Follower {
         Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
     }
 
-    fn load(&mut self) -> Result<Table> {
+    fn load(&mut self) -> Result<Routes> {
         self.loaded = self.stamp();
-        let table = self.source.load()?;
+        let routes = self.source.load()?;
+        let table = &routes.table;
         // A live table changes a little all the time.
         if self.failing
             || self.loaded.is_some()
@@ -85,10 +85,10 @@ impl Follower {
             self.size = table.len();
         }
         self.failing = false;
-        Ok(table)
+        Ok(routes)
     }
 
-    fn try_load(&mut self) -> Option<Table> {
+    fn try_load(&mut self) -> Option<Routes> {
         let error = match self.load() {
             Ok(table) => return Some(table),
             Err(error) => error,

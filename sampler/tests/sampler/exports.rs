@@ -276,3 +276,171 @@ fn damaged_datagrams_do_no_harm_to_another_exporter() {
     assert!(reading.summary["exports"]["malformed_datagrams"].as_u64() > Some(1000));
     assert!(reading.rank.total(Metric::Bytes) > 123);
 }
+
+#[test]
+fn a_running_total_counts_once_and_a_new_flow_anew() {
+    let fields = [DESTINATION, 85, 86, 150];
+    let record = |total, start| {
+        (
+            A,
+            ipfix(
+                1,
+                &[
+                    template(256, &fields),
+                    data(256, &[host(1), total, total / 100, start]),
+                ],
+            ),
+        )
+    };
+    let records = [
+        record(100, 7),
+        record(300, 7),
+        record(200, 7),
+        record(600, 7),
+        record(1000, 8),
+    ];
+    assert_eq!(rank("", &records), ["10.0.1.0/24 1600 16"]);
+}
+
+#[test]
+fn dropped_traffic_and_chosen_interfaces_do_not_count() {
+    let records = [
+        host(1),
+        1,
+        1,
+        64,
+        3,
+        host(2),
+        20,
+        1,
+        129,
+        3,
+        host(3),
+        300,
+        1,
+        0,
+        4,
+    ];
+    let ipfix = ipfix(
+        1,
+        &[
+            template(256, &[DESTINATION, OCTETS, PACKETS, 89, 14]),
+            data(256, &records),
+        ],
+    );
+    let sample = |n, output| {
+        element(
+            1,
+            &[
+                words(&[0, 0, 1, 0, 0, 0, output, 1]),
+                raw_header(&sampled_frame(n), 64),
+            ]
+            .concat(),
+        )
+    };
+    let datagrams = [
+        (A, ipfix),
+        (
+            B,
+            sflow(&[sample(4, 3), sample(5, 0x4000_0102), sample(6, 4)]),
+        ),
+    ];
+    assert_eq!(
+        rank("--exclude-interface 4", &datagrams),
+        ["10.0.4.0/24 1000 1", "10.0.1.0/24 1 1"]
+    );
+}
+
+#[test]
+fn an_absurd_rate_is_not_believed() {
+    let fields = [DESTINATION, OCTETS, PACKETS, SAMPLING_INTERVAL];
+    let flow = |n, rate| {
+        ipfix(
+            1,
+            &[template(256, &fields), data(256, &[host(n), 60, 1, rate])],
+        )
+    };
+    let reading = read_frames(
+        "",
+        [
+            frame(A, &flow(1, 1000u32.swap_bytes())),
+            frame(B, &flow(2, u32::MAX)),
+        ],
+    );
+    assert_eq!(
+        lines(&reading.rank),
+        ["10.0.1.0/24 60000 1000", "10.0.2.0/24 60 1"]
+    );
+    for warning in [
+        "1 in 1000 with its bytes swapped",
+        "192.0.2.2 claims to sample 1 in 4294967295",
+    ] {
+        assert!(reading.log.contains(warning), "{}", reading.log);
+    }
+}
+
+#[test]
+fn lost_datagrams_are_counted_and_late_ones_are_not() {
+    let two_records = ipfix(
+        1,
+        &[
+            template(256, &PLAIN),
+            data(256, &[host(1), 1, 1, host(2), 1, 1]),
+        ],
+    );
+    for (datagram, at, step) in [
+        (two_records, 8, 2),
+        (netflow9(1, &[data(256, &[0])]), 12, 1),
+        (netflow5(1, &[(host(1), 1); 3]), 16, 3),
+        (sflow(&[flow_sample(1, &[])]), 16, 1),
+    ] {
+        let numbered = |number: u32| {
+            let mut datagram = datagram.clone();
+            datagram[at..at + 4].copy_from_slice(&(number * step).to_be_bytes());
+            frame(A, &datagram)
+        };
+        // The exporter restarts at the end.
+        let reading = read_frames("", [900, 901, 902, 905, 907, 906, 908, 0, 1].map(numbered));
+        assert_eq!(
+            reading.summary["exports"]["lost_datagrams"], 2,
+            "{datagram:?}"
+        );
+    }
+}
+
+#[test]
+fn a_capture_on_any_counts_a_packet_once_and_its_repetition_again() {
+    let packet = &sampled_frame(1)[14..];
+    let header = words(&[0xa1b2_c3d4, 0x0002_0004, 0, 0, 65_535, 276]);
+    let seen = |microsecond, device, direction: u32| {
+        let length = 20 + packet.len() as u32;
+        [
+            &words(&[
+                1,
+                microsecond,
+                length,
+                length,
+                0x0800_0000,
+                device,
+                0x0001_0006 | direction << 8,
+                0,
+                0,
+            ]),
+            packet,
+        ]
+        .concat()
+    };
+    let crossing = |start| {
+        [
+            seen(start, 2, 0),
+            seen(start + 5, 6, 4),
+            seen(start + 900, 5, 4),
+        ]
+        .concat()
+    };
+    let folder = Folder::new();
+    folder.write("any.pcap", [header, crossing(0), crossing(1000)].concat());
+    let reading = folder.read("any.pcap");
+    assert_eq!(lines(&reading.rank), ["10.0.1.0/24 2000 2"]);
+    assert_eq!(reading.summary["copies"], 4);
+}

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use pbgp_lab::{Interface, Namespace, PATIENCE, Result, link, wait_for};
 use pbgp_ranking::{Metric, Rank};
 
-use crate::program::{Folder, HASTY, PROGRAM, socket, wait_for_log};
+use crate::program::{Folder, HASTY, socket, wait_for_log};
 
 const PORT: u16 = 7000;
 const HEAVY: &str = "198.19.1.1";
@@ -20,6 +20,7 @@ pub struct Path {
     pub near_sender: Interface,
     pub near_receiver: Interface,
     pub receiver: Interface,
+    sender: Namespace,
     senders: [UdpSocket; 2],
     inbox: UdpSocket,
 }
@@ -46,6 +47,7 @@ impl Path {
                 sender.namespace.udp((sender.ipv4, 0).into())?,
                 sender.namespace.udp((sender.ipv6, 0).into())?,
             ],
+            sender: sender.namespace,
             router,
             near_sender,
             near_receiver,
@@ -188,15 +190,73 @@ fn an_interface_that_is_made_again_is_found_again() -> Result<()> {
 }
 
 #[test]
-fn a_missing_interface_is_named_beside_those_there_are() -> Result<()> {
+fn a_missing_interface_is_named_and_then_awaited() -> Result<()> {
+    let (folder, router) = (Folder::new(), Namespace::new()?);
+    folder.write("table.txt", "198.18.1.0/24");
+    let mut service = folder.serve(&router, &config("interfaces = ['link1']"));
+    wait_for_log(
+        &mut service,
+        "no interface \"link1\", and it is sampled once there is; this host has lo",
+    );
+    let (near, far) = link(1, &router, &Namespace::new()?)?;
+    wait_for_log(&mut service, "link1: the interface has come");
+    router
+        .udp((near.ipv4, 0).into())?
+        .send_to(&[0; 72], (far.ipv4, PORT))
+        .unwrap();
+    folder.wait_for_lines(&["198.18.1.0/24 100 1"]);
+    Ok(())
+}
+
+#[test]
+fn traffic_to_a_virtual_router_comes_in_too_and_that_to_other_hosts_does_not() -> Result<()> {
+    let ip = |host: &Namespace, arguments: &str| {
+        let mut command = Command::new(pbgp_lab::tool("ip").unwrap());
+        command.args(arguments.split(' '));
+        host.run(command)
+    };
     let (path, folder) = routed()?;
-    folder.write("sampler.toml", config("interfaces = ['eth7']"));
-    let mut command = Command::new(PROGRAM);
-    command.args(["run", "-c"]).arg(folder.path("sampler.toml"));
-    let error = path.router.run(command).unwrap_err().to_string();
-    assert!(
-        error.contains("no interface \"eth7\"") && error.contains(&path.near_receiver.name),
-        "{error}"
+    ip(
+        &path.router,
+        "link add vrrp link link1 up address 00:00:5e:00:01:01 type macvlan",
+    )?;
+    ip(&path.router, "address add 198.18.1.254/32 dev vrrp")?;
+    let _service = folder.serve(
+        &path.router,
+        &config("interfaces = ['link1']\ndirection = 'in'\none-in = 1"),
+    );
+    ip(
+        &path.sender,
+        "neighbor replace 198.18.1.1 dev link1 lladdr 00:00:5e:00:01:02",
+    )?;
+    path.senders[0]
+        .send_to(&[0], (address(LIGHT), PORT))
+        .unwrap();
+    ip(
+        &path.sender,
+        "neighbor replace 198.18.1.1 dev link1 lladdr 00:00:5e:00:01:01",
+    )?;
+    path.send(address(HEAVY), 3, 100);
+    folder.wait_for_lines(&["198.19.1.0/24 300 3"]);
+    Ok(())
+}
+
+#[test]
+fn traffic_to_our_own_networks_is_left_out_and_each_rank_is_reviewed() -> Result<()> {
+    let (path, folder) = routed()?;
+    let config = config("interfaces = ['link2']\none-in = 1").replace(
+        "table.file = 'table.txt'",
+        "table.kernel = true\nrank.exclude = ['198.19.2.1']",
+    );
+    let mut service = folder.serve(&path.router, &config);
+    for to in [path.receiver.ipv4.into(), address(LIGHT), address(HEAVY)] {
+        path.send(to, 3, 100);
+    }
+    folder.wait_for_lines(&["198.19.1.0/24 300 3"]);
+    path.send(address(SIX), 1, 100);
+    wait_for_log(
+        &mut service,
+        "named the prefixes of 0.0% of the bytes that followed, and its RO",
     );
     Ok(())
 }

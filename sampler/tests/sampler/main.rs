@@ -3,6 +3,7 @@
 mod datagram;
 mod exports;
 mod failover;
+mod history;
 mod live;
 mod program;
 mod quick_start;

@@ -86,6 +86,9 @@ pub struct Run {
     pub seed: u64,
     /// Whether any router had a rank.
     pub ranked: bool,
+    /// Whether the traffic was measured, and not dealt to the prefixes at random.
+    #[serde(default)]
+    pub measured_traffic: bool,
     /// What the loss model expects of this rank and traffic.
     pub model_ro: f64,
     pub load_seconds: f64,
@@ -103,10 +106,10 @@ pub struct Run {
 }
 
 impl Run {
-    /// The profile that is reported. Without a rank it is the plain one, which is free of the luck
-    /// of where the heaviest prefixes happened to fall.
+    /// The profile that is reported. For shuffled traffic and no rank it is the plain one, which is free of the
+    /// luck of where the heaviest prefixes happened to fall.
     pub fn profile<'a>(&self, observation: &'a Observation) -> &'a Profile {
-        if self.ranked {
+        if self.ranked || self.measured_traffic {
             &observation.weighted
         } else {
             &observation.plain

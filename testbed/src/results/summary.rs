@@ -180,8 +180,8 @@ impl PlaceSummary {
         let loops = || profiles.iter().filter_map(|profile| profile.loops);
         let plain_loops = runs.iter().filter_map(|run| run.at(place)?.plain.loops);
         let share = |loops: Loops| loops.share;
-        // A baseline's own RO sets its run's traffic against the mean over all assignments, so it
-        // comes out near 1 only if the daemon's order has nothing to do with the traffic.
+        // With shuffled traffic, a baseline's own RO sets its run's traffic against the mean over all
+        // assignments, so it comes out near 1 only if the daemon's order has nothing to do with the traffic.
         let ro = |run: &&Run| {
             let baseline = baselines
                 .iter()
@@ -191,7 +191,7 @@ impl PlaceSummary {
             } else {
                 run.profile(run.at(place)?)
             };
-            Some(own.order_dependent_ms / baseline.at(place)?.plain.order_dependent_ms)
+            Some(own.order_dependent_ms / baseline.profile(baseline.at(place)?).order_dependent_ms)
         };
         Self {
             place: place.clone(),

@@ -205,6 +205,8 @@ fn rank_files_give_the_traffic_and_the_rank() {
         (model - 2.0 * (0.75 * 3.0 + 0.25) / 101.0).abs() < 1e-9,
         "{model}"
     );
+    // Measured traffic weights the baseline too, which is then its own measure.
+    assert_eq!(summary["arms"][0]["places"][0]["ro"]["mean"], 1.0);
     assert!(
         desk.fail("run reset --table table.txt --traffic yesterday.tsv")
             .contains("count of bytes")

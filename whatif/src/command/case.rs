@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use pbgp_experiment::{Description, Experiment, Layout, TableSource};
+use pbgp_ranking::Rank;
 use pbgp_report::figure;
 use serde_json::json;
 
@@ -14,6 +15,8 @@ use crate::network::edit::{Edits, Setting};
 use crate::network::{Element, Network, Offered, Shelf, configured, experiment};
 use crate::traffic::Traffic;
 use crate::warn;
+
+const OWN_RANK: &str = "made from this very traffic, which flatters it; --rank takes another";
 
 #[derive(Clone, Default, clap::Args)]
 pub struct Input {
@@ -29,6 +32,9 @@ pub struct Input {
     /// Megabytes a second for each --traffic [default: by the file's bytes and interval]
     #[arg(long, value_name = "MB", requires = "traffic", value_parser = rate)]
     rate: Option<f64>,
+    /// The routers' rank, such as one from an earlier day [default: an experiment's, or that of the traffic itself]
+    #[arg(long, value_name = "FILE")]
+    rank: Option<PathBuf>,
     /// An experiment's table: an MRT file or a list of prefixes
     #[arg(long, value_name = "FILE", conflicts_with = "prefixes")]
     table: Option<PathBuf>,
@@ -63,6 +69,7 @@ pub struct Case {
     changes: Vec<String>,
     /// Of an experiment: where its table and its traffic came from.
     provenance: [Option<String>; 2],
+    rank_source: Option<String>,
     is_exhaustive: bool,
 }
 
@@ -154,7 +161,17 @@ impl Input {
         let (mut network, original) = (networks.remove(0), networks.pop());
         let failed = edits.apply(&mut network, &mut shelf)?;
         let both: Vec<_> = std::iter::once(&network).chain(&original).collect();
+        if let Some(path) = &self.rank {
+            let file = Rank::read(pbgp_files::Input::open(path)?, &path.display().to_string())?;
+            file.warnings().iter().for_each(warn);
+            rank = Some(file.prefixes().to_vec());
+        }
         let traffic = Traffic::load(&both, rank.as_deref())?;
+        let rank_source = match (&self.rank, rank) {
+            (Some(path), _) => Some(path.display().to_string()),
+            (None, Some(_)) => None,
+            (None, None) => Some(OWN_RANK.to_owned()).filter(|_| !traffic.ingresses.is_empty()),
+        };
         if traffic.ingresses.is_empty()
             && network
                 .inner_ends()
@@ -172,6 +189,7 @@ impl Input {
             description: text,
             changes: edits.describe(),
             provenance,
+            rank_source,
             is_exhaustive: self.exhaustive,
         })
     }
@@ -258,6 +276,11 @@ impl Case {
                 ),
             },
         ];
+        lines.extend(
+            self.rank_source
+                .iter()
+                .map(|source| format!("Rank:     {source}")),
+        );
         if !self.changes.is_empty() {
             lines.push(format!("Changes:  {}", self.changes.join("; ")));
         }
@@ -278,6 +301,7 @@ impl Case {
                 "traffic_mbps": mbps(traffic.total()),
                 "table": table,
                 "traffic": source,
+                "rank": self.rank_source,
                 "changes": self.changes,
             }),
         );

@@ -66,6 +66,28 @@ fn a_rank_files_interval_gives_its_rate_and_its_prefixes_match_their_covers() {
 }
 
 #[test]
+fn the_rank_is_said_to_be_the_traffics_own_unless_another_is_given() {
+    let desk = Desk::with_example("hot-potato");
+    assert!(
+        desk.expect(0, "solve network.toml")
+            .0
+            .contains("made from this very traffic")
+    );
+    let own = desk.read("traffic.tsv");
+    desk.write(
+        "earlier.tsv",
+        Vec::from_iter(own.lines().rev().filter(|it| !it.starts_with('#'))).join("\n"),
+    );
+    let loss = |options: &str| {
+        let swept = desk.json(&format!("sweep network.toml --slowdown 1000{options}"));
+        (items(&swept["failures"]).iter())
+            .map(|it| number(&it["loss_mb"]["rank"]))
+            .sum::<f64>()
+    };
+    assert!(loss(" --rank earlier.tsv") > loss(""));
+}
+
+#[test]
 fn a_session_that_would_not_come_up_is_named_and_left_out() {
     let cases = [
         (

@@ -27,6 +27,8 @@ pub struct Watch {
     seen: BfdStatus,
     hold_down: HoldDown,
     reprieve: Option<Reprieve>,
+    /// The process before this one last heard the neighbor before its BGP session began.
+    predates_bgp: bool,
 }
 
 impl Watch {
@@ -36,6 +38,14 @@ impl Watch {
             session,
             hold_down: HoldDown::default(),
             reprieve: None,
+            predates_bgp: false,
+        }
+    }
+
+    pub fn inherited(session: BfdSession, predates_bgp: bool) -> Self {
+        Self {
+            predates_bgp,
+            ..Self::new(session)
         }
     }
 
@@ -81,8 +91,11 @@ impl Task {
         let old = std::mem::replace(&mut watch.seen, new.clone());
         // By the count, since the session may be up again by now.
         let failure = new.last_failure.filter(|_| new.failures != old.failures);
+        let is_inherited = watch.predates_bgp && new.last_heard.is_none();
         match failure {
-            Some(failure) if self.predates_bgp(new.silence_began) => self.reprieve(failure),
+            Some(failure) if is_inherited || self.predates_bgp(new.silence_began) => {
+                self.reprieve(failure)
+            }
             Some(failure) => self.bfd_failed(failure),
             None => {}
         }

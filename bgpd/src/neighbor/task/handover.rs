@@ -30,6 +30,7 @@ pub struct Inherited {
 pub struct Inheritance {
     pub session: Option<Inherited>,
     pub bfd: Option<BfdSession>,
+    pub bfd_predates_bgp: bool,
 }
 
 impl Task {
@@ -62,8 +63,15 @@ impl Task {
         })
     }
 
-    pub fn inherit(&mut self, Inheritance { session, bfd }: Inheritance) {
-        self.watch = bfd.map(Watch::new);
+    pub fn inherit(
+        &mut self,
+        Inheritance {
+            session,
+            bfd,
+            bfd_predates_bgp,
+        }: Inheritance,
+    ) {
+        self.watch = bfd.map(|session| Watch::inherited(session, bfd_predates_bgp));
         let Some(Inherited {
             state,
             socket,

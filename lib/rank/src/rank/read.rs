@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::{Builder, Entry, Metric, Rank};
 use crate::error::Warnings;
 use crate::text::{self, Item, Purpose, parse_count};
-use crate::{Fault, MAX_PREFIXES, ReadError};
+use crate::{Fault, MAX_PREFIXES, ReadError, Warning};
 
 impl Rank {
     /// Reads the rank file at `path`, which is not compressed.
@@ -72,7 +72,7 @@ fn read(source: impl Read, name: &str, purpose: Purpose) -> Result<Rank, ReadErr
                     && entry != builder.rank.entry(first)
                 {
                     place.warn(format_args!(
-                        "{prefix} is repeated with other counts; its first line holds"
+                        "{prefix} is repeated with other counts; its first line holds (`pbgp-sampler read` sums them)"
                     ));
                 }
                 if builder.rank.len() > MAX_PREFIXES {
@@ -91,7 +91,29 @@ fn read(source: impl Read, name: &str, purpose: Purpose) -> Result<Rank, ReadErr
         return Err(ReadError::new(name, Fault::NoPrefixes));
     }
     rank.header.pinned = rank.header.pinned.min(rank.len());
+    if !has_version && purpose == Purpose::Rank {
+        rank.warnings.extend(signs_of_an_export(&rank, name));
+    }
     Ok(rank)
+}
+
+/// What makes a file of another program's look like flow records, and not like a rank.
+fn signs_of_an_export(rank: &Rank, name: &str) -> Vec<Warning> {
+    let (mut warnings, by) = (Warnings::default(), rank.header.ranked_by);
+    let counted = || {
+        rank.entries()
+            .skip(rank.header.pinned)
+            .filter(|entry| entry.count(by).is_some())
+    };
+    if !counted().is_sorted_by(|a, b| a.count(by) >= b.count(by)) {
+        warnings.add(name, format_args!("is not sorted by {by}, and only the order of its lines counts; `pbgp-rank merge --by {by}` sorts it"));
+    }
+    let hosts =
+        counted().filter(|entry| entry.prefix.prefix_len() == entry.prefix.max_prefix_len());
+    if hosts.count() * 2 > rank.len() {
+        warnings.add(name, format_args!("holds single addresses, which are seldom routes; `pbgp-sampler read --table` sums them by prefix"));
+    }
+    warnings.finish(name)
 }
 
 /// Where each of [`Metric::ALL`] stands among the fields after the prefix.

@@ -10,6 +10,9 @@ use crate::{Fault, MAX_PREFIXES, ReadError};
 use pbgp_files::FileKind;
 use pbgp_files::Input;
 
+/// A router's listing stops looking like a list of prefixes before so many have been read.
+const LISTING_ROUTES: usize = 3;
+
 /// What to do with a table that ends too early, as a broken download does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CutOff {
@@ -82,6 +85,17 @@ fn read_text(input: Input, name: &str, cut_off: CutOff) -> Result<Table, ReadErr
     });
     let warnings = match read {
         Ok(warnings) => warnings,
+        Err(
+            error @ ReadError {
+                fault: Fault::Prefix(_) | Fault::PrefixNotFirst | Fault::OnlyText(_),
+                ..
+            },
+        ) if routes.len() < LISTING_ROUTES => {
+            return Err(ReadError {
+                fault: Fault::RouterListing(Box::new(error.fault)),
+                ..error
+            });
+        }
         Err(error) => {
             let mut warnings = Warnings::default();
             cut_off.forgive(error, &mut warnings)?;

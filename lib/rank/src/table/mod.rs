@@ -63,6 +63,42 @@ impl Table {
         }
     }
 
+    /// The index of the longest prefix that covers all of `prefix`.
+    #[inline]
+    pub fn longest_cover(&self, prefix: IpNet) -> Option<usize> {
+        let index = self.longest_match(prefix.addr())?;
+        if prefix.prefix_len() == prefix.max_prefix_len()
+            || self.prefixes[index].prefix_len() <= prefix.prefix_len()
+        {
+            return Some(index);
+        }
+        std::iter::successors(Some(prefix), IpNet::supernet).find_map(|cover| self.index_of(cover))
+    }
+
+    /// By index, how many addresses each prefix has that no longer one takes. Of IPv6, it counts /56s.
+    pub fn own_sizes(&self) -> Vec<f64> {
+        let size = |prefix: &IpNet| {
+            2f64.powi(
+                if prefix.addr().is_ipv4() { 32 } else { 56 } - i32::from(prefix.prefix_len()),
+            )
+        };
+        let (mut sizes, mut covers) = (
+            Vec::from_iter(self.prefixes.iter().map(size)),
+            Vec::<usize>::new(),
+        );
+        for (index, prefix) in self.prefixes.iter().enumerate() {
+            while covers
+                .pop_if(|cover| !self.prefixes[*cover].contains(prefix))
+                .is_some()
+            {}
+            if let Some(&cover) = covers.last() {
+                sizes[cover] = (sizes[cover] - size(prefix)).max(0.0);
+            }
+            covers.push(index);
+        }
+        sizes
+    }
+
     /// [`Table::longest_match`] for an IPv4 address.
     #[inline]
     pub fn longest_match_v4(&self, address: Ipv4Addr) -> Option<usize> {

@@ -5,7 +5,7 @@ use crate::error::quoted;
 
 /// Parses a count; an empty cell has none. Thousands separators, `1200.00` and `9.14E+07` are
 /// understood. `1.200` is refused, since it is 1200 in some countries only.
-pub(crate) fn parse_count(text: &str, column: &'static str) -> Result<Option<u64>, Fault> {
+pub fn parse_count(text: &str, column: &'static str) -> Result<Option<u64>, Fault> {
     if let Ok(count) = text.parse() {
         return Ok(Some(count));
     }

@@ -5,6 +5,8 @@
 //! row or data. Words are forgiven only above the first prefix, and only if they do not resemble
 //! an address, so that a mistyped prefix is always an error and never a skipped title.
 
+mod bgpdump;
+mod column;
 mod count;
 mod fields;
 
@@ -18,10 +20,11 @@ use pbgp_files::{Encoding, Lines};
 
 use crate::error::{Warnings, quoted};
 use crate::{Fault, ReadError, Warning};
-pub(crate) use count::parse_count;
+pub use column::Column;
+pub use count::parse_count;
 use fields::Fields;
 
-pub use prefix::{PrefixError, parse_prefix};
+pub use prefix::{PrefixError, parse_destination, parse_prefix};
 
 /// The most prefixes in a rank, pin list or table.
 pub const MAX_PREFIXES: usize = 16_000_000;
@@ -115,6 +118,7 @@ pub(crate) fn read(
         in_data: false,
         titles: Vec::new(),
         prefix_column: 0,
+        length_column: None,
         has_header_row: false,
         separator: None,
     };
@@ -150,6 +154,8 @@ struct Layout {
     /// Rows above the first prefix, with their line numbers.
     titles: Vec<(u64, String)>,
     prefix_column: usize,
+    /// Among the other fields.
+    length_column: Option<usize>,
     has_header_row: bool,
     /// That of the header row.
     separator: Option<char>,
@@ -162,6 +168,19 @@ impl Layout {
         place: &mut Place<'_>,
         visit: &mut impl FnMut(Item<'_>, &mut Place<'_>) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
+        if self.purpose == Purpose::Table
+            && let Some(route) = bgpdump::route(line)
+        {
+            let (prefix, origin) = route?;
+            self.in_data = true;
+            return visit(
+                Item::Row {
+                    prefix,
+                    values: &[origin],
+                },
+                place,
+            );
+        }
         let starts_with_empty_cell = self.prefix_column > 0
             && self
                 .separator
@@ -187,7 +206,7 @@ impl Layout {
             fields.drop_leading_blanks();
         }
         let first = fields.take(self.prefix_column);
-        let mut prefix = match parse_prefix(first) {
+        let mut prefix = match parse_destination(first) {
             Ok(prefix) => prefix,
             // Files joined with `cat` repeat their header rows.
             Err(_) if self.in_data && self.titles.iter().any(|(_, title)| title == line) => {
@@ -202,6 +221,10 @@ impl Layout {
 
         let mut values = &fields[..];
         if !first.contains('/')
+            && let Some(length) = self.length_column.and_then(|it| values.get(it))
+        {
+            prefix = parse_destination(&format!("{first}/{length}")).map_err(Fault::Prefix)?;
+        } else if !first.contains('/')
             && let Some(wider) = self.with_length_column(prefix, values)
         {
             (prefix, values) = (wider, &values[1..]);
@@ -280,7 +303,14 @@ impl Layout {
             ));
             return Ok(());
         };
-        names.remove(column);
+        if Column::is_of_source(&names[column]) {
+            return Err(Fault::OnlySources(quoted(&names[column])));
+        }
+        let is_address = matches!(
+            Column::named(&names.remove(column)),
+            Some((Column::Address, _))
+        );
+        self.length_column = find_column(&names, Column::Length).filter(|_| !is_address);
         (self.prefix_column, self.has_header_row) = (column, true);
         self.separator = fields.separator();
         visit(Item::Columns(&names), place)
@@ -310,18 +340,36 @@ fn prefix_column(names: &[String], spaced: bool) -> Option<usize> {
     let names_other = |name: &String| OTHER.iter().any(|word| has_word(name, word));
     // "Top prefix list" is a title. Without separators, most words must name a column.
     if spaced {
-        let known = names
-            .iter()
-            .filter(|name| names_other(name) || PREFIX.contains(&name.as_str()));
+        let known = names.iter().filter(|name| {
+            names_other(name) || Column::is_of_source(name) || Column::named(name).is_some()
+        });
         if known.count() * 3 < names.len() * 2 {
             return None;
         }
     }
     let named = |word: &&str| {
-        names
-            .iter()
-            .position(|name| has_word(name, word) && !names_other(name))
+        names.iter().position(|name| {
+            has_word(name, word) && !names_other(name) && !Column::is_of_source(name)
+        })
     };
     let others_follow = !spaced && names.iter().skip(1).any(names_other);
-    PREFIX.iter().find_map(named).or(others_follow.then_some(0))
+    let of_destination =
+        find_column(names, Column::Network).or_else(|| find_column(names, Column::Address));
+    let of_source = names.iter().position(|name| {
+        Column::is_of_source(name) && PREFIX.iter().any(|word| name.contains(word))
+    });
+    let by_name = names
+        .iter()
+        .position(|name| name == PREFIX[0])
+        .or(of_destination);
+    by_name
+        .or_else(|| PREFIX.iter().find_map(named))
+        .or(of_source)
+        .or(others_follow.then_some(0))
+}
+
+fn find_column(names: &[String], wanted: Column) -> Option<usize> {
+    names
+        .iter()
+        .position(|name| Column::named(name).is_some_and(|(column, _)| column == wanted))
 }

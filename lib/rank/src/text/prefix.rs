@@ -1,6 +1,6 @@
 //! A prefix as people write it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -50,6 +50,26 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, PrefixError> {
             IpAddr::V6(_) => "the length must be 0 to 128",
         })
     })
+}
+
+/// [`parse_prefix`], but IPv4 is IPv4 also where a database has written it as `::ffff:192.0.2.1`. Its length
+/// may then be of either family.
+pub fn parse_destination(text: &str) -> Result<IpNet, PrefixError> {
+    let (address, length) = text.split_once('/').unwrap_or((text, "128"));
+    let is_mapped = address
+        .get(..7)
+        .is_some_and(|it| it.eq_ignore_ascii_case("::ffff:"))
+        || address.starts_with('0');
+    let mapped = || {
+        let address = address.parse::<Ipv6Addr>().ok()?.to_ipv4_mapped()?;
+        // `::ffff:0:0/96` itself stands in lists of IPv6 prefixes to refuse.
+        let length = length.parse::<u8>().ok().filter(|&length| length != 96)?;
+        IpNet::new(address.into(), length.checked_sub(96).unwrap_or(length)).ok()
+    };
+    is_mapped
+        .then(mapped)
+        .flatten()
+        .map_or_else(|| parse_prefix(text), |prefix| Ok(prefix.trunc()))
 }
 
 /// Whether `text` was meant as an address or prefix, right or wrong. A date or a time was not.

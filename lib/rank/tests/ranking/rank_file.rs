@@ -239,7 +239,7 @@ fn what_is_passed_over_gets_a_warning() {
             "rank.tsv: line 1: format version 2 is newer than this program; read as version 1",
             "rank.tsv: line 2: expires: \"soon\" is not understood; ignored",
             "rank.tsv: line 3: \"My list\" is not a prefix; skipped as a title",
-            "rank.tsv: line 5: 10.0.0.0/8 is repeated with other counts; its first line holds",
+            "rank.tsv: line 5: 10.0.0.0/8 is repeated with other counts; its first line holds (`pbgp-sampler read` sums them)",
         ]
     );
     let flood: String = (0..100)

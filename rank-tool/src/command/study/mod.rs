@@ -17,7 +17,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::input::TableOptions;
 use crate::output::{percent, rfc3339, save, span, system_time, warn, write_json};
-use crate::trace::{Destinations, Traces};
+use crate::trace::{Destinations, TraceOptions, Traces};
 use crate::value;
 use findings::Findings;
 use measure::Measurement;
@@ -25,9 +25,8 @@ use score::Scorer;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Folders of packet captures, or the captures themselves, in any order
-    #[arg(required = true, value_name = "CAPTURE")]
-    captures: Vec<PathBuf>,
+    #[command(flatten)]
+    traces: TraceOptions,
     #[command(flatten)]
     table: TableOptions,
     /// The folder for plots, study.json and the rank
@@ -59,7 +58,7 @@ pub struct Design {
 impl Arguments {
     pub fn run(self) -> Result<Findings> {
         let design = self.design;
-        let mut traces = Traces::find(&self.captures)?;
+        let mut traces = Traces::find(&self.traces)?;
         let mut destinations = Destinations::new(self.table.load()?, &[]);
         fs::create_dir_all(&self.out).with_context(|| self.out.display().to_string())?;
 

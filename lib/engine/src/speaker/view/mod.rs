@@ -270,6 +270,11 @@ impl<'a> View<'a> {
         }
     }
 
+    /// What stands for a session in the routes that this router originates.
+    pub fn own_routes(&self) -> SessionId {
+        SessionId(self.rib.local())
+    }
+
     /// How much of the rank has a route of its own.
     pub fn matched(&self) -> crate::Matched {
         self.rib.rank().matched()

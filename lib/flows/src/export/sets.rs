@@ -2,9 +2,9 @@
 
 use std::net::SocketAddr;
 
-use super::Undecodable;
 use super::cursor::Cursor;
 use super::templates::{Element, Field, Template};
+use super::{Place, Undecodable};
 
 const FIRST_DATA_SET: u16 = 256;
 const MAX_FIELDS: usize = 512;
@@ -63,6 +63,16 @@ pub(super) fn decode(
         }
     }
     Ok(())
+}
+
+pub(super) fn place(exporter: SocketAddr, datagram: &[u8]) -> Option<Place> {
+    let version = Cursor(datagram).u16()?;
+    let mut header = Cursor(datagram.get(if version == 9 { 12 } else { 8 }..)?);
+    let (number, domain) = (header.u32()?, header.u32()?);
+    Some(Place {
+        stream: [version.into(), domain, exporter.port().into()],
+        number,
+    })
 }
 
 fn is_padding(rest: Cursor) -> bool {

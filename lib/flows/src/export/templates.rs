@@ -26,7 +26,11 @@ pub(super) enum Element {
     PostTotalPackets,
     InitiatorPackets,
     ReverseOctets,
+    ReverseTotalOctets,
     ReversePackets,
+    Start,
+    EndReason,
+    ForwardingStatus,
     SourceV4,
     SourceV6,
     DestinationV4,
@@ -71,6 +75,7 @@ impl Element {
             11 => Self::DestinationPort,
             12 => Self::DestinationV4,
             14 => Self::OutputInterface,
+            22 | 150 | 152 | 154 | 156 => Self::Start,
             23 => Self::PostOctets,
             24 => Self::PostPackets,
             27 => Self::SourceV6,
@@ -81,7 +86,9 @@ impl Element {
             50 => Self::RandomInterval,
             85 => Self::TotalOctets,
             86 => Self::TotalPackets,
+            89 => Self::ForwardingStatus,
             104 | 315 => Self::FrameSection,
+            136 => Self::EndReason,
             145 => Self::TemplateId,
             149 => Self::Domain,
             169 => Self::DestinationPrefixV6,
@@ -109,7 +116,8 @@ impl Element {
 
     pub fn of_reverse_number(number: u16) -> Self {
         match number {
-            1 | 85 => Self::ReverseOctets,
+            1 => Self::ReverseOctets,
+            85 => Self::ReverseTotalOctets,
             2 | 86 => Self::ReversePackets,
             _ => Self::Other,
         }

@@ -7,6 +7,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::mem::{Discriminant, discriminant};
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
@@ -15,28 +16,39 @@ use super::cache::Cache;
 use super::record::Record;
 use super::sets::Stream;
 use super::templates::Element;
-use super::{ExporterRule, Flow};
-use crate::tally::Observation;
+use super::{ExporterRule, Flow, Warning};
 
 const MAX_HELD: usize = 1 << 18;
+/// No router samples more thinly.
+const MOST_BELIEVED: f64 = (1 << 20) as f64;
 
 /// How many packets each sampled one stands for: at least 1, and not always whole.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "f64")]
 pub struct Rate(f64);
 
+/// A number that is no [`Rate`].
 #[derive(Debug, thiserror::Error)]
 #[error("a sampling rate is a number from 1 to 4294967295, such as 1000 for one packet in 1,000")]
 pub struct BadRate;
 
 impl Rate {
-    pub fn new(rate: f64) -> Option<Self> {
+    pub(crate) fn new(rate: f64) -> Option<Self> {
         (1.0..=u32::MAX.into())
             .contains(&rate)
             .then_some(Self(rate))
     }
 
-    fn scale(self, count: u64) -> u64 {
+    /// Itself if a router could sample so. Some write the number with its bytes swapped.
+    pub(crate) fn believed(self) -> Option<Self> {
+        let swapped = Self::new((self.0 as u32).swap_bytes().into());
+        [Some(self), swapped]
+            .into_iter()
+            .flatten()
+            .find(|it| it.0 <= MOST_BELIEVED)
+    }
+
+    pub(crate) fn scale(self, count: u64) -> u64 {
         if self.0.fract() == 0.0 {
             count.saturating_mul(self.0 as u64)
         } else {
@@ -137,9 +149,10 @@ pub(super) struct Rates {
     /// The exporter that has just sent a rate for a new scope.
     news_from: Option<IpAddr>,
     first_heard: Cache<(), Duration>,
-    warned: Cache<(), ()>,
+    warned: Cache<Discriminant<Warning>, ()>,
+    pub warnings: Vec<Warning>,
     held: VecDeque<Held>,
-    ready: Vec<(Duration, Observation)>,
+    ready: Vec<(Duration, Flow)>,
     unrated_records: u64,
 }
 
@@ -153,13 +166,14 @@ impl Rates {
             news_from: None,
             first_heard: Cache::default(),
             warned: Cache::default(),
+            warnings: Vec::new(),
             held: VecDeque::new(),
             ready: Vec::new(),
             unrated_records: 0,
         }
     }
 
-    pub fn drain(&mut self) -> impl Iterator<Item = (Duration, Observation)> {
+    pub fn drain(&mut self) -> impl Iterator<Item = (Duration, Flow)> {
         self.ready.drain(..)
     }
 
@@ -170,20 +184,44 @@ impl Rates {
     /// Makes `flow` ready, scaled by the operator's rate, or else by the one `sent`.
     pub fn scale(&mut self, exporter: IpAddr, flow: Flow, sent: Option<Rate>, arrived: Duration) {
         let rate = (self.by_rule(exporter, |rule| rule.rate))
-            .or(sent)
+            .or_else(|| self.believe(exporter, sent?))
             .or_else(|| self.by_rule(exporter, |rule| rule.default_rate));
         if rate.is_none() {
             self.unrated_records += 1;
-            if self.warned.insert(exporter, (), ()) {
-                tracing::warn!(
-                    "exporter {exporter} has sent records with no sampling rate; they count as \
-                     unsampled unless you set a rate for it"
-                );
-            }
+            self.warn(exporter, Warning::NoRate(exporter));
         }
         let scale = |count| rate.map_or(count, |rate| rate.scale(count));
-        let observation = Observation::new(&flow.key, scale(flow.bytes), scale(flow.packets));
-        self.ready.push((arrived, observation));
+        self.ready.push((
+            arrived,
+            Flow {
+                bytes: scale(flow.bytes),
+                packets: scale(flow.packets),
+                ..flow
+            },
+        ));
+    }
+
+    fn believe(&mut self, exporter: IpAddr, sent: Rate) -> Option<Rate> {
+        let believed = sent.believed();
+        match believed {
+            Some(rate) if rate == sent => {}
+            Some(rate) => self.warn(exporter, Warning::SwappedRate(exporter, sent, rate)),
+            None => self.warn(exporter, Warning::AbsurdRate(exporter, sent)),
+        }
+        believed
+    }
+
+    fn warn(&mut self, exporter: IpAddr, warning: Warning) {
+        if self.warned.insert(exporter, discriminant(&warning), ()) {
+            self.warnings.push(warning);
+        }
+    }
+
+    /// Whether the operator leaves out what the exporter sends out of this interface.
+    pub fn excludes(&self, exporter: IpAddr, interface: u32) -> bool {
+        (self.rules.iter()).any(|rule| {
+            rule.excluded_interfaces.contains(&interface) && rule.addresses.contains(&exporter)
+        })
     }
 
     /// Scales a record that does not carry its own rate, now or once more is known.

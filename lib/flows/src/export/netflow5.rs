@@ -3,14 +3,14 @@
 use pbgp_capture::FlowKey;
 
 use super::cursor::Cursor;
-use super::{Flow, Rate, Undecodable};
+use super::{Fate, Flow, Place, Rate, Undecodable};
 
 const RECORD: usize = 48;
 const USUAL_MOST_RECORDS: usize = 30;
 
 pub(super) fn decode(
     datagram: &[u8],
-    mut emit: impl FnMut(Flow, Option<Rate>),
+    mut emit: impl FnMut(Flow, Fate, Option<Rate>),
 ) -> Result<(), Undecodable> {
     let (header, records) = datagram
         .split_first_chunk::<24>()
@@ -24,16 +24,30 @@ pub(super) fn decode(
     let rate = Rate::new((u16::from_be_bytes([header[22], header[23]]) & 0x3fff).into());
     let mut records = Cursor(records);
     for _ in 0..count {
-        emit(record(&mut records).ok_or(Undecodable::Malformed)?, rate);
+        let (flow, fate) = record(&mut records).ok_or(Undecodable::Malformed)?;
+        emit(flow, fate, rate);
     }
     Ok(())
 }
 
-fn record(records: &mut Cursor) -> Option<Flow> {
+pub(super) fn place(datagram: &[u8]) -> Option<Place> {
+    let mut header = Cursor(datagram.get(16..)?);
+    let (number, engine) = (header.u32()?, header.u16()?);
+    Some(Place {
+        stream: [5, engine.into(), 0],
+        number,
+    })
+}
+
+fn record(records: &mut Cursor) -> Option<(Flow, Fate)> {
     let mut record = Cursor(records.take(RECORD)?);
     let source = record.array::<4>()?.into();
     let destination = record.array::<4>()?.into();
-    let _next_hop_and_interfaces = record.take(8)?;
+    let _next_hop_and_input = record.take(6)?;
+    let fate = Fate {
+        is_dropped: false,
+        interface: Some(record.u16()?.into()),
+    };
     let (packets, bytes) = (record.u32()?.into(), record.u32()?.into());
     let _times = record.take(8)?;
     let (source_port, destination_port) = (record.u16()?, record.u16()?);
@@ -45,9 +59,12 @@ fn record(records: &mut Cursor) -> Option<Flow> {
         source_port,
         destination_port,
     };
-    Some(Flow {
-        key,
-        bytes,
-        packets,
-    })
+    Some((
+        Flow {
+            key,
+            bytes,
+            packets,
+        },
+        fate,
+    ))
 }

@@ -10,6 +10,7 @@ const MAX_UNFINISHED: usize = 256;
 const MAX_DATAGRAM: usize = 1 << 16;
 const UDP_HEADER: usize = 8;
 
+/// Puts fragments together, in bounded memory.
 #[derive(Default)]
 pub struct Datagrams {
     unfinished: VecDeque<Pieces>,

@@ -7,7 +7,7 @@ use pbgp_capture::{FlowKey, Frame, LinkType};
 
 use super::cursor::Cursor;
 use super::templates::{Element, Element::*, Template};
-use super::{Flow, Rate};
+use super::{Fate, Flow, Rate, says_dropped};
 
 const VARIABLE_SIZE: u16 = u16::MAX;
 
@@ -134,9 +134,34 @@ impl Record<'_> {
         })
     }
 
+    /// Whether the counts of [`Self::flow`] are those since the flow began.
+    pub fn has_totals(&self) -> bool {
+        self.first_positive(&[Octets, PostOctets]).is_none()
+            && self
+                .first_positive(&[TotalOctets, PostTotalOctets])
+                .is_some()
+    }
+
+    pub fn has_reverse_totals(&self) -> bool {
+        self.first_positive(&[ReverseOctets]).is_none()
+    }
+
+    pub fn input_interface(&self) -> Option<u32> {
+        self.number(Interface)?.try_into().ok()
+    }
+
+    pub fn fate(&self) -> Fate {
+        Fate {
+            is_dropped: self.number(ForwardingStatus).is_some_and(says_dropped),
+            interface: self
+                .number(OutputInterface)
+                .and_then(|it| it.try_into().ok()),
+        }
+    }
+
     /// The answering half of a two-way record, which is traffic towards its source.
     pub fn reverse_flow(&self) -> Option<Flow> {
-        let bytes = self.first_positive(&[ReverseOctets])?;
+        let bytes = self.first_positive(&[ReverseOctets, ReverseTotalOctets])?;
         let forward = self.key().filter(|key| !key.source.is_unspecified())?;
         let key = FlowKey {
             source: forward.destination,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pbgp_capture::{FlowKey, Frame, LinkType};
 
 use super::cursor::Cursor;
-use super::{Flow, Rate, Undecodable};
+use super::{Fate, Flow, Place, Rate, Undecodable};
 
 // Formats of enterprise 0; a vendor's formats have higher bits set, and are skipped.
 const FLOW_SAMPLE: u32 = 1;
@@ -16,6 +16,9 @@ const EXPANDED_COUNTER_SAMPLE: u32 = 4;
 const RAW_HEADER: u32 = 1;
 const SAMPLED_IPV4: u32 = 3;
 const SAMPLED_IPV6: u32 = 4;
+// Formats of a sample's output interface.
+const ONE_INTERFACE: u32 = 0;
+const DISCARDED: u32 = 1;
 
 pub(super) enum Sample {
     Counters,
@@ -24,6 +27,7 @@ pub(super) enum Sample {
         frame_length: u32,
         /// Absent if the packet is not IP.
         flow: Option<Flow>,
+        fate: Fate,
     },
 }
 
@@ -44,6 +48,20 @@ pub(super) fn decode(datagram: &[u8], mut emit: impl FnMut(Sample)) -> Result<()
         }
     }
     all_whole.then_some(()).ok_or(Undecodable::Malformed)
+}
+
+pub(super) fn place(datagram: &[u8]) -> Option<Place> {
+    let mut header = Cursor(datagram.get(4..)?);
+    let address_size = *[0, 4, 16].get(header.u32()? as usize)?;
+    let agent = header
+        .take(address_size)?
+        .last_chunk()
+        .map_or(0, |&end| u32::from_be_bytes(end));
+    let (sub_agent, number) = (header.u32()?, header.u32()?);
+    Some(Place {
+        stream: [0, agent, sub_agent],
+        number,
+    })
 }
 
 /// Returns the number of samples.
@@ -70,7 +88,15 @@ fn flow_sample(mut sample: Cursor, format: u32) -> Option<Sample> {
     let expanded = format == EXPANDED_FLOW_SAMPLE;
     let _sequence_and_source = sample.take(if expanded { 12 } else { 8 })?;
     let rate = Rate::new(sample.u32()?.into());
-    let _pool_drops_and_interfaces = sample.take(if expanded { 24 } else { 16 })?;
+    let _pool_drops_and_input = sample.take(if expanded { 16 } else { 12 })?;
+    let (output_format, output) = match sample.u32()? {
+        format if expanded => (format, sample.u32()?),
+        both => (both >> 30, both << 2 >> 2),
+    };
+    let fate = Fate {
+        is_dropped: output_format == DISCARDED,
+        interface: (output_format == ONE_INTERFACE).then_some(output),
+    };
     let (mut frame_length, mut from_header, mut from_fields) = (None, None, None);
     for _ in 0..sample.u32()? {
         match element(&mut sample) {
@@ -90,6 +116,7 @@ fn flow_sample(mut sample: Cursor, format: u32) -> Option<Sample> {
         rate,
         frame_length: frame_length.unwrap_or(0),
         flow: from_header.or(from_fields),
+        fate,
     })
 }
 
