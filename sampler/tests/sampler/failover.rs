@@ -160,7 +160,7 @@ fn the_sampler_waits_for_pbgpd_which_warns_when_the_rank_expires() -> Result<()>
     let (folder, router) = (Folder::new(), Namespace::new()?);
     let (near, far) = link(1, &router, &Namespace::new()?)?;
     let config = format!(
-        "{HASTY}rank.valid-for = '1s'\ntable.pbgpd = 'pbgpd.sock'\ncapture.interfaces = ['link1']"
+        "{HASTY}rank.valid-for = '1s'\nrank.keep-own = true\ntable.pbgpd = 'pbgpd.sock'\ncapture.interfaces = ['link1']"
     );
     let mut sampler = folder.serve(&router, &config);
     wait_for_log(&mut sampler, "nothing is counted until there is a table");
@@ -184,7 +184,7 @@ fn the_sampler_waits_for_pbgpd_which_warns_when_the_rank_expires() -> Result<()>
 
     folder.packets("a.pcap", &[("198.18.7.7", 500)]);
     assert_eq!(
-        lines(&folder.read("--pbgpd=pbgpd.sock a.pcap").rank),
+        lines(&folder.read("--pbgpd=pbgpd.sock --keep-own a.pcap").rank),
         ["198.18.0.0/16 500 1"]
     );
     Ok(())

@@ -205,8 +205,16 @@ fn rank_files_give_the_traffic_and_the_rank() {
         (model - 2.0 * (0.75 * 3.0 + 0.25) / 101.0).abs() < 1e-9,
         "{model}"
     );
-    // Measured traffic weights the baseline too, which is then its own measure.
-    assert_eq!(summary["arms"][0]["places"][0]["ro"]["mean"], 1.0);
+    // Measured traffic weights the baseline too, which is then its own measure. If both prefixes were
+    // seen to recover together, there is nothing to measure.
+    for place in summary["arms"][0]["places"].as_array().unwrap() {
+        let has_order = place["order_dependent_loss_mb"]["mean"] != 0.0;
+        assert_eq!(
+            place["ro"]["mean"].as_f64(),
+            has_order.then_some(1.0),
+            "{place}"
+        );
+    }
     assert!(
         desk.fail("run reset --table table.txt --traffic yesterday.tsv")
             .contains("count of bytes")
