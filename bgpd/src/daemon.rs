@@ -1,5 +1,6 @@
 //! Starting, running and stopping.
 
+mod avoidance;
 mod commands;
 mod kernel;
 mod marks;
@@ -34,6 +35,7 @@ use crate::routing::{self, Routing, RoutingHandle};
 use crate::rpki::RpkiHandle;
 use crate::snapshot::Snapshot;
 use crate::throttle::Throttle;
+use avoidance::Avoidance;
 pub use kernel::remove_leftovers;
 use kernel::{Host, follow_kernel, open_writer};
 use marks::Marks;
@@ -44,6 +46,9 @@ use takeover::Takeover;
 
 /// How often to look whether FRR has been started or stopped beside us, and who has left a range.
 const CHECKS: Duration = Duration::from_secs(10);
+
+/// How often to look where the probes' targets lie, and whose time to be avoided is over.
+const AVOIDANCE_REVIEWS: Duration = Duration::from_secs(1);
 
 struct Daemon {
     path: PathBuf,
@@ -58,6 +63,7 @@ struct Daemon {
     /// Those who have turned up in a range or on an interface.
     arrived: BTreeSet<NeighborKey>,
     marks: Marks,
+    avoidance: Avoidance,
     /// By interface.
     discoveries: HashMap<String, Discovery>,
     discovered: mpsc::Sender<NeighborKey>,
@@ -188,6 +194,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
         arrived,
         inheritances,
         marks,
+        avoidance: Avoidance::default(),
         discoveries: HashMap::new(),
         discovered,
         admission_log: Throttle::default(),
@@ -215,8 +222,14 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
 
     let (give_errand, mut errands) = mpsc::channel(1);
     let mut checks = tokio::time::interval(CHECKS);
+    let (mut reviews, mut verdicts) = (
+        tokio::time::interval(AVOIDANCE_REVIEWS),
+        daemon.avoidance.probes.subscribe(),
+    );
     let outcome = loop {
         tokio::select! {
+            Ok(()) = verdicts.changed() => daemon.follow_probes().await,
+            _ = reviews.tick() => daemon.review_avoidance().await,
             Some(connection) = incoming.recv() => daemon.admit(connection).await,
             Some(key) = discoveries.recv() => daemon.note_arrival(&key).await,
             client = control.accept() => client.serve(daemon.snapshot(), daemon.routing.clone(), give_errand.clone()),
@@ -290,6 +303,13 @@ impl Daemon {
                 .iter()
                 .map(|neighbor| (neighbor.config.clone(), neighbor.status()))
                 .collect(),
+            probes: self.avoidance.probes.statuses(),
+            avoided_until: (self
+                .marks
+                .avoided
+                .iter()
+                .map(|it| (it.neighbor.clone(), it.until)))
+            .collect(),
             rank: self.rank.status(),
             rpki: self.rpki.status(),
         }

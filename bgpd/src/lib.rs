@@ -26,6 +26,7 @@ mod listen;
 mod monitoring;
 mod neighbor;
 mod outbox;
+mod probe;
 mod rank_file;
 mod record;
 mod routing;

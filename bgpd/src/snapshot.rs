@@ -1,13 +1,15 @@
 //! What the daemon knows outside the routing thread, at one moment.
 
-use std::time::Instant;
+use std::collections::BTreeMap;
+use std::time::{Instant, SystemTime};
 
 use anyhow::ensure;
 use pbgp_control::Whom;
 use pbgp_engine::RouterConfig;
 
-use crate::config::NeighborConfig;
+use crate::config::{NeighborConfig, NeighborKey};
 use crate::neighbor::NeighborStatus;
+use crate::probe::Statuses;
 use crate::rank_file::RankStatus;
 use crate::rpki::RpkiStatus;
 
@@ -15,6 +17,9 @@ pub struct Snapshot {
     pub router: RouterConfig,
     pub started: Instant,
     pub neighbors: Vec<(NeighborConfig, NeighborStatus)>,
+    /// Like the next, by [`NeighborConfig::lasting_key`].
+    pub probes: Statuses,
+    pub avoided_until: BTreeMap<NeighborKey, SystemTime>,
     pub rank: RankStatus,
     pub rpki: RpkiStatus,
 }

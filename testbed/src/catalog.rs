@@ -12,7 +12,7 @@ macro_rules! shipped {
 }
 
 /// Each one's name and text.
-pub const SHIPPED: [(&str, &str); 15] = shipped![
+pub const SHIPPED: [(&str, &str); 17] = shipped![
     "full-mesh",
     "route-reflector",
     "small",
@@ -27,7 +27,9 @@ pub const SHIPPED: [(&str, &str); 15] = shipped![
     "exchange-sessions",
     "core",
     "busy",
-    "double"
+    "double",
+    "remote",
+    "black-hole"
 ];
 
 /// The shipped experiment of this name, or else the file at this path.

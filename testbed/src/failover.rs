@@ -11,7 +11,8 @@ use pbgp_experiment::FailureKind;
 use pbgp_wire::Asn;
 
 use crate::measure::{
-    Decisions, Exit, KernelWatch, Method, Observation, Paths, Probe, SessionCapture, Updates,
+    Decisions, Doomed, Exit, KernelWatch, Method, Observation, Paths, Probe, SessionCapture,
+    Updates,
 };
 use crate::network::{Activity, Network};
 
@@ -61,7 +62,7 @@ impl<'a> Loaded<'a> {
     ) -> Result<Self> {
         let customers = network.customers.iter();
         let customers = customers
-            .map(|_| Updates::to_customer(&network.routes.table, failed_asns(&network)))
+            .map(|_| Updates::to_customer(&network.routes.table, doomed(&network)))
             .collect();
         let logs = network.plan.recording_routers().into_iter();
         let logs = logs
@@ -88,7 +89,7 @@ impl<'a> Loaded<'a> {
             )
             .context("the tables did not load")?;
         loaded.load_time = idle_since - start;
-        loaded.network.wait_for_bfd()?;
+        loaded.network.wait_for_detectors()?;
         Ok(loaded)
     }
 
@@ -104,7 +105,7 @@ impl<'a> Loaded<'a> {
         let captures = self.start_captures()?;
         let watch = || {
             KernelWatch::prepare(
-                Paths::open(&self.network)?,
+                Paths::open(&self.network)?.sparing(&self.network, &self.probes),
                 &self.probes,
                 experiment.failure.provider,
             )
@@ -156,8 +157,7 @@ impl<'a> Loaded<'a> {
         }
         for (ends, sessions) in experiment.captures.iter().zip(captures) {
             let place = format!("{}>{}", name(ends.from), name(ends.to));
-            let mut updates =
-                Updates::to_router(&self.network.routes.table, failed_asns(&self.network));
+            let mut updates = Updates::to_router(&self.network.routes.table, doomed(&self.network));
             for session in sessions {
                 session
                     .finish(|time, message| updates.apply(time, message))
@@ -249,9 +249,12 @@ impl<'a> Loaded<'a> {
                     let name = &experiment.routers[experiment.traffic.enters_at[entry]].name;
                     return Ok(Some(format!("no path leads from {name} to {address}")));
                 }
-                // Either exit works, so only this shows that the nearer one's routes have come.
+                // Either exit works, so only this shows that the routes of the one that is to fail have come.
                 let old_exit = experiment.failure.provider;
-                if matches!(experiment.failure.kind, FailureKind::IgpCost { .. })
+                let must_carry_all =
+                    experiment.failure.runs_bird && experiment.providers[old_exit].share == 1.0;
+                if (matches!(experiment.failure.kind, FailureKind::IgpCost { .. })
+                    || must_carry_all)
                     && !exits.contains(&Exit::Provider(old_exit))
                 {
                     let name = &experiment.providers[old_exit].name;
@@ -305,8 +308,11 @@ impl<'a> Loaded<'a> {
     }
 }
 
-fn failed_asns(network: &Network<'_>) -> Vec<Asn> {
+fn doomed(network: &Network<'_>) -> Doomed {
     let experiment = network.plan.experiment;
     let asn = |provider: usize| Asn(experiment.providers[provider].asn);
-    experiment.failure.lost().map(asn).collect()
+    Doomed {
+        asns: experiment.failure.lost().map(asn).collect(),
+        prefixes: network.lost_prefixes().map(Vec::from),
+    }
 }

@@ -174,6 +174,16 @@ fn check_words_apply(plan: &Plan<'_>) -> Result<()> {
             "a pbgpd with an MRAI: add +mrai",
         ),
         (
+            arm.predict,
+            pbgpds().next().is_some() && plan.kernel_routes(),
+            "a pbgpd with kernel routes",
+        ),
+        (
+            experiment.failure.kind == FailureKind::BlackHole,
+            plan.runs_pbgpd(border),
+            "pbgpd beside the provider, for its probes",
+        ),
+        (
             arm.bfd,
             plan.daemon(border).has_bfd(),
             "a daemon with BFD beside the provider",

@@ -14,6 +14,7 @@ mod impact;
 mod network;
 mod numbering;
 mod parallel;
+mod predict;
 mod solver;
 mod text_file;
 mod topology;

@@ -200,6 +200,7 @@ impl Answer {
         let neighbors = places.into_iter().map(|place| {
             let (config, status) = &snapshot.neighbors[place];
             report::neighbor(
+                snapshot,
                 config,
                 status,
                 counts.get(&config.key).copied().unwrap_or_default(),

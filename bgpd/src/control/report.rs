@@ -1,11 +1,12 @@
 //! The daemon's state in the control protocol's terms.
 
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use pbgp_control::{
-    BestPath, Bfd, BfdState, Neighbor, NeighborState, Path, Rank, RankedPrefix, Route, RouteList,
-    Status,
+    BestPath, Bfd, BfdState, Neighbor, NeighborState, Path, Probe, ProbeState, Rank, RankedPrefix,
+    Route, RouteList, Status,
 };
+use pbgp_engine::probe::Verdict;
 use pbgp_engine::{
     Advertisement, Agreement, ExtendedNextHop, PathView, RouteView, SentRoute, SessionCounts,
     State, TrafficCurve,
@@ -41,7 +42,34 @@ pub fn status(snapshot: &Snapshot, status: &pbgp_engine::Status, waits: Waits) -
     }
 }
 
+fn probe(snapshot: &Snapshot, config: &NeighborConfig) -> Option<Probe> {
+    let (probe, status) = (
+        config.probe.as_ref()?,
+        snapshot.probes.get(&config.lasting_key())?,
+    );
+    let (state, held_until) = match status.verdict {
+        Verdict::Unknown => (ProbeState::Unknown, None),
+        Verdict::Answering => (ProbeState::Answering, None),
+        Verdict::Unproven => (ProbeState::SilentEverywhere, None),
+        Verdict::Failed(_) => (ProbeState::Failed, None),
+        Verdict::HeldDown(until) => (ProbeState::HeldDown, Some(until)),
+    };
+    Some(Probe {
+        state,
+        hold_down_seconds: held_until
+            .map(|until| until.saturating_duration_since(Instant::now()).as_secs()),
+        interval_ms: status.interval.as_millis() as u64,
+        targets: probe.targets.clone(),
+        witnesses: status.witnesses.clone(),
+        sent: status.sent,
+        answered: status.answered,
+        failures: status.failures,
+        problem: status.problem.clone(),
+    })
+}
+
 pub fn neighbor(
+    snapshot: &Snapshot,
     config: &NeighborConfig,
     status: &NeighborStatus,
     counts: SessionCounts,
@@ -116,6 +144,14 @@ pub fn neighbor(
         messages_sent: status.sent,
         messages_received: status.received,
         bfd: bfd(config, status),
+        avoided: config.routing.is_avoided,
+        avoided_for_seconds: (snapshot.avoided_until.get(&config.lasting_key())).map(|until| {
+            until
+                .duration_since(SystemTime::now())
+                .unwrap_or_default()
+                .as_secs()
+        }),
+        probe: probe(snapshot, config),
     }
 }
 

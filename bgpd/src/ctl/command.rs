@@ -21,6 +21,19 @@ pub enum Order {
     Drain(Target),
     /// Undo `drain`
     Undrain(Target),
+    /// Make a neighbor's routes the last resort for a time, as a failed probe does, and keep its session
+    Avoid {
+        #[command(flatten)]
+        target: Target,
+        /// For how long, such as 90s or 10m; at most 7 days
+        #[arg(long = "for", value_name = "TIME", value_parser = seconds)]
+        seconds: u32,
+        /// Drain it meanwhile, so that inbound traffic leaves too
+        #[arg(long)]
+        drain: bool,
+    },
+    /// End `avoid` early
+    Unavoid(Target),
     /// Read the configuration and the rank again, and apply what differs
     Reload {
         /// Only say what would change, and for how many routes and how much traffic
@@ -54,6 +67,18 @@ pub struct Farewell {
     message: Option<String>,
 }
 
+/// A bare number is in seconds.
+fn seconds(text: &str) -> anyhow::Result<u32> {
+    let seconds = text
+        .parse()
+        .or_else(|_| humantime::parse_duration(text).map(|it| it.as_secs()))?;
+    anyhow::ensure!(
+        (1..=7 * 86_400).contains(&seconds),
+        "the time is from 1 second to 7 days"
+    );
+    Ok(seconds as u32)
+}
+
 impl From<Order> for Command {
     fn from(order: Order) -> Self {
         let on = |Target { neighbor }, action, message| Self::Neighbor {
@@ -72,6 +97,12 @@ impl From<Order> for Command {
             Order::Enable(target) => on(target, NeighborAction::Enable, None),
             Order::Drain(target) => on(target, NeighborAction::Drain, None),
             Order::Undrain(target) => on(target, NeighborAction::Undrain, None),
+            Order::Avoid {
+                target,
+                seconds,
+                drain,
+            } => on(target, NeighborAction::Avoid { seconds, drain }, None),
+            Order::Unavoid(target) => on(target, NeighborAction::Unavoid, None),
             Order::Reload { dry_run, confirm } => Self::Reload {
                 dry_run,
                 confirm_within: confirm,

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use pbgp_control::{MessageCounts, Neighbor, Path, Rank, Route, Status};
+use pbgp_control::{MessageCounts, Neighbor, Path, Probe, ProbeState, Rank, Route, Status};
 
 use super::table::Column::{Number, Text};
 use super::table::{printable, write_fields, write_table};
@@ -108,10 +108,40 @@ fn state(neighbor: &Neighbor) -> String {
         .halted
         .as_deref()
         .or(restarting)
+        .or(neighbor.avoided.then_some("avoided"))
         .or(neighbor.drained.then_some("drained"))
         .or(neighbor.passed_limit.as_ref().map(|_| "over a limit"))
         .map(|remark| format!(" ({remark})"));
     format!("{:?}{}", neighbor.state, or(remark, "")).to_lowercase()
+}
+
+fn probe(probe: &Probe) -> String {
+    let state = match probe.state {
+        ProbeState::Unknown => "no answer yet".into(),
+        ProbeState::Answering => "answering".into(),
+        ProbeState::SilentEverywhere => "silent through every neighbor".into(),
+        ProbeState::Failed => "failed".into(),
+        ProbeState::HeldDown => format!(
+            "answering, and held down for {}",
+            or(probe.hold_down_seconds.map(duration), "")
+        ),
+    };
+    let Probe {
+        answered,
+        sent,
+        interval_ms,
+        failures,
+        ..
+    } = probe;
+    let witnesses = match &probe.witnesses[..] {
+        [] => "no other neighbor to compare with".into(),
+        gateways => format!("compared with {}", spaced(gateways)),
+    };
+    let problem = or(probe.problem.as_ref().map(|it| format!("; {it}")), "");
+    format!(
+        "{state}; {} every {interval_ms} ms, {answered} of {sent} answered, {failures} failures; {witnesses}{problem}",
+        spaced(&probe.targets)
+    )
 }
 
 pub fn neighbor(out: &mut impl Write, neighbor: &Neighbor) -> io::Result<()> {
@@ -170,6 +200,11 @@ pub fn neighbor(out: &mut impl Write, neighbor: &Neighbor) -> io::Result<()> {
         (
             "BFD",
             or(neighbor.bfd.as_ref().map(super::bfd::summary), ""),
+        ),
+        ("probe", or(neighbor.probe.as_ref().map(probe), "")),
+        (
+            "avoided for",
+            or(neighbor.avoided_for_seconds.map(duration), ""),
         ),
         ("families", spaced(&neighbor.families)),
         ("End-of-RIB", spaced(&neighbor.end_of_rib)),

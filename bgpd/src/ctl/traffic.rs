@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use pbgp_control::{Event, EventTraffic, Exposure, Impact, NextHopExposure, Portion};
+use pbgp_control::{Event, EventTraffic, Exposure, Impact, NextHopExposure, Portion, Prediction};
 
 use super::table::Column::{Number, Text};
 use super::table::{write_fields, write_table};
@@ -31,6 +31,43 @@ fn with_and_without(with: Option<String>, without: Option<String>) -> String {
         .unwrap_or_default()
 }
 
+fn prediction(out: &mut impl Write, it: &Prediction) -> io::Result<()> {
+    let portion = |it: Portion| {
+        format!(
+            "{} prefixes, {} of the traffic",
+            it.prefixes,
+            percent(it.share)
+        )
+    };
+    let bytes = it
+        .saved_bytes
+        .map(|bytes| format!(", about {}", megabytes(bytes)));
+    let fields = [
+        (
+            "guessed",
+            format!(
+                "{} into a burst of {} withdrawals",
+                time(Some(it.guessed_after_ms)),
+                it.withdrawals
+            ),
+        ),
+        (
+            if it.only_reported {
+                "would have moved"
+            } else {
+                "moved"
+            },
+            portion(it.moved),
+        ),
+        ("needlessly", portion(it.needless)),
+        (
+            "saved",
+            time(Some(it.saved_ms)) + &bytes.unwrap_or_default(),
+        ),
+    ];
+    write_fields(out, 2, &fields)
+}
+
 pub fn events(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
     if events.is_empty() {
         return writeln!(out, "no mass event yet");
@@ -42,6 +79,10 @@ pub fn events(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
             ""
         };
         writeln!(out, "{}  {}{ongoing}", event.began, event.causes.join(", "))?;
+        if let Some(it) = &event.prediction {
+            prediction(out, it)?;
+            continue;
+        }
         let of_traffic = |show: &dyn Fn(&EventTraffic) -> String| {
             event.traffic.as_ref().map(show).unwrap_or_default()
         };

@@ -1,12 +1,13 @@
 //! Doing what pbgpctl says.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{bail, ensure};
 use pbgp_control::{Command, NeighborAction, Outcome, Whom};
 use pbgp_wire::ShutdownMessage;
 
 use super::Daemon;
+use super::marks::Avoided;
 use super::reload::Request;
 use super::restart::Handover;
 use super::roster::roster;
@@ -91,6 +92,24 @@ impl Daemon {
                     NeighborAction::Undrain => {
                         changes_marks |= self.marks.drained.remove(&key);
                         "undrained"
+                    }
+                    NeighborAction::Avoid { seconds, drain } => {
+                        let until = SystemTime::now() + Duration::from_secs(seconds.into());
+                        self.marks.unavoid(&key);
+                        self.marks.avoided.push(Avoided {
+                            neighbor: key.clone(),
+                            until,
+                            drains: drain,
+                        });
+                        changes_marks = true;
+                        "avoided"
+                    }
+                    NeighborAction::Unavoid => {
+                        changes_marks |= self.marks.unavoid(&key);
+                        match self.marks.failed.contains(&key) {
+                            true => "left to its probe, which has failed",
+                            false => "no longer avoided",
+                        }
                     }
                 })
             };

@@ -1,9 +1,10 @@
-//! The neighbors that the operator has drained or disabled. They are kept in a file beside the
+//! The neighbors that are drained, disabled or avoided. They are kept in a file beside the
 //! control socket, so that a crash does not put a neighbor back to work during its maintenance.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
@@ -17,8 +18,21 @@ pub struct Marks {
     version: u32,
     pub disabled: BTreeSet<NeighborKey>,
     pub drained: BTreeSet<NeighborKey>,
+    #[serde(default)]
+    pub avoided: Vec<Avoided>,
+    /// Their probes have found them dead.
+    #[serde(default)]
+    pub failed: BTreeSet<NeighborKey>,
     #[serde(skip)]
     path: PathBuf,
+}
+
+/// One `pbgpctl avoid`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Avoided {
+    pub neighbor: NeighborKey,
+    pub until: SystemTime,
+    pub drains: bool,
 }
 
 impl Marks {
@@ -34,7 +48,11 @@ impl Marks {
             }
             Self::default()
         });
-        for (state, keys) in [("disabled", &marks.disabled), ("drained", &marks.drained)] {
+        for (state, keys) in [
+            ("disabled", &marks.disabled),
+            ("drained", &marks.drained),
+            ("avoided", &marks.failed),
+        ] {
             keys.iter().for_each(
                 |key| tracing::warn!(neighbor = %key, "still {state}, as before pbgpd last ended"),
             );
@@ -65,6 +83,14 @@ impl Marks {
         self.disabled.retain(&is_known);
         self.drained.retain(&is_known);
         self.disabled.len() + self.drained.len() < before
+    }
+
+    /// Ends the neighbor's `avoid`, and returns whether it had one.
+    pub fn unavoid(&mut self, key: &NeighborKey) -> bool {
+        self.avoided
+            .extract_if(.., |it| it.neighbor == *key)
+            .count()
+            > 0
     }
 
     /// For a clean stop.

@@ -45,7 +45,15 @@ pub fn roster(
     for neighbor in &mut neighbors {
         let key = neighbor.lasting_key();
         neighbor.is_disabled |= marks.disabled.contains(&key);
-        neighbor.routing.graceful_shutdown |= marks.drained.contains(&key);
+        let by_probe = neighbor
+            .probe
+            .as_ref()
+            .filter(|_| marks.failed.contains(&key));
+        let by_order = marks.avoided.iter().find(|it| it.neighbor == key);
+        neighbor.routing.is_avoided = by_probe.is_some() || by_order.is_some();
+        neighbor.routing.graceful_shutdown |= marks.drained.contains(&key)
+            || by_probe.is_some_and(|it| it.drains)
+            || by_order.is_some_and(|it| it.drains);
     }
     neighbors
 }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use pbgp_control::{Exposure, Rpki, RpkiSourceState};
+use pbgp_engine::probe::Verdict;
 use pbgp_engine::{SessionCounts, State, Status};
 use tokio::sync::{mpsc, oneshot};
 
@@ -20,6 +21,7 @@ use super::{Scrape, is_active};
 use crate::bfd::BfdStatus;
 use crate::config::NeighborKey;
 use crate::neighbor::{Halt, NeighborStatus};
+use crate::probe::ProbeStatus;
 use crate::record::EventTotals;
 use crate::routing::RoutingHandle;
 use crate::snapshot::Snapshot;
@@ -64,6 +66,8 @@ impl Source {
         page.rank(&readings.snapshot, &status);
         page.neighbors(&readings.snapshot, &counts);
         page.bfd(&readings.snapshot);
+        page.probes(&readings.snapshot);
+        page.predictions(&events);
         page.rpki(&readings.snapshot.rpki.report());
         page.feeds(&readings);
         page.events(&events);
@@ -286,6 +290,13 @@ impl Page {
             "1 while it is drained.",
             rows.iter().map(|row| &row.0).zip(drained),
         );
+        let avoided =
+            (snapshot.neighbors.iter()).map(|(config, _)| u8::from(config.routing.is_avoided));
+        self.family(
+            "pbgp_neighbor_avoided",
+            "1 while its routes are the last resort.",
+            rows.iter().map(|row| &row.0).zip(avoided),
+        );
         let mut each = |name, help, value: fn(&NeighborStatus, &SessionCounts) -> u64| {
             self.family(
                 name,
@@ -413,6 +424,60 @@ impl Page {
             "How long the neighbor may be silent.",
             rows.iter()
                 .filter_map(|(labels, bfd)| Some((labels, bfd.detection_time?.as_secs_f64()))),
+        );
+    }
+
+    fn probes(&mut self, snapshot: &Snapshot) {
+        let probes = snapshot.neighbors.iter().filter_map(|(config, status)| {
+            let labels = labels(&[("neighbor", &config.key), ("asn", &status.asn(config).0)]);
+            Some((labels, snapshot.probes.get(&config.lasting_key())?))
+        });
+        let rows: Vec<_> = probes.collect();
+        let mut each = |name, help, value: fn(&ProbeStatus) -> u64| {
+            self.family(
+                name,
+                help,
+                rows.iter().map(|(labels, probe)| (labels, value(probe))),
+            );
+        };
+        each(
+            "pbgp_probe_up",
+            "1 if a target answers through the neighbor.",
+            |it| matches!(it.verdict, Verdict::Answering | Verdict::HeldDown(_)).into(),
+        );
+        each(
+            "pbgp_probe_failures_total",
+            "Times that it was found to forward nothing.",
+            |it| it.failures,
+        );
+        each("pbgp_probe_sent_total", "Echoes sent through it.", |it| {
+            it.sent
+        });
+        each("pbgp_probe_answered_total", "Their answers.", |it| {
+            it.answered
+        });
+    }
+
+    fn predictions(&mut self, EventTotals { predictions, .. }: &EventTotals) {
+        self.single(
+            "pbgp_predictions_total",
+            "Guesses of predictive reroute that have ended.",
+            Some(predictions.count),
+        );
+        let kinds = [
+            ("moved", predictions.moved),
+            ("needless", predictions.needless),
+        ];
+        let kinds = kinds.map(|(kind, portion)| (labels(&[("kind", &kind)]), portion));
+        self.family(
+            "pbgp_prediction_prefixes_total",
+            "Prefixes that they moved, and those moved needlessly.",
+            kinds.iter().map(|(labels, it)| (labels, it.prefixes)),
+        );
+        self.family(
+            "pbgp_prediction_traffic_ratio_total",
+            "The same as a sum of shares of the traffic.",
+            kinds.iter().map(|(labels, it)| (labels, it.share)),
         );
     }
 

@@ -192,6 +192,7 @@ impl Ongoing {
             began: humantime::format_rfc3339_millis(self.began_at - self.detection).to_string(),
             causes: self.causes.iter().map(Cause::to_string).collect(),
             ongoing: false,
+            prediction: None,
             planned: !was_any_dead && count(|it| it.unrouted) == 0,
             detection_ms: self.detection.as_secs_f64() * 1e3,
             restored: count(|it| it.restored),

@@ -8,10 +8,11 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use pbgp_control::Event;
-use pbgp_engine::{Cause, CloseReason, Loss, Move, Moves, View};
+use pbgp_engine::{Cause, CloseReason, Loss, Move, Moves, Prediction, View};
 use pbgp_wire::ErrorCode;
 
 use super::event::{Ongoing, is_churn};
+use super::predictions::{self, PredictionTotals};
 use crate::traffic::Traffic;
 
 const EVENTS_KEPT: usize = 32;
@@ -52,6 +53,7 @@ pub struct EventTotals {
     pub planned: u64,
     pub lost_bytes: u64,
     pub last_failure: Option<Event>,
+    pub predictions: PredictionTotals,
 }
 
 pub struct Events {
@@ -62,6 +64,8 @@ pub struct Events {
     past: VecDeque<Event>,
     /// Of the sessions that have ended in this round.
     endings: HashMap<IpAddr, Ending>,
+    /// Since when the neighbors that are about to be avoided have forwarded nothing.
+    silences: HashMap<IpAddr, Ending>,
 }
 
 /// Whether an event with this cause moves only what it has killed itself.
@@ -77,12 +81,30 @@ impl Events {
             ongoing: Vec::new(),
             past: VecDeque::new(),
             endings: HashMap::new(),
+            silences: HashMap::new(),
         }
     }
 
     /// It must come just before the speaker hears of it.
     pub fn note_ending(&mut self, neighbor: IpAddr, ending: Ending) {
         self.endings.insert(neighbor, ending);
+    }
+
+    /// It must come before the speaker is told to avoid them.
+    pub fn note_silences(&mut self, silences: HashMap<IpAddr, Ending>) {
+        self.silences = silences;
+    }
+
+    pub fn note_prediction(&mut self, prediction: &Prediction) {
+        let event = predictions::event(prediction, &self.traffic);
+        let (guess, only_reported) = (event.causes.concat(), prediction.only_reported);
+        if event.ongoing {
+            return tracing::warn!(only_reported, "{guess}");
+        }
+        let (moved, needless) = (prediction.moved.prefixes, prediction.needless().prefixes);
+        tracing::info!(only_reported, moved, needless, "over: {guess}");
+        self.totals.predictions.add(prediction);
+        self.keep(event);
     }
 
     pub fn observe(&mut self, round: Moves, router: View) {
@@ -113,6 +135,11 @@ impl Events {
             ..it.sum_up(&self.traffic, router)
         });
         let mut events: Vec<_> = self.past.iter().cloned().chain(ongoing).collect();
+        events.extend(
+            router
+                .predictions()
+                .map(|it| predictions::event(it, &self.traffic)),
+        );
         events.sort_by(|a, b| a.began.cmp(&b.began));
         events
     }
@@ -152,7 +179,9 @@ impl Events {
                 .get(&neighbor)
                 .copied()
                 .unwrap_or(Ending::Sudden),
+            Cause::Avoided(neighbor) => self.silences.remove(&neighbor).unwrap_or(Ending::Sudden),
             Cause::SessionUp(_)
+            | Cause::Unavoided(_)
             | Cause::Policy
             | Cause::Drained(_)
             | Cause::Undrained(_)
@@ -253,6 +282,10 @@ impl Events {
                 .unwrap_or(0);
             self.totals.last_failure = Some(event.clone());
         }
+        self.keep(event);
+    }
+
+    fn keep(&mut self, event: Event) {
         if self.past.len() == EVENTS_KEPT {
             self.past.pop_front();
         }

@@ -4,6 +4,7 @@ mod costs;
 mod decision_log;
 mod event;
 mod events;
+mod predictions;
 mod tap;
 
 use std::collections::HashMap;
@@ -59,6 +60,7 @@ impl Recorder {
             Report::ObjectsDeleted(Deletion::Repeated) => tracing::error!(
                 "no fast reroute: another program, such as systemd-networkd, keeps deleting our nexthop objects; routes do without them until `[fib]` changes or pbgpd restarts"
             ),
+            Report::Prediction(prediction) => self.events.note_prediction(&prediction),
             Report::Moves(moves) => self.events.observe(moves, view),
             Report::Decisions(decisions) if let Some(log) = &mut self.decision_log => {
                 log.record(decisions)

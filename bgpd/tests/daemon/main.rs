@@ -17,6 +17,8 @@ mod next_hops;
 mod operating;
 mod own_routes;
 mod policy;
+mod prediction;
+mod probes;
 mod rank;
 mod reload;
 mod reroute;

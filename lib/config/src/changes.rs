@@ -43,7 +43,7 @@ impl Config {
         };
         let tables = differing!(self, new, { "redistribute": redistribution, "always-compare-med": always_compare_med,
             "fib.keep-on-stop": keeps_routes_on_stop,
-            "rank": rank_file, "rank.unranked": unranked, "fib": install, "next-hops": next_hops, "fib.adopt-time": adopt_time,
+            "rank": rank_file, "rank.unranked": unranked, "fib": install, "fib.predictive-reroute": prediction, "next-hops": next_hops, "fib.adopt-time": adopt_time,
             "fib.reconnect-time": reconnect_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
         let mut changes: Vec<_> = tables
             .into_iter()
@@ -145,7 +145,7 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
     let own = differing_fields!(NeighborConfig, old, new, {
         key: NO_KEY, session: NO_KEY, transport: NO_KEY, routing: NO_KEY,
         group: "group", is_disabled: "disabled", admission: "max-neighbors",
-        description: "description", limit_restart: "max-prefixes", bfd: "bfd",
+        description: "description", limit_restart: "max-prefixes", bfd: "bfd", probe: "probe",
     });
     let session = differing_fields!(SessionConfig, &old.session, new.session, {
         local_asn: "local-as", router_id: NO_KEY, extensions: NO_KEY,
@@ -173,7 +173,7 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
         best_external: "best-external", enforce_first_as: "enforce-first-as",
         graceful_shutdown: "graceful-shutdown", default_originate: "default-originate",
         weight: "weight", ignore_no_export: "ignore-no-export", limits: "prefix-limits",
-        allow: NO_KEY, memory_limit: "max-memory-mib", prefix_limit: "max-prefixes",
+        allow: NO_KEY, is_avoided: NO_KEY, memory_limit: "max-memory-mib", prefix_limit: "max-prefixes",
     });
     let allow = differing_fields!(Allowances, &old.routing.allow, new.routing.allow, {
         own_as: "allow-own-as",

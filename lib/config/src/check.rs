@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use pbgp_engine::{
-    InstallConfig, NextHopConfig, PreferredSources, Redistribution, RouterConfig, UnrankedOrder,
+    InstallConfig, NextHopConfig, PredictionConfig, PreferredSources, Redistribution, RouterConfig,
+    UnrankedOrder,
 };
 use pbgp_policy::written::{Definitions, Words};
 use pbgp_policy::{Policy, Variables};
@@ -148,6 +149,7 @@ pub fn config(sources: &mut Sources, directory: &Path) -> Result<Config, Mistake
         insists_on_fast_reroute: file.fib.fast_reroute == Some(true),
         fib_table: table.unwrap_or(libc::RT_TABLE_MAIN.into()),
         keeps_routes_on_stop: file.fib.keep_on_stop,
+        prediction: prediction(&file.fib)?,
         install,
         adopt_time: Duration::from_secs(file.fib.adopt_time.unwrap_or(DEFAULT_ADOPT_TIME).into()),
         reconnect_time: Duration::from_secs(
@@ -232,6 +234,28 @@ fn install(fib: &file::Fib, policy: Option<Arc<Policy>>) -> Result<InstallConfig
             ipv6: require_if_set(fib.source_ipv6.as_ref(), |&it| is_source(it.into()), rule)?,
         },
     })
+}
+
+fn prediction(fib: &file::Fib) -> Result<Option<PredictionConfig>, Mistake> {
+    let max_share = protocol::share(fib.predictive_max_share.as_ref())?;
+    let Some(written) = &fib.predictive_reroute else {
+        return Ok(None);
+    };
+    let only_reports = match written.get_ref() {
+        file::PredictiveReroute::Whole(false) => return Ok(None),
+        _ if !fib.enabled => {
+            return Err(mistake(
+                written,
+                "predictive reroute needs `fib.enabled = true`",
+            ));
+        }
+        file::PredictiveReroute::Whole(true) => false,
+        file::PredictiveReroute::Part(file::PredictionPart::Report) => true,
+    };
+    Ok(Some(PredictionConfig {
+        only_reports,
+        max_share: max_share.unwrap_or(PredictionConfig::DEFAULT_MAX_SHARE),
+    }))
 }
 
 pub fn asn(written: &Spanned<u32>) -> Result<Asn, Mistake> {

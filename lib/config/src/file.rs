@@ -74,6 +74,8 @@ pub struct Fib {
     pub adopt_time: Option<u16>,
     pub reconnect_time: Option<u16>,
     pub fast_reroute: Option<bool>,
+    pub predictive_reroute: Option<Spanned<PredictiveReroute>>,
+    pub predictive_max_share: Option<Spanned<f64>>,
     pub keep_on_stop: bool,
     pub metric: Option<NonZeroU32>,
     pub table: Option<Spanned<u32>>,
@@ -82,6 +84,19 @@ pub struct Fib {
     pub multipath: Option<Spanned<NonZeroU8>>,
     pub multipath_any_as: bool,
     pub policy: Option<Words>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(untagged, expecting = "expected true, false or \"report\"")]
+pub enum PredictiveReroute {
+    Whole(bool),
+    Part(PredictionPart),
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PredictionPart {
+    Report,
 }
 
 #[derive(Default, Deserialize)]
@@ -176,6 +191,7 @@ pub struct Neighbor {
     pub long_lived_stale_time: Option<Spanned<u32>>,
     #[serde(default)]
     pub bfd: super::bfd::Setting,
+    pub probe: Option<super::probe::Table>,
 }
 
 #[derive(Clone, Copy, Deserialize)]

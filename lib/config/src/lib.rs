@@ -15,6 +15,7 @@ mod monitoring;
 mod neighbor;
 mod own_routes;
 mod policy;
+mod probe;
 mod protocol;
 mod rpki;
 mod rpki_file;
@@ -30,8 +31,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use pbgp_engine::{
-    InstallConfig, NextHopConfig, Redistribution, RouterConfig, RoutingConfig, SessionConfig,
-    Settings, StaticRoute, UnrankedOrder,
+    InstallConfig, NextHopConfig, PredictionConfig, Redistribution, RouterConfig, RoutingConfig,
+    SessionConfig, Settings, StaticRoute, UnrankedOrder,
 };
 use pbgp_policy::Library;
 
@@ -39,6 +40,7 @@ pub use bfd::BfdConfig;
 pub use bounded::open_regular;
 use check::Mistake;
 pub use monitoring::{CollectorConfig, MonitoringConfig, UpdateLogConfig};
+pub use probe::ProbeConfig;
 pub use rpki::{CacheAddress, RpkiConfig};
 pub use rpki_file::RpkiFile;
 pub use secret::Password;
@@ -51,6 +53,7 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 pub struct Config {
     pub router: RouterConfig,
     pub install: InstallConfig,
+    pub prediction: Option<PredictionConfig>,
     /// Without one, it depends on what else runs on the host.
     pub fib_metric: Option<u32>,
     pub fib_table: u32,
@@ -96,6 +99,7 @@ pub struct NeighborConfig {
     pub limit_restart: Option<Duration>,
     /// Whether BFD watches it.
     pub bfd: Option<BfdConfig>,
+    pub probe: Option<ProbeConfig>,
 }
 
 /// Whom a template stands for.
@@ -253,6 +257,7 @@ impl Config {
             always_compare_med: self.always_compare_med,
             next_hops: self.next_hops,
             install: self.install.clone(),
+            prediction: self.prediction,
             neighbors: Default::default(),
         }
     }

@@ -84,6 +84,7 @@ pub fn check(
         routing: routing(written, is_external)?,
         limit_restart: protocol::limit_restart(written)?,
         bfd: written.bfd.check(&transport)?,
+        probe: (written.probe.as_ref()).map_or(Ok(None), super::probe::Table::check)?,
     };
     bind_policies(&mut neighbor, written, context)?;
     Ok(neighbor)

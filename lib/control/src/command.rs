@@ -110,6 +110,15 @@ pub enum NeighborAction {
     Drain,
     /// Undo that.
     Undrain,
+    /// Make its routes the last resort for a time, and keep its session.
+    Avoid {
+        /// For how long.
+        seconds: u32,
+        /// Drain it meanwhile, too.
+        drain: bool,
+    },
+    /// End that early.
+    Unavoid,
 }
 
 /// The answer to a [`Command`].

@@ -8,6 +8,7 @@ mod bfd;
 mod chunk;
 mod client;
 mod command;
+mod probe;
 mod report;
 mod rpki;
 mod traffic;
@@ -21,10 +22,12 @@ pub use bfd::{Bfd, BfdState};
 pub use chunk::Chunk;
 pub use client::{Client, ClientError, Items};
 pub use command::{Change, Command, Effect, NeighborAction, NeighborName, Outcome, Whom};
+pub use probe::{Probe, ProbeState};
 pub use report::{MessageCounts, Neighbor, NeighborState, Path, Rank, RankedPrefix, Route, Status};
 pub use rpki::{Rpki, RpkiSource, RpkiSourceState};
 pub use traffic::{
     BestPath, Event, EventTraffic, Exposure, Impact, NeighborExposure, NextHopExposure, Portion,
+    Prediction,
 };
 
 /// Where the control socket is unless the configuration says otherwise.

@@ -137,6 +137,15 @@ pub struct Neighbor {
     pub messages_received: MessageCounts,
     /// Its BFD session, if it is configured to have one.
     pub bfd: Option<crate::Bfd>,
+    /// Its routes are the last resort, because of its probe or of `avoid`.
+    #[serde(default)]
+    pub avoided: bool,
+    /// What is left of the time that `avoid` was given.
+    #[serde(default)]
+    pub avoided_for_seconds: Option<u64>,
+    /// Its probe, if it is configured to have one.
+    #[serde(default)]
+    pub probe: Option<crate::Probe>,
 }
 
 /// BGP messages, by type.

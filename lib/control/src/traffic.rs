@@ -31,6 +31,32 @@ pub struct Event {
     pub outage_without_rank_ms: Option<f64>,
     /// What it meant for the traffic; none if no ranked prefix moved.
     pub traffic: Option<EventTraffic>,
+    /// Only if it is a guess of predictive reroute. The burst itself is another event.
+    #[serde(default)]
+    pub prediction: Option<Prediction>,
+}
+
+/// A guess at what had failed beyond a neighbor, and what came of it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Prediction {
+    /// Whose withdrawals it was made from.
+    pub neighbor: IpAddr,
+    /// Links such as `AS64496-AS64497`, and whole ASes.
+    pub suspects: Vec<String>,
+    /// No route was changed, and the rest is what would have been.
+    pub only_reported: bool,
+    /// All of the burst's.
+    pub withdrawals: usize,
+    /// From the first of them to the first guess.
+    pub guessed_after_ms: f64,
+    /// What was given a detour.
+    pub moved: Portion,
+    /// That of it which the neighbor has neither withdrawn nor led around the suspects.
+    pub needless: Portion,
+    /// How much sooner than BGP it moved the rest: the mean by traffic, or with no rank, by prefix.
+    pub saved_ms: f64,
+    /// That time at the rank's mean rate.
+    pub saved_bytes: Option<u64>,
 }
 
 /// The traffic of an [`Event`], as the rank estimates it.

@@ -180,6 +180,8 @@ pub struct RoutingConfig {
     pub enforce_first_as: bool,
     /// Drains the session before maintenance: routes both ways are marked as in RFC 8326.
     pub graceful_shutdown: bool,
+    /// It is taken to forward nothing: its routes are the last resort, with a LOCAL_PREF of 0.
+    pub is_avoided: bool,
     /// Sends default routes of our own, whatever the table and the export policy say.
     pub default_originate: bool,
     /// Exceptions to the checks on its routes.
@@ -213,6 +215,7 @@ impl Default for RoutingConfig {
             best_external: false,
             enforce_first_as: false,
             graceful_shutdown: false,
+            is_avoided: false,
             default_originate: false,
             allow: Allowances::default(),
             prefix_limit: u32::MAX,

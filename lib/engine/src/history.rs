@@ -45,6 +45,10 @@ pub enum Cause {
     Drained(IpAddr),
     #[error("{0} undrained")]
     Undrained(IpAddr),
+    #[error("{0} avoided")]
+    Avoided(IpAddr),
+    #[error("{0} no longer avoided")]
+    Unavoided(IpAddr),
     #[error("{0} up")]
     SessionUp(IpAddr),
     #[error("stale routes of {0}")]

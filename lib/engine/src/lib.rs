@@ -9,7 +9,7 @@
 //! [`RoutingConfig::add_path_share`].
 //!
 //! Each of these modules imports only from those before it: `store`, `rank`, `nexthop`, `rib`,
-//! `fib`, `export`, `speaker`.
+//! `predict`, `fib`, `export`, `speaker`.
 
 #[doc(hidden)]
 pub mod bench;
@@ -20,6 +20,8 @@ mod fib;
 mod history;
 mod nexthop;
 mod notice;
+mod predict;
+pub mod probe;
 mod rank;
 mod rib;
 mod session;
@@ -41,7 +43,8 @@ pub use nexthop::{
     StaticTarget, UnderlayChange, UnderlayRoute,
 };
 pub use notice::{Notice, NoticeKind};
-pub use rank::{Matched, Share, TrafficCurve, UnrankedOrder};
+pub use predict::{Prediction, PredictionConfig, PredictionTuning, Suspect};
+pub use rank::{Matched, Portion, Share, TrafficCurve, UnrankedOrder};
 pub use rib::{Dropped, PathKey, Redistribution, Rejection, StaticRoute, Step, Watched};
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,
@@ -49,7 +52,7 @@ pub use session::{
 };
 pub use speaker::{
     Adoption, Advertisement, Decision, Dependence, Established, Excess, Feed, Flow, Hold, Impact,
-    Input, Moves, NeighborId, News, Output, PathView, Portion, Progress, ReceivedPath, Rehearsal,
-    Report, RouteView, Run, Search, Sender, SessionCounts, SessionId, Settings, Speaker, Status,
-    Tuning, View,
+    Input, Moves, NeighborId, News, Output, PathView, Progress, ReceivedPath, Rehearsal, Report,
+    RouteView, Run, Search, Sender, SessionCounts, SessionId, Settings, Speaker, Status, Tuning,
+    View,
 };

@@ -8,7 +8,7 @@ use crate::Experiment;
 
 /// Every IPv4 address of an experiment is in the range set aside for benchmarks (RFC 2544).
 pub const LAB_ADDRESSES: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
-/// No link has this number, or the one before it.
+/// No link has this number, or the two before it.
 const LOOPBACKS: u8 = 255;
 
 /// A host's addresses on one link, or those of its loopback.
@@ -30,6 +30,11 @@ impl Host {
     /// provider and then to each customer follow them.
     pub fn ends_of_link(link: usize) -> [Self; 2] {
         [1, 2].map(|end| Self::new(link as u8 + 1, end))
+    }
+
+    /// What probes are sent to. Every provider holds it.
+    pub fn probe_target() -> Self {
+        Self::new(LOOPBACKS - 2, 1)
     }
 
     /// The loopback of a provider that is reached through the IGP.

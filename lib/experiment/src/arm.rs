@@ -21,6 +21,8 @@ pub struct Arm {
     pub forecast: bool,
     /// Whether pbgpd's kernel routes hold a backup.
     pub fast_reroute: bool,
+    /// Whether pbgpd has predictive reroute.
+    pub predict: bool,
     /// For which prefixes reflectors send their clients a backup path.
     pub add_path: Option<AddPath>,
     /// Whether pbgpd tells its AS its best external path where an internal one wins.
@@ -126,7 +128,7 @@ pub enum ArmError {
     #[error(
         "{0:?} is not a word of an arm; join with + a rank (none, packets a second such as 1000, \
          all, tidr, reversed, shuffled) or a set (sampling, alternatives, modes, checks, reroute, backups), and any \
-         of everywhere, dup, policy, forecast, fast-reroute, add-path, add-path-full, best-external, \
+         of everywhere, dup, policy, forecast, fast-reroute, predict, add-path, add-path-full, best-external, \
          mrai-exempt, bfd, mrai, no-mrai, kernel, no-kernel, pbgpd, bird, frr, openbgpd, gobgp"
     )]
     Unknown(String),
@@ -197,6 +199,7 @@ impl Arm {
             dup: false,
             forecast: false,
             fast_reroute: false,
+            predict: false,
             add_path: None,
             best_external: false,
             mrai_exempt: false,
@@ -237,6 +240,7 @@ impl FromStr for Arm {
                 ("policy", _) => std::mem::replace(&mut arm.policy, true),
                 ("forecast", _) => std::mem::replace(&mut arm.forecast, true),
                 ("fast-reroute", _) => std::mem::replace(&mut arm.fast_reroute, true),
+                ("predict", _) => std::mem::replace(&mut arm.predict, true),
                 ("add-path", _) => arm.add_path.replace(AddPath::Top).is_some(),
                 ("add-path-full", _) => arm.add_path.replace(AddPath::Full).is_some(),
                 ("best-external", _) => std::mem::replace(&mut arm.best_external, true),
@@ -276,6 +280,7 @@ impl fmt::Display for Arm {
             self.policy.then_some("policy"),
             self.forecast.then_some("forecast"),
             self.fast_reroute.then_some("fast-reroute"),
+            self.predict.then_some("predict"),
             self.add_path.map(|prefixes| match prefixes {
                 AddPath::Top => "add-path",
                 AddPath::Full => "add-path-full",

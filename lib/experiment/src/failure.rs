@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::check::{Checked, pair, within, wrong};
 use crate::file::{self, File};
-use crate::{Experiment, Link, Router, same_pair};
+use crate::{Daemon, Experiment, Link, Router, same_pair};
 
 /// What makes traffic leave a provider.
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +19,12 @@ pub struct Failure {
     pub meanwhile: Option<usize>,
     /// How long before the failure those two begin.
     pub lead: Duration,
+    /// In a remote failure, the part of the table that lies beyond the failed link.
+    pub share: f64,
+    /// In one, the withdrawals a second.
+    pub pace: u32,
+    /// The provider is a real BIRD, which a script feeds.
+    pub runs_bird: bool,
 }
 
 impl Failure {
@@ -39,6 +45,10 @@ pub enum FailureKind {
     Withdraw,
     /// Its link keeps its carrier and drops everything.
     Silent,
+    /// A link beyond it fails, and it withdraws what crossed that link at a real router's pace.
+    Remote,
+    /// It keeps its session and forwards nothing, which a probe finds.
+    BlackHole,
     /// A link between routers changes its IGP cost: a hot-potato change.
     IgpCost {
         /// The link's index.
@@ -86,7 +96,33 @@ pub(crate) fn check(file: &File, routers: &[Router], links: &[Link]) -> Checked<
         earlier: find(&written.earlier)?,
         meanwhile: find(&written.meanwhile)?,
         lead: Duration::from_millis(within(&written.lead_ms, "lead-ms", 0..=10_000, 100)?.into()),
+        share: within(&written.share, "share", 0.001..=1.0, 0.25)?,
+        pace: within(&written.pace, "pace", 100..=10_000_000, 20_000)?,
+        runs_bird: written.daemon.is_some(),
     };
+    if failure.kind != FailureKind::Remote && (written.share.is_some() || written.pace.is_some()) {
+        return wrong(
+            &written.kind,
+            "only the kind remote takes a share and a pace",
+        );
+    }
+    if let Some(daemon) = &written.daemon {
+        let provider = &file.providers[failure.provider];
+        let keeps_session = matches!(
+            failure.kind,
+            FailureKind::Withdraw | FailureKind::Remote | FailureKind::BlackHole
+        );
+        if *daemon.get_ref() != Daemon::Bird
+            || !keeps_session
+            || provider.members.is_some()
+            || provider.igp_paths.is_some()
+        {
+            return wrong(
+                daemon,
+                "only bird can be the provider, without members or igp-paths, in the kinds withdraw, remote and black-hole",
+            );
+        }
+    }
     let mut named = vec![&written.provider];
     for name in written.earlier.iter().chain(&written.meanwhile) {
         if named.contains(&name) {
@@ -155,6 +191,8 @@ fn kind(failure: &file::Failure, routers: &[Router], links: &[Link]) -> Checked<
         file::FailureKind::Link => FailureKind::Link,
         file::FailureKind::Withdraw => FailureKind::Withdraw,
         file::FailureKind::Silent => FailureKind::Silent,
+        file::FailureKind::Remote => FailureKind::Remote,
+        file::FailureKind::BlackHole => FailureKind::BlackHole,
         file::FailureKind::IgpCost => return cost_change(failure, routers, links),
     };
     if failure.link.is_some() || failure.cost.is_some() {

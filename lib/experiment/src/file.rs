@@ -122,6 +122,9 @@ pub(crate) struct Failure {
     pub meanwhile: Option<Name>,
     #[serde(rename = "lead-ms")]
     pub lead_ms: Option<Spanned<u32>>,
+    pub share: Option<Spanned<f64>>,
+    pub pace: Option<Spanned<u32>>,
+    pub daemon: Option<Spanned<crate::Daemon>>,
     pub cost: Option<Spanned<u16>>,
 }
 
@@ -133,6 +136,8 @@ pub(crate) enum FailureKind {
     Withdraw,
     Silent,
     IgpCost,
+    Remote,
+    BlackHole,
 }
 
 #[derive(Default, Deserialize)]

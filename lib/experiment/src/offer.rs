@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use crate::check::{Checked, within, wrong};
-use crate::{Experiment, Host, file};
+use crate::{Experiment, FailureKind, Host, file};
 
 /// A link has no more addresses.
 const MOST_MEMBERS: u8 = 250;
@@ -47,12 +47,18 @@ impl Experiment {
         }
     }
 
-    /// Whether every provider is its own next hop for the whole table, and the failure comes alone.
+    /// Whether every provider is its own next hop for the whole table, and the failure comes alone
+    /// and takes all of one.
     pub fn is_plain(&self) -> bool {
         self.providers
             .iter()
             .all(|it| it.reach == Reach::Direct && it.share == 1.0)
             && self.failure.earlier.or(self.failure.meanwhile).is_none()
+            && !self.failure.runs_bird
+            && !matches!(
+                self.failure.kind,
+                FailureKind::Remote | FailureKind::BlackHole
+            )
     }
 }
 

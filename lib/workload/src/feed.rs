@@ -9,12 +9,12 @@ use pbgp_files::Input;
 use pbgp_ranking::synthetic::rng;
 use pbgp_ranking::{CutOff, mrt};
 use pbgp_wire::{
-    Asn, AsnWidth, Family, NextHop, PathAttributes, Prefixes, write_announcements,
+    Asn, AsnWidth, Family, NextHop, PathAttributes, Prefixes, Update, write_announcements,
     write_end_of_rib, write_withdrawals,
 };
 use rand::RngExt;
 
-use super::{Routes, show};
+use super::{Group, Routes, show};
 
 /// UPDATEs as bytes, for the prefixes of one family.
 pub struct Feed {
@@ -28,6 +28,18 @@ impl Feed {
     /// The feed of `provider`. Its routes are spread over `next_hops`, which are of one family,
     /// about as by Zipf's law.
     pub fn encode(routes: &Routes, provider: &Provider, next_hops: &[IpAddr]) -> Self {
+        Self::encode_as(routes, provider, next_hops, |group| {
+            group.attributes.clone()
+        })
+    }
+
+    /// The same, with the attributes that `learned` gives for each group.
+    pub fn encode_as(
+        routes: &Routes,
+        provider: &Provider,
+        next_hops: &[IpAddr],
+        learned: impl Fn(&Group) -> PathAttributes,
+    ) -> Self {
         let family = NextHop::from(next_hops[0]).family();
         let (mut announcements, mut prefixes) = (Vec::new(), Vec::<ipnet::IpNet>::new());
         let mut rng = rng(provider.asn.into());
@@ -39,7 +51,7 @@ impl Feed {
             if rng.random::<f64>() < provider.share {
                 let place = (next_hops.len() as f64 + 1.0).powf(rng.random()) as usize;
                 let next_hop = next_hops[place.clamp(1, next_hops.len()) - 1].into();
-                let attributes = as_sent(&group.attributes, provider).encode(AsnWidth::Four);
+                let attributes = as_sent(learned(group), provider).encode(AsnWidth::Four);
                 write_announcements(&mut announcements, &attributes, next_hop, &group.prefixes);
                 prefixes.extend(&group.prefixes);
             }
@@ -68,29 +80,8 @@ pub fn replay(
         let mrt::Event::Update { logged, .. } = event else {
             return Ok(());
         };
-        let update = &logged.update;
-        let mut attributes = update.attributes.clone();
-        super::routes::make_exportable(&mut attributes, &[]);
-        let attributes = as_sent(&attributes, provider).encode(AsnWidth::Four);
         for (&next_hop, stream) in next_hops.iter().zip(&mut streams) {
-            let next_hop = NextHop::from(next_hop);
-            let known = |prefixes: &Prefixes| {
-                let of_family = prefixes
-                    .iter()
-                    .filter(|it| Family::of(it) == next_hop.family());
-                Vec::from_iter(of_family.filter(|&it| routes.table.index_of(it).is_some()))
-            };
-            for prefixes in &update.withdrawn {
-                write_withdrawals(stream, &known(prefixes));
-            }
-            for announcement in &update.announced {
-                write_announcements(
-                    stream,
-                    &attributes,
-                    next_hop,
-                    &known(&announcement.prefixes),
-                );
-            }
+            pass_on(&logged.update, routes, provider, next_hop.into(), stream);
         }
         Ok(())
     })?;
@@ -103,8 +94,32 @@ pub fn replay(
     Ok(streams)
 }
 
-fn as_sent(attributes: &PathAttributes, provider: &Provider) -> PathAttributes {
-    let mut attributes = attributes.clone();
+/// Writes what `update` says of the table's prefixes in the family of `next_hop`.
+pub(crate) fn pass_on(
+    update: &Update,
+    routes: &Routes,
+    provider: &Provider,
+    next_hop: NextHop,
+    out: &mut Vec<u8>,
+) {
+    let mut attributes = update.attributes.clone();
+    super::routes::make_exportable(&mut attributes, &[]);
+    let attributes = as_sent(attributes, provider).encode(AsnWidth::Four);
+    let known = |prefixes: &Prefixes| {
+        let of_family = prefixes
+            .iter()
+            .filter(|it| Family::of(it) == next_hop.family());
+        Vec::from_iter(of_family.filter(|&it| routes.table.index_of(it).is_some()))
+    };
+    for prefixes in &update.withdrawn {
+        write_withdrawals(out, &known(prefixes));
+    }
+    for announcement in &update.announced {
+        write_announcements(out, &attributes, next_hop, &known(&announcement.prefixes));
+    }
+}
+
+fn as_sent(mut attributes: PathAttributes, provider: &Provider) -> PathAttributes {
     for _ in 0..=provider.prepend {
         attributes.as_path.prepend(Asn(provider.asn));
     }

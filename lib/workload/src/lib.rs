@@ -1,11 +1,13 @@
 //! What a network is given to carry: routes, traffic, and ranks made from that traffic.
 
+mod burst;
 mod feed;
 mod rank;
 mod routes;
 mod trace;
 mod traffic;
 
+pub use burst::{Burst, TimedUpdate};
 pub use feed::{Feed, replay};
 pub use rank::{complete, heaviest_first, model_ro};
 pub use routes::{Group, Routes};

@@ -92,7 +92,7 @@ struct Setup {
     #[arg(long, value_name = "N", conflicts_with = "table")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_GENERATED_PREFIXES as i64))]
     prefixes: Option<u32>,
-    /// An MRT log of UPDATEs, for a provider to replay during the failure in `busy`
+    /// An MRT log of UPDATEs, for a provider to replay: as the failure in `remote`, or during it in `busy`
     #[arg(long, value_name = "FILE")]
     updates: Option<PathBuf>,
     /// The seed of everything random

@@ -271,7 +271,7 @@ impl Watched {
 }
 
 fn is_lost(exit: Exit, failed: usize) -> bool {
-    !matches!(exit, Exit::Provider(provider) if provider != failed)
+    exit != Exit::Spared && !matches!(exit, Exit::Provider(provider) if provider != failed)
 }
 
 #[cfg(test)]

@@ -16,4 +16,4 @@ pub use packets::{PacketProbe, SINK_NETWORK};
 pub use paths::{Exit, Paths};
 pub use profile::{Loops, Method, Observation, Profile};
 pub use sample::{Probe, sample};
-pub use wire::Updates;
+pub use wire::{Doomed, Updates};

@@ -1,11 +1,12 @@
 //! Follows route lookups from router to router, as a packet would go, without sending one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
 use anyhow::Result;
 use pbgp_lab::RouteLookup;
 
+use super::Probe;
 use crate::network::{Addresses, Network};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -19,6 +20,8 @@ enum Hop {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Exit {
     Provider(usize),
+    /// The provider that fails, which still reaches this address.
+    Spared,
     Loop,
     Nowhere,
 }
@@ -28,6 +31,8 @@ pub struct Paths {
     kernels: Vec<RouteLookup>,
     owners: HashMap<IpAddr, Hop>,
     entries: Vec<usize>,
+    failed: usize,
+    spared: HashSet<IpAddr>,
 }
 
 impl Paths {
@@ -62,7 +67,25 @@ impl Paths {
             kernels: kernels.collect::<Result<_, _>>()?,
             owners,
             entries: experiment.traffic.enters_at.clone(),
+            failed: experiment.failure.provider,
+            spared: HashSet::new(),
         })
+    }
+
+    /// Notes which of `probes` a remote failure leaves alone.
+    pub fn sparing(mut self, network: &Network<'_>, probes: &[Probe]) -> Self {
+        let is_spared = |&address: &IpAddr| {
+            (network
+                .lost_prefixes()
+                .zip(network.routes.table.longest_match(address)))
+            .is_some_and(|(lost, prefix)| !lost[prefix])
+        };
+        self.spared = probes
+            .iter()
+            .map(|it| it.address)
+            .filter(is_spared)
+            .collect();
+        self
     }
 
     /// For each address and then each entry, where its packets would end.
@@ -90,13 +113,18 @@ impl Paths {
                 }
             }
         }
-        let of_address = |hops: &Vec<_>| {
-            self.entries
-                .iter()
-                .map(|&entry| exit(hops, entry))
-                .collect()
+        let of_address = |(hops, address): (&Vec<_>, &IpAddr)| {
+            let end = |&entry: &usize| match exit(hops, entry) {
+                Exit::Provider(provider)
+                    if provider == self.failed && self.spared.contains(address) =>
+                {
+                    Exit::Spared
+                }
+                other => other,
+            };
+            self.entries.iter().map(end).collect()
         };
-        Ok(hops.iter().map(of_address).collect())
+        Ok(hops.iter().zip(addresses).map(of_address).collect())
     }
 }
 

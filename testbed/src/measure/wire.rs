@@ -11,15 +11,24 @@ enum State {
     Missing,
     /// Its path goes through the provider that fails.
     Doomed,
-
+    /// It does, but not through what fails beyond that provider.
+    Spared,
     /// Its path has avoided that provider since this moment.
     Safe(Instant),
+}
+
+/// The routes that the failure takes away.
+pub struct Doomed {
+    /// Their paths hold one of these.
+    pub asns: Vec<Asn>,
+    /// By prefix, unless they may be for any.
+    pub prefixes: Option<Vec<bool>>,
 }
 
 /// What one neighbor has been told of each prefix.
 pub struct Updates<'a> {
     table: &'a Table,
-    failed: Vec<Asn>,
+    failed: Doomed,
     states: Vec<State>,
     /// Whether a withdrawal is as good as another path.
     withdrawal_settles: bool,
@@ -27,7 +36,7 @@ pub struct Updates<'a> {
 
 impl<'a> Updates<'a> {
     /// For a customer, who has recovered only when it holds another path.
-    pub fn to_customer(table: &'a Table, failed: Vec<Asn>) -> Self {
+    pub fn to_customer(table: &'a Table, failed: Doomed) -> Self {
         Self {
             table,
             failed,
@@ -37,7 +46,7 @@ impl<'a> Updates<'a> {
     }
 
     /// For a router, which has been told of the failure by a withdrawal too.
-    pub fn to_router(table: &'a Table, failed: Vec<Asn>) -> Self {
+    pub fn to_router(table: &'a Table, failed: Doomed) -> Self {
         Self {
             withdrawal_settles: true,
             ..Self::to_customer(table, failed)
@@ -60,7 +69,7 @@ impl<'a> Updates<'a> {
             .attributes
             .as_path
             .asns()
-            .any(|asn| self.failed.contains(&asn));
+            .any(|asn| self.failed.asns.contains(&asn));
         for announcement in &update.announced {
             self.set(
                 &announcement.prefixes,
@@ -85,7 +94,7 @@ impl<'a> Updates<'a> {
     pub fn unrecovered(&self) -> usize {
         self.states
             .iter()
-            .filter(|state| !matches!(state, State::Safe(_)))
+            .filter(|state| !matches!(state, State::Safe(_) | State::Spared))
             .count()
     }
 
@@ -103,10 +112,16 @@ impl<'a> Updates<'a> {
             .iter()
             .filter_map(|prefix| self.table.index_of(prefix))
         {
+            let is_spared = (self.failed.prefixes.as_ref()).is_some_and(|lost| !lost[prefix]);
+            let state = if is_spared && state == State::Doomed {
+                State::Spared
+            } else {
+                state
+            };
             // One good path in place of another is no new recovery.
             if !matches!(
                 (self.states[prefix], state),
-                (State::Safe(_), State::Safe(_))
+                (State::Safe(_) | State::Spared, State::Safe(_))
             ) {
                 self.states[prefix] = state;
             }

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use pbgp_experiment::FailureKind;
-use pbgp_lab::{Interface, Namespace};
+use pbgp_lab::Namespace;
 
+use super::provider::probe_target;
 use super::{Network, send_all};
 
 /// The least time allowed for running nft at both ends of a link.
@@ -19,7 +20,7 @@ impl Network<'_> {
         let sessions = |provider: Option<usize>| {
             provider
                 .into_iter()
-                .flat_map(|it| &self.providers[it])
+                .flat_map(|it| &self.providers.sessions[it])
                 .map(|(session, _)| session)
         };
         let flood = failure
@@ -46,7 +47,9 @@ impl Network<'_> {
     fn flood(&self, provider: usize) -> Result<Vec<Vec<u8>>> {
         let experiment = self.plan.experiment;
         let Some(log) = &experiment.updates else {
-            let feeds = self.providers[provider].iter().map(|(_, feed)| feed);
+            let feeds = self.providers.sessions[provider]
+                .iter()
+                .map(|(_, feed)| feed);
             return Ok(feeds
                 .map(|feed| [&feed.withdrawals[..], &feed.announcements].concat())
                 .collect());
@@ -63,7 +66,7 @@ impl Network<'_> {
 
     fn fail_now(&self, starting: impl FnOnce(Instant)) -> Result<()> {
         let failure = self.plan.experiment.failure;
-        let sessions = self.providers[failure.provider].iter();
+        let sessions = self.providers.sessions[failure.provider].iter();
         let link = || {
             let ends = self.wiring.providers[failure.provider].link.as_ref();
             ends.context("no link can fail on loopback")
@@ -85,8 +88,34 @@ impl Network<'_> {
             }
             FailureKind::Silent => {
                 let ends = link()?;
-                go_silent([&ends.near, &ends.far])?;
+                at_a_whole_second(|start| {
+                    [&ends.near, &ends.far]
+                        .iter()
+                        .try_for_each(|end| end.drop_incoming_from(start))
+                })?;
                 starting(Instant::now());
+            }
+            FailureKind::BlackHole => {
+                let far = &link()?.far;
+                let targets = self.routes.families().into_iter().map(probe_target);
+                at_a_whole_second(|start| {
+                    targets
+                        .into_iter()
+                        .try_for_each(|target| far.drop_incoming_to(target, start))
+                })?;
+                starting(Instant::now());
+            }
+            FailureKind::Remote => {
+                let (start, families) = (Instant::now(), self.routes.families());
+                starting(start);
+                for update in self.providers.burst.iter().flat_map(|it| &it.updates) {
+                    thread::sleep(update.after.saturating_sub(start.elapsed()));
+                    let mut own = sessions
+                        .clone()
+                        .zip(&families)
+                        .filter(|(_, it)| **it == update.family);
+                    own.try_for_each(|((session, _), _)| session.send(&update.bytes))?;
+                }
             }
             FailureKind::IgpCost { .. } => self.change_cost(starting)?,
         }
@@ -121,11 +150,10 @@ impl Network<'_> {
 }
 
 /// Has the loss start at a whole second, which the kernel keeps exactly, and returns then.
-fn go_silent(ends: [&Interface; 2]) -> Result<()> {
+fn at_a_whole_second(lose_from: impl FnOnce(SystemTime) -> pbgp_lab::Result<()>) -> Result<()> {
     let earliest = (SystemTime::now() + NFT_TIME).duration_since(UNIX_EPOCH)?;
     let start = UNIX_EPOCH + Duration::from_secs(earliest.as_secs() + 1);
-    ends.iter()
-        .try_for_each(|end| end.drop_incoming_from(start))?;
+    lose_from(start)?;
     match start.duration_since(SystemTime::now()) {
         Ok(wait) => thread::sleep(wait),
         Err(_) => eprintln!("warning: nft was slow, so the loss began before the clock did"),

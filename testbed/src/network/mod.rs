@@ -4,6 +4,7 @@ mod activity;
 mod failure;
 mod link;
 mod plan;
+mod provider;
 mod wiring;
 
 use std::net::Ipv4Addr;
@@ -11,18 +12,21 @@ use std::path::PathBuf;
 use std::thread;
 
 pub use activity::Activity;
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 pub use link::{Link, eventually, host};
+use pbgp_experiment::FailureKind;
 use pbgp_lab::{BfdResponder, Daemon, Neighbor, Router, Script, scratch_directory, wait_until};
 use pbgp_ranking::Rank;
 use pbgp_wire::Family;
 pub use plan::Plan;
+use provider::Providers;
+use serde_json::Value;
 use tempfile::TempDir;
 use wiring::Attachment;
 pub use wiring::{Addresses, Isolation, Wiring};
 
 use crate::programs::Programs;
-use crate::workload::{Feed, Routes, policy};
+use crate::workload::{Routes, policy};
 
 /// A running network. Everything in it ends on drop.
 pub struct Network<'a> {
@@ -33,7 +37,7 @@ pub struct Network<'a> {
     pub customers: Vec<Vec<Neighbor>>,
     pub wiring: Wiring,
     pub files: Files,
-    providers: Vec<Vec<(Neighbor, Feed)>>,
+    providers: Providers,
     bfd: Option<BfdResponder>,
 }
 
@@ -82,23 +86,7 @@ impl<'a> Network<'a> {
             }
             routers.push(started);
         }
-        let mut providers = Vec::new();
-        let outsiders = experiment.outsiders().map(|(_, neighbor)| neighbor.asn);
-        for (index, (provider, asn)) in experiment.providers.iter().zip(outsiders).enumerate() {
-            let link = &wiring.providers[index];
-            let session = |&family| {
-                let feed = Feed::encode(
-                    routes,
-                    provider,
-                    &wiring.next_hops(experiment, index, family),
-                );
-                Ok((connect(link, asn, family, wiring.port())?, feed))
-            };
-            let sessions = families.iter().map(session).collect::<Result<_>>();
-            providers.push(
-                sessions.with_context(|| format!("{} cannot reach its router", provider.name))?,
-            );
-        }
+        let providers = Providers::start(plan, routes, &wiring)?;
         let mut customers = Vec::new();
         for (customer, link) in experiment.customers.iter().zip(&wiring.customers) {
             let session = |&family| connect(link, customer.asn, family, wiring.port());
@@ -125,14 +113,38 @@ impl<'a> Network<'a> {
     pub fn feed(&self) -> Result<()> {
         send_all(
             self.providers
+                .sessions
                 .iter()
                 .flatten()
                 .map(|(session, feed)| (session, &feed.announcements[..])),
         )
     }
 
-    /// Waits until BFD, if the arm has it, runs at its full pace.
-    pub fn wait_for_bfd(&self) -> Result<()> {
+    /// By prefix, whether the failure takes it from the provider. `None` if it takes all.
+    pub fn lost_prefixes(&self) -> Option<&[bool]> {
+        Some(&self.providers.burst.as_ref()?.is_lost)
+    }
+
+    /// Waits until BFD and probes, where there are any, are ready to find a failure.
+    pub fn wait_for_detectors(&self) -> Result<()> {
+        let experiment = self.plan.experiment;
+        if experiment.failure.kind == FailureKind::BlackHole {
+            let border = &self.routers[experiment.providers[experiment.failure.provider].router];
+            let is_ready = |probe: &Value| {
+                probe.is_null()
+                    || (probe["answered"].as_u64() > Some(10) && probe["witnesses"][0].is_string())
+            };
+            eventually("the probes to be answered", || {
+                let neighbors: Vec<Value> =
+                    serde_json::from_str(&border.control("show neighbors --json")?)?;
+                let probes = || neighbors.iter().map(|it| &it["probe"]);
+                ensure!(
+                    probes().all(is_ready) && probes().any(Value::is_object),
+                    "they are not"
+                );
+                Ok(())
+            })?;
+        }
         Ok(self.bfd.iter().try_for_each(BfdResponder::wait_until_up)?)
     }
 

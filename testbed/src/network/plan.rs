@@ -1,10 +1,11 @@
 //! What an arm makes of an experiment: each router's daemon and configuration.
 
-use pbgp_experiment::{AddPath, Arm, Experiment, Mrai, Neighbor, Party, RankKind};
+use pbgp_experiment::{AddPath, Arm, Experiment, FailureKind, Mrai, Neighbor, Party, RankKind};
 use pbgp_lab::{AddPathSend, Bfd, Daemon, NeighborConfig, RouterConfig};
 use pbgp_wire::Family;
 
 use super::Files;
+use super::provider::probe_target;
 use super::wiring::{Addresses, Isolation, Wiring};
 use crate::workload::policy;
 
@@ -132,6 +133,7 @@ impl Plan<'_> {
         config.listen = wiring.listen;
         config.kernel_routes = self.kernel_routes();
         config.fast_reroute = self.arm.fast_reroute && self.runs_pbgpd(router);
+        config.predictive_reroute = self.arm.predict && self.runs_pbgpd(router);
         config.decision_log = self
             .recording_routers()
             .contains(&router)
@@ -174,8 +176,14 @@ impl Plan<'_> {
         };
         let Party::Router(other) = neighbor.party else {
             let fails = neighbor.party == Party::Provider(self.experiment.failure.provider);
+            let is_probed = fails && self.experiment.failure.kind == FailureKind::BlackHole;
+            let probe = format!(
+                "probe = {{ targets = [\"{}\"], interval-ms = 100, multiplier = 3 }}",
+                probe_target(family)
+            );
             return NeighborConfig {
                 passive: true,
+                extra: Vec::from_iter(is_probed.then_some(probe)),
                 bfd: self.bfd().filter(|_| fails),
                 ..plain
             };

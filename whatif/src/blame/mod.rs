@@ -17,7 +17,8 @@ pub use logs::Logs;
 use pbgp_config::Config;
 use pbgp_files::Input;
 use pbgp_ranking::{CutOff, mrt};
-use replay::{Replay, Shift, Trigger};
+pub use replay::Replay;
+use replay::{Shift, Trigger};
 
 use crate::warn;
 

@@ -6,9 +6,11 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::Result;
 use ipnet::IpNet;
 use pbgp_config::Config;
-use pbgp_engine::{Input, KernelEvent, NeighborId, RouterConfig, Settings, UnderlayChange};
+use pbgp_engine::{
+    Input, KernelEvent, NeighborId, PredictionConfig, RouterConfig, Settings, UnderlayChange,
+};
 use pbgp_ranking::mrt::{Event, Peer};
-use pbgp_wire::{Asn, Families, Origin, Update};
+use pbgp_wire::{AsPath, Asn, Families, Family, Origin, PathAttributes, Update};
 
 use super::{Costs, Time};
 use crate::network::{Element, End, FAMILIES, Validated, stand_in};
@@ -17,6 +19,7 @@ use crate::warn;
 
 /// The router's AS, where no configuration gives it. No path holds it.
 const UNKNOWN_AS: Asn = Asn(u32::MAX);
+const BACKUP_AS: Asn = Asn(u32::MAX - 1);
 const ESTABLISHED: u16 = 6;
 
 /// A change of next hop.
@@ -45,7 +48,7 @@ pub enum Trigger {
 }
 
 pub struct Replay<'a> {
-    engine: Engine,
+    pub engine: Engine,
     settings: Settings,
     /// How many sessions there have been.
     opened: u32,
@@ -108,6 +111,32 @@ impl<'a> Replay<'a> {
             met: HashSet::new(),
             unlogged: Vec::new(),
         })
+    }
+
+    pub fn predict(&mut self, config: PredictionConfig) {
+        self.settings.prediction = Some(config);
+        self.engine.handle(Input::Configure(self.settings.clone()));
+    }
+
+    /// Gives `prefix` a path of last resort that shares no AS with any other.
+    pub fn add_backup(&mut self, prefix: IpNet) -> Result<()> {
+        let next_hop = stand_in(Family::of(&prefix), Element::Router(1));
+        let peer = Peer {
+            address: next_hop,
+            asn: BACKUP_AS,
+        };
+        if !self.sessions.contains_key(&peer) {
+            self.open(peer, false);
+            (self.settings.neighbors.entry(NeighborId(self.opened)))
+                .and_modify(|it| it.local_pref = Some(0));
+            self.engine.handle(Input::Configure(self.settings.clone()));
+        }
+        let attributes = PathAttributes {
+            as_path: AsPath::sequence([BACKUP_AS]),
+            ..PathAttributes::default()
+        };
+        self.update(peer, announcement(prefix, None, &attributes, next_hop)?);
+        Ok(())
     }
 
     /// Applies the cost changes up to `time`.

@@ -7,6 +7,7 @@ mod change;
 mod document;
 mod measured;
 mod parts;
+mod predict;
 mod solve;
 mod sweep;
 mod trace;
@@ -32,6 +33,8 @@ pub enum Command {
     Sweep(sweep::Sweep),
     /// Find the route changes in a router's logs that its IGP caused, and how long each lagged
     Blame(blame::Blame),
+    /// Find what predictive reroute would have made of the bursts in MRT logs
+    Predict(predict::Predict),
     /// Generate a network, and time `solve` and `sweep` on it
     Benchmark(benchmark::Benchmark),
 }
@@ -44,6 +47,7 @@ impl Command {
             Self::Change(change) => change.output.show(change.run()?),
             Self::Sweep(sweep) => sweep.output.show(sweep.run()?),
             Self::Blame(blame) => blame.output.show(blame.run()?),
+            Self::Predict(predict) => predict.output.show(predict.run()?),
             Self::Benchmark(benchmark) => benchmark.output.show(benchmark.run()?),
         }
     }

@@ -261,6 +261,7 @@ fn step_name(step: Step) -> &'static str {
         Step::OnLink | Step::Reachable | Step::Accepted | Step::Answering => "reachable next hop",
         Step::Fallback => "learned over fallback",
         Step::LongStale => "fresh over long-lived stale",
+        Step::Avoided => "neighbor not avoided",
         Step::Weight => "weight",
         Step::LocalPref => "local preference",
         Step::PathLength => "AS path length",

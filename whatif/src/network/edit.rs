@@ -66,6 +66,9 @@ impl Edits {
     /// An experiment's own failure.
     pub fn of_failure(experiment: &Experiment) -> Self {
         let mut edits = Self::default();
+        if experiment.failure.kind == FailureKind::Remote {
+            crate::warn("a remote failure is taken for the loss of the whole provider");
+        }
         match experiment.failure.kind {
             FailureKind::IgpCost { link, cost } => {
                 let ends = experiment.links[link]

@@ -1,12 +1,12 @@
-//! pbgpd's speaker, on a clock that stands still and a kernel that takes every route.
+//! pbgpd's speaker, on a clock that moves only when told and a kernel that takes every route.
 
 use std::collections::HashSet;
 use std::time::Instant;
 
 use ipnet::IpNet;
 use pbgp_engine::{
-    Decision, Established, Input, NeighborId, News, Outcome, Output, Peering, Progress, Report,
-    RouteView, RouterConfig, SessionId, Speaker, Tuning,
+    Decision, Established, Input, NeighborId, News, Outcome, Output, Peering, Prediction, Progress,
+    Report, RouteView, RouterConfig, SessionId, Speaker, Tuning,
 };
 use pbgp_wire::Update;
 
@@ -15,6 +15,8 @@ pub struct Engine {
     now: Instant,
     /// It has had input since it last ran.
     pub has_work: bool,
+    /// Those that have ended.
+    pub predictions: Vec<Prediction>,
 }
 
 /// What an engine has done in one run.
@@ -37,6 +39,7 @@ impl Engine {
             speaker: Speaker::new(config, Tuning::OFFLINE),
             now: Instant::now(),
             has_work: false,
+            predictions: Vec::new(),
         }
     }
 
@@ -65,6 +68,19 @@ impl Engine {
         self.speaker.view().route(&prefix)
     }
 
+    /// Moves the clock on, and does what falls due on the way.
+    pub fn advance(&mut self, to: Instant) {
+        while let Some(due) = self.speaker.deadline().filter(|&due| due <= to) {
+            (self.now, self.has_work) = (self.now.max(due), true);
+            self.run();
+        }
+        self.now = self.now.max(to);
+    }
+
+    pub fn prefixes(&self) -> usize {
+        self.speaker.view().status().prefixes
+    }
+
     /// Does all that its input calls for.
     pub fn run(&mut self) -> Work {
         let mut work = Work::default();
@@ -81,6 +97,9 @@ impl Engine {
                     }
                     Output::Report(Report::Decisions(decisions)) => {
                         work.decisions.extend(decisions)
+                    }
+                    Output::Report(Report::Prediction(it)) if it.ended_after.is_some() => {
+                        self.predictions.push(it)
                     }
                     _ => {}
                 }

@@ -6,6 +6,7 @@
 mod adoption;
 mod budget;
 mod census;
+mod detours;
 mod forwarding;
 mod groups;
 mod kernel;
@@ -74,6 +75,8 @@ pub(crate) struct Fib {
     /// What the routes are written with.
     sources: PreferredSources,
 
+    /// The attributes of the path that is to carry the traffic in place of the best.
+    detours: IdMap<Prefix, AttributesId>,
     /// What the last decision asks for.
     wanted: IdMap<Prefix, ForwardingId>,
     /// What the kernel has, or will have once the write in flight is done.
@@ -165,7 +168,10 @@ impl Fib {
             urgency = Urgency::Discard;
             Some(self.forwardings.discard(kind, rib.next_hops_mut()))
         } else {
-            let active = self.planner.active_exits(entry, rib);
+            let active = match self.detour(id, rib) {
+                Some(path) => plan::exits(path, rib).collect(),
+                None => self.planner.active_exits(entry, rib),
+            };
             let group = self
                 .plan(id, &active, rib)
                 .and_then(|plan| self.group(plan, id, rib));
@@ -241,14 +247,14 @@ impl Fib {
         self.queue.push_all(rib.table().ids(), rib.rank());
     }
 
-    /// Moves traffic off the exits whose sessions have ended, or whose next hops are lost or have moved.
+    /// Moves traffic off the exits whose sessions have ended or are avoided, or whose next hops are lost or have moved.
     pub fn review_exits(&mut self, rib: &Rib) {
         let next_hops = rib.next_hops();
         let fate = |exit: &Exit| match next_hops.resolution(exit.next_hop) {
             _ if exit
                 .sessions
                 .iter()
-                .all(|&id| !rib.sources()[id].is_alive()) =>
+                .all(|&id| !rib.sources()[id].forwards()) =>
             {
                 Fate::Failed
             }

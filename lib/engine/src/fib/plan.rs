@@ -130,7 +130,7 @@ impl Planner {
         }
         rib.next_hops()
             .resolution(active[0].next_hop)
-            .filter(|it| it.fault.is_none())?;
+            .filter(|it| it.fault.is_none() && rib.sources()[active[0].sessions[0]].forwards())?;
         let mut exits = Exits::from_slice(active);
         let is_new =
             |exits: &[Exit], other: &Exit| exits.iter().all(|it| it.next_hop != other.next_hop);
@@ -182,13 +182,23 @@ impl Planner {
 
     /// The path that would win, and be installed, if only those with an exit that `stays` were left.
     fn winner(&mut self, entry: &Entry, rib: &Rib, stays: impl Fn(&Exit) -> bool) -> Option<Path> {
+        self.best_working(entry, rib, |path| exits(path, rib).any(|exit| stays(&exit)))
+    }
+
+    /// The same among the paths that `count`.
+    pub fn best_working(
+        &mut self,
+        entry: &Entry,
+        rib: &Rib,
+        counts: impl Fn(Path) -> bool,
+    ) -> Option<Path> {
         let works = |path: Path| {
-            rib.resolution(path.attributes)
-                .is_some_and(|it| it.fault.is_none())
+            rib.sources()[path.source].forwards()
+                && rib
+                    .resolution(path.attributes)
+                    .is_some_and(|it| it.fault.is_none())
         };
-        let winner = rib.best_among(entry, |path| {
-            works(path) && exits(path, rib).any(|exit| stays(&exit))
-        })?;
+        let winner = rib.best_among(entry, |path| works(path) && counts(path))?;
         self.may_install(winner, entry, rib).then_some(winner)
     }
 
@@ -235,7 +245,10 @@ fn has_gateway(exits: &[Exit], of: &Exit, rib: &Rib) -> bool {
 
 /// An exit that a second session offers too outlasts the first.
 fn note_second_sessions(entry: &Entry, exits: &mut [Exit], rib: &Rib) {
-    for other in rib.usable_paths(entry) {
+    for other in rib
+        .usable_paths(entry)
+        .filter(|it| rib.sources()[it.source].forwards())
+    {
         let next_hop = rib.attributes()[other.attributes].next_hop;
         for exit in exits
             .iter_mut()

@@ -20,7 +20,7 @@ pub(crate) use forecast::Forecast;
 pub use forecast::UnrankedOrder;
 pub(crate) use order::{Order, Position};
 pub(crate) use queue::{RankedQueue, Urgency};
-pub use share::{Share, TrafficCurve};
+pub use share::{Portion, Share, TrafficCurve};
 
 use crate::store::PrefixId;
 use sieve::Sieve;
@@ -110,6 +110,11 @@ impl Rank {
 
     pub fn traffic(&self) -> &TrafficCurve {
         &self.traffic
+    }
+
+    /// The part of all traffic that `prefix` carries.
+    pub fn share_of(&self, prefix: PrefixId) -> f64 {
+        (self.order.position(prefix)).map_or(0.0, |position| self.traffic.share_at(position))
     }
 
     pub fn has_heavy_cover(&self, prefix: &IpNet) -> bool {

@@ -16,6 +16,30 @@ impl Share {
             .contains(&fraction)
             .then_some(Self(fraction as f32))
     }
+
+    pub(crate) const fn of(fraction: f32) -> Self {
+        Self(fraction)
+    }
+
+    pub(crate) fn covers(self, fraction: f64) -> bool {
+        fraction as f32 <= self.0
+    }
+}
+
+/// Some prefixes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Portion {
+    /// How many.
+    pub prefixes: usize,
+    /// Their part of the rank's traffic.
+    pub share: f64,
+}
+
+impl Portion {
+    pub(crate) fn add(&mut self, share: f64) {
+        self.prefixes += 1;
+        self.share += share;
+    }
 }
 
 /// The traffic before every so many positions is kept, and the rest added up when needed.

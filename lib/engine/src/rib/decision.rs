@@ -33,6 +33,8 @@ pub enum Step {
     Accepted,
     #[error("its gateway does not answer ARP or neighbor discovery")]
     Answering,
+    #[error("its neighbor is avoided")]
+    Avoided,
     #[error("lower weight")]
     Weight,
     #[error("lower local preference")]
@@ -165,6 +167,7 @@ impl Rib {
             |fault| move |c: &Candidate| c.resolution.is_some_and(|it| it.fault == Some(fault));
         contest.keep_least(Step::Accepted, has(Fault::Refused));
         contest.keep_least(Step::Answering, has(Fault::Silent));
+        contest.keep_least(Step::Avoided, |c| c.source.routing.is_avoided);
         contest.keep_least(Step::Weight, |c| Reverse(c.merits.weight));
         contest.keep_least(Step::LocalPref, |c| Reverse(c.merits.local_pref));
         contest.keep_least(Step::PathLength, |c| c.merits.path_length);

@@ -29,6 +29,7 @@ pub(super) struct ImportSettings {
     pub weight: u16,
     pub enforce_first_as: bool,
     graceful_shutdown: bool,
+    is_avoided: bool,
     pub local_role: Option<Role>,
     is_one_hop: bool,
     interface: Option<InterfaceIndex>,
@@ -43,6 +44,7 @@ impl ImportSettings {
             weight: routing.weight,
             enforce_first_as: routing.enforce_first_as,
             graceful_shutdown: routing.graceful_shutdown,
+            is_avoided: routing.is_avoided,
             local_role: peering.local_role,
             is_one_hop: peering.is_one_hop,
             interface: peering.interface,
@@ -114,6 +116,7 @@ impl Source {
             graceful_shutdown,
             local_role,
             weight,
+            is_avoided,
             allow: _,
             enforce_first_as: _,
             is_one_hop: _,
@@ -125,6 +128,7 @@ impl Source {
             && bar(attributes, self).is_none()
             && !(attributes.extended_communities.iter()).any(|each| each.is_validation_state())
             && !graceful_shutdown
+            && !is_avoided
             && local_role.is_none()
             && !self.is_asked_to_drain(attributes)
     }
@@ -318,7 +322,8 @@ impl Rib {
         if import.graceful_shutdown {
             mark_for_shutdown(attributes);
             route.weight = 0;
-        } else if was_asked_to_drain {
+        } else if was_asked_to_drain || import.is_avoided {
+            // The other routers of the AS offer their exits only once ours is worse.
             (attributes.local_pref, route.weight) = (Some(0), 0);
         }
         route.next_hop = route.next_hop.map(|ScopedNextHop { next_hop, .. }| {

@@ -6,7 +6,10 @@ use smallvec::SmallVec;
 
 use super::numbered::TooManyPaths;
 use super::rejection::find_loop;
-use super::{Agenda, Dropped, Imported, Originator, Received, Rib, Route, SourceId, Stage};
+use super::{
+    Agenda, AttributesId, Dropped, Imported, Originator, Received, Rib, Route, SourceId, Stage,
+    Word, Words,
+};
 use crate::notice::{NoticeKind, Notices};
 use crate::rank::Urgency;
 use crate::store::PrefixId;
@@ -48,6 +51,7 @@ pub(crate) struct AdjRibIn<'a> {
     pub rib: &'a mut Rib,
     pub agenda: &'a mut Agenda,
     pub notices: &'a mut Notices,
+    pub words: Option<Words<'a>>,
 }
 
 impl AdjRibIn<'_> {
@@ -201,7 +205,22 @@ impl AdjRibIn<'_> {
     }
 
     #[inline]
+    fn note_word(&mut self, prefix: PrefixId, path_id: Option<u32>, new: Option<AttributesId>) {
+        if let Some(words) = self
+            .words
+            .as_mut()
+            .filter(|it| new.is_none() || it.has_announcements)
+        {
+            let old = self.rib.received(prefix, self.source, path_id);
+            words
+                .list
+                .extend(old.or(new).map(|_| Word { prefix, old, new }));
+        }
+    }
+
+    #[inline]
     fn announce(&mut self, id: PrefixId, path_id: Option<u32>, path: Received) {
+        self.note_word(id, path_id, (!path.is_dropped()).then_some(path.attributes));
         let is_changed = match path_id {
             None => self.rib.insert_path(id, path),
             Some(path_id) => self.announce_numbered(id, path_id, path),
@@ -254,9 +273,11 @@ impl AdjRibIn<'_> {
             return self.withdraw(&ids);
         }
         for (prefix, path_id) in prefixes.with_path_ids() {
-            if let Some(id) = self.rib.table.find(&prefix)
-                && self.rib.remove_numbered(id, self.source, path_id)
-            {
+            let Some(id) = self.rib.table.find(&prefix) else {
+                continue;
+            };
+            self.note_word(id, path_id, None);
+            if self.rib.remove_numbered(id, self.source, path_id) {
                 self.agenda.push(id, self.rib);
             }
         }
@@ -273,6 +294,7 @@ impl AdjRibIn<'_> {
         for ids in ids.chunks(64) {
             self.rib.table.warm(ids);
             for &id in ids {
+                self.note_word(id, None, None);
                 if self.rib.remove_path(id, self.source) {
                     self.agenda.push(id, self.rib);
                 }

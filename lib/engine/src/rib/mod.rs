@@ -25,6 +25,7 @@ mod sessions;
 mod source;
 mod stored_prefix;
 mod table;
+mod words;
 
 use std::hash::{Hash, Hasher};
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -51,6 +52,7 @@ pub(crate) use route::{Route, Screened};
 pub(crate) use rpki_review::RpkiReview;
 pub(crate) use source::{Counts, Source, SourceId, SourceKind, Sources};
 pub(crate) use table::{Entry, Table};
+pub(crate) use words::{Word, Words};
 
 use crate::config::{Peering, RouterConfig, RoutingConfig};
 use crate::history::Loss;
@@ -419,7 +421,8 @@ impl Rib {
             self.config.install_routes
                 && !self.attributes[old.attributes].next_hop.is_none_or(works)
         };
-        (!is_offered || is_cut_off()).then_some(Loss::PATH)
+        (!is_offered || self.sources[old.source].routing.is_avoided || is_cut_off())
+            .then_some(Loss::PATH)
     }
 
     /// Whether the best path of `entry` died, so that a new decision is on its way.

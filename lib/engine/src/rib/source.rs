@@ -130,6 +130,11 @@ impl Source {
         self.is_alive
     }
 
+    /// Whether traffic should stay on its paths, or fall back on them.
+    pub fn forwards(&self) -> bool {
+        self.is_alive && !self.routing.is_avoided
+    }
+
     /// About the bytes that its paths and attribute sets take.
     pub fn memory(&self) -> usize {
         self.paths * PATH_BYTES + self.attribute_sets * SET_BYTES + self.attribute_bytes

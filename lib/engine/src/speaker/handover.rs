@@ -31,6 +31,7 @@ impl Speaker {
             && self.batches_in_flight == 0
             && !self.defers_decisions()
             && !self.is_restarting()
+            && !self.stages.predictor.is_active()
             && self.stages.agenda.len() == 0
             && !self.stages.can_decide()
             && (self.hold == Hold::Writes || is_written())

@@ -10,6 +10,7 @@ use pbgp_wire::{Families, Family, Update};
 use crate::config::{InstallConfig, Peering, RoutingConfig};
 use crate::fib::{KernelEvent, Leftovers, Outcome};
 use crate::nexthop::NextHopConfig;
+use crate::predict::PredictionConfig;
 use crate::rank::{TrafficCurve, UnrankedOrder};
 use crate::rib::{Redistribution, StaticRoute, Watched};
 
@@ -34,6 +35,8 @@ pub struct Settings {
     pub next_hops: NextHopConfig,
     /// Which routes go to the kernel, and how.
     pub install: InstallConfig,
+    /// Predictive reroute.
+    pub prediction: Option<PredictionConfig>,
     /// A neighbor that is not here is being removed: its routes stop counting at once.
     pub neighbors: BTreeMap<NeighborId, RoutingConfig>,
 }

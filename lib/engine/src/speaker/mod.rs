@@ -31,8 +31,8 @@ pub use schedule::Progress;
 pub use stages::{Flow, Run, SessionId, Stages};
 pub use tuning::Tuning;
 pub use view::{
-    Advertisement, Dependence, Impact, PathView, Portion, ReceivedPath, Rehearsal, RouteView,
-    Search, Sender, SessionCounts, Status, View,
+    Advertisement, Dependence, Impact, PathView, ReceivedPath, Rehearsal, RouteView, Search,
+    Sender, SessionCounts, Status, View,
 };
 
 use crate::config::{RouterConfig, RoutingConfig};
@@ -190,6 +190,11 @@ impl Speaker {
             .configure(settings.unranked, &mut self.stages.rib);
         self.stages.set_next_hops(settings.next_hops);
         self.stages.set_install(settings.install);
+        (self.stages.predictor).configure(
+            settings.prediction,
+            self.tuning.prediction,
+            &self.stages.rib,
+        );
     }
 
     fn routing(&self, neighbor: NeighborId) -> RoutingConfig {

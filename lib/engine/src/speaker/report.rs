@@ -48,6 +48,8 @@ pub enum Report {
     OverLimit(IpAddr, PrefixLimit),
     /// Another program has deleted nexthop objects of ours.
     ObjectsDeleted(Deletion),
+    /// A guess has moved its first prefix, or has ended.
+    Prediction(crate::predict::Prediction),
     /// Those of one slice, if [`RouterConfig::record_decisions`] is set.
     Decisions(Vec<Decision>),
     /// For every round, if [`RouterConfig::record_moves`] is set.

@@ -59,6 +59,7 @@ impl Round {
 impl Speaker {
     /// Takes one step, of a millisecond at most. [`Self::poll`] should be drained after it.
     pub fn work(&mut self, now: Instant) -> Progress {
+        self.stages.predictor.run_timers(now, &self.stages.rib);
         match self.round.phase {
             Phase::Rest => {
                 let until = now + self.mode().input_slice(&self.tuning);
@@ -99,6 +100,7 @@ impl Speaker {
                     .filter(|_| self.kernel_has_room()),
             )
             .chain(self.restart.deadline())
+            .chain(self.stages.predictor.deadline())
             .chain(self.stages.forecaster.deadline(&self.stages.rib))
             .min()
     }
@@ -140,6 +142,7 @@ impl Speaker {
         let limit = self
             .pace
             .decisions(self.mode(), self.round.intake, &self.tuning);
+        self.round.is_busy |= self.stages.predict(limit);
         if self.stages.can_decide() {
             self.round.is_busy = true;
             self.stages.decide(limit);
@@ -253,6 +256,8 @@ impl Speaker {
         let best = self.stages.poll_best_changes();
         let warnings = std::mem::take(&mut self.stages.journal.warnings);
         self.report(notices.chain(warnings).chain(best));
+        let predictions = std::mem::take(&mut self.stages.predictor.reports);
+        self.report(predictions.into_iter().map(Report::Prediction));
         if self.stages.journal.watched == Watched::default() {
             return;
         }

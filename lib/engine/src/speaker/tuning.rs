@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::predict::PredictionTuning;
+
 /// How a [`Speaker`](super::Speaker) shares its time. Counts are of prefixes unless they say
 /// otherwise, and none may be zero.
 #[derive(Clone, Copy, Debug)]
@@ -58,6 +60,9 @@ pub struct Tuning {
     pub tidy_slice: usize,
     /// A router that is never idle still frees memory, once in so many rounds.
     pub rounds_per_tidy: u32,
+
+    /// For predictive reroute.
+    pub prediction: PredictionTuning,
 }
 
 impl Tuning {
@@ -83,6 +88,7 @@ impl Tuning {
         rank_slice: 4096,
         tidy_slice: 1024,
         rounds_per_tidy: 32,
+        prediction: PredictionTuning::LIVE,
     };
 
     /// For a model whose clock stands still: each stage finishes before the next begins.

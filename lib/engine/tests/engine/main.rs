@@ -17,6 +17,8 @@ mod long_attributes;
 mod model;
 mod mrai;
 mod order;
+mod predict;
+mod probe;
 mod protected;
 mod reroute;
 mod reroute_histories;

@@ -74,6 +74,47 @@ impl Network {
         }
     }
 
+    /// For a network that is idle, but may have timers running: no detour leads back to its router.
+    /// Returns how many there are.
+    pub fn check_detours(&self) -> usize {
+        let mut detours = 0;
+        for (router, node) in self
+            .running()
+            .filter(|(_, node)| node.speaker.view().predictions().count() > 0)
+        {
+            for prefix in &self.plan.prefixes {
+                let (route, way) = (
+                    node.speaker.view().route(prefix),
+                    node.kernel.gateway(prefix),
+                );
+                let paths = route.map(|it| it.paths).unwrap_or_default();
+                let is_taken = |path: &PathView| {
+                    !path.is_internal
+                        && way.is_some()
+                        && path.next_hop.map(|it| it.address()) == way
+                };
+                if paths.iter().any(is_taken) && !paths.iter().any(|it| it.is_best && is_taken(it))
+                {
+                    let next = |&at: &usize| {
+                        Some(
+                            self.plan
+                                .owner(self.nodes[at].as_ref()?.kernel.gateway(prefix)?),
+                        )
+                    };
+                    let trail = Vec::from_iter(
+                        std::iter::successors(Some(router), next).take(self.nodes.len() + 1),
+                    );
+                    assert!(
+                        !trail[1..].contains(&router),
+                        "the detour of {prefix} loops: {trail:?}"
+                    );
+                    detours += 1;
+                }
+            }
+        }
+        detours
+    }
+
     /// Once nothing is originated, nothing may be left in any router's memory but its rank.
     pub fn check_emptiness(&self) {
         for (router, node) in self.running() {

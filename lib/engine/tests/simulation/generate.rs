@@ -77,6 +77,7 @@ pub fn options(plan: &Plan, rng: &mut Rng) -> Options {
         next_hop_self: rng.bool(),
         fast_reroute: rng.bool(),
         forecasts: rng.bool(),
+        predicts: rng.bool(),
         best_external: one_in(rng, 3),
         extra_paths: rng.choice(extra_paths).unwrap(),
         only_ranked_have_extra_paths: plan.has_shares && rng.bool(),
@@ -94,6 +95,8 @@ pub fn settings(plan: &Plan, port: Port, rng: &mut Rng) -> Settings {
         withheld_block: one_in(rng, 5).then(|| rng.u8(..BLOCKS)),
         prepends: rng.choice([0, 0, 0, 1, 2]).unwrap(),
         med: sends_med.then(|| rng.u32(0..3)),
+        // A customer that is less preferred than a provider gives a network two stable states.
+        is_avoided: plan.end(port).neighbor_is == Provider && one_in(rng, 5),
     }
 }
 

@@ -41,7 +41,11 @@ impl Model<'_> {
     pub fn import(&self, received: &Route) -> Option<Route> {
         let (end, mut route) = (self.plan.end(received.port?), received.clone());
         if end.neighbor_is.is_external() {
-            route.attributes.local_pref = Some(end.local_pref());
+            route.attributes.local_pref = Some(if end.settings.is_avoided {
+                0
+            } else {
+                end.local_pref()
+            });
             route.attributes.communities = vec![end.neighbor_is.community()];
         }
         let is_refused = end.neighbor_is.is_external() && self.is_in(end.settings.refused_block);
@@ -54,7 +58,13 @@ impl Model<'_> {
                          attributes, port, ..
                      }: &Route| {
             let preference = Reverse(attributes.local_pref);
-            (port.is_some(), preference, attributes.as_path.length())
+            let is_avoided = port.is_some_and(|port| self.plan.end(port).settings.is_avoided);
+            (
+                port.is_some(),
+                is_avoided,
+                preference,
+                attributes.as_path.length(),
+            )
         };
         let least = routes.iter().map(merit).min()?;
         routes.retain(|route| merit(route) == least);

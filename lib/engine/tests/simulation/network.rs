@@ -112,6 +112,11 @@ impl Network {
         }
     }
 
+    /// Runs until only timers are left.
+    pub fn run_until_idle(&mut self) {
+        while self.work() {}
+    }
+
     /// Runs until nothing is left to happen but KEEPALIVEs.
     pub fn settle(&mut self) {
         let end = self.now + PATIENCE;

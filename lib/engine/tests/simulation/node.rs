@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pbgp_engine::{
-    Adoption, Batch, Hold, Input, InstallConfig, KernelEvent, Output, Progress, RestartMode,
-    RouterConfig, RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
-    UnrankedOrder,
+    Adoption, Batch, Hold, Input, InstallConfig, KernelEvent, Output, PredictionConfig,
+    PredictionTuning, Progress, Report, RestartMode, RouterConfig, RoutingConfig, Settings,
+    Speaker, Tuning, UnderlayChange, UnderlayRoute, UnrankedOrder,
 };
 
 use crate::igp::Igp;
@@ -27,6 +27,8 @@ pub struct Node {
     pub kernel: Kernel,
     in_flight: VecDeque<Batch>,
     pub kernel_refuses_until: Option<Instant>,
+    /// How many prefixes its guesses have moved.
+    pub detours: usize,
     /// By their ids.
     pub neighbors: Vec<Neighbor>,
     /// The IGP's routes as the router knows them, and as it has yet to learn.
@@ -60,6 +62,7 @@ impl Node {
             kernel,
             in_flight: VecDeque::new(),
             kernel_refuses_until: None,
+            detours: 0,
             neighbors: neighbors
                 .map(|(id, port)| Neighbor::new(id, plan, port, now))
                 .collect(),
@@ -183,6 +186,10 @@ impl Node {
                 ..InstallConfig::default()
             },
             neighbors: self.neighbors.iter().map(routing).collect(),
+            prediction: (own.options.predicts).then_some(PredictionConfig {
+                only_reports: false,
+                max_share: PredictionConfig::DEFAULT_MAX_SHARE,
+            }),
             ..Settings::default()
         };
         self.give(Input::Configure(settings), now);
@@ -264,6 +271,9 @@ impl Node {
                 Output::OverLimit(neighbor, _) => {
                     self.neighbors[neighbor.0 as usize].throw_out(now)
                 }
+                Output::Report(Report::Prediction(it)) if it.ended_after.is_some() => {
+                    self.detours += it.moved.prefixes
+                }
                 Output::RestartOver(_) | Output::Report(_) => {}
             }
         }
@@ -340,5 +350,12 @@ fn tuning(rng: &mut Rng) -> Tuning {
         rank_slice: slice(rng),
         tidy_slice: slice(rng),
         rounds_per_tidy: rng.u32(1..32),
+        prediction: PredictionTuning {
+            withdrawals: rng.usize(1..4),
+            quiet: Duration::from_secs(rng.u64(1..60)),
+            heavy_prefixes: slice(rng),
+            writes_ahead: slice(rng),
+            ..PredictionTuning::LIVE
+        },
     }
 }

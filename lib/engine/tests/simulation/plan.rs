@@ -44,6 +44,7 @@ pub struct Options {
     pub next_hop_self: bool,
     pub fast_reroute: bool,
     pub forecasts: bool,
+    pub predicts: bool,
     pub best_external: bool,
     pub extra_paths: ExtraPaths,
     pub only_ranked_have_extra_paths: bool,
@@ -85,6 +86,7 @@ pub struct Settings {
     pub withheld_block: Option<u8>,
     pub prepends: u8,
     pub med: Option<u32>,
+    pub is_avoided: bool,
 }
 
 /// A link of the IGP.
@@ -266,6 +268,7 @@ impl Plan {
         let mut routing = RoutingConfig {
             mrai: end.settings.mrai,
             mrai_dup: end.settings.mrai_dup,
+            is_avoided: end.settings.is_avoided,
             mrai_exempt_share: whole_rank_if(options.ranked_skip_mrai),
             next_hop_self: options.next_hop_self,
             best_external: options.best_external,

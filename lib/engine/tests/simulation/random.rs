@@ -107,6 +107,45 @@ fn tables_large_enough_for_stopgaps_weather_storms_too() {
     assert!(stopgaps > 0 || is_replay(), "no storm led to a stopgap");
 }
 
+/// Origins give up some of their prefixes, so that most guesses are wrong and their detours last.
+#[test]
+fn no_detour_loops_and_none_is_left_over() {
+    let (checked, made) = (Cell::new(0), Cell::new(0));
+    for_each_seed(0..150, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let mut plan = generate::plan_for(40, &mut rng);
+        plan.routers
+            .iter_mut()
+            .for_each(|it| it.options.predicts = true);
+        // BGP's own loops last while a router waits to tell of its new path.
+        (plan.links.iter_mut().flat_map(|it| &mut it.ends))
+            .for_each(|it| it.settings.mrai = Default::default());
+        let mut network = Network::new(plan, Ranking::Random, seed);
+        network.settle_and_check();
+        for _ in 0..STORMS {
+            for router in 0..network.nodes.len() {
+                let own = network.plan.routers[router].networks.iter().copied();
+                network.apply(&Event::ToggleNetworks(
+                    router,
+                    own.filter(|_| generate::one_in(&mut rng, 4)).collect(),
+                ));
+            }
+            network.run_until_idle();
+            checked.update(|sum| sum + network.check_detours());
+            network.settle_and_check();
+        }
+        storm(&mut network, &mut rng);
+        made.update(|sum| {
+            sum + network
+                .running()
+                .map(|(_, node)| node.detours)
+                .sum::<usize>()
+        });
+    });
+    println!("{} of {} detours were followed", checked.get(), made.get());
+    assert!(checked.get() > 0 || is_replay(), "no guess led to a detour");
+}
+
 fn lost_to_collisions(network: &Network) -> usize {
     let neighbors = network.running().flat_map(|(_, node)| &node.neighbors);
     neighbors.map(|neighbor| neighbor.lost_to_collisions).sum()

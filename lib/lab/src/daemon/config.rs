@@ -18,6 +18,8 @@ pub struct RouterConfig {
     pub kernel_routes: bool,
     /// Whether its kernel routes hold a backup too. Only pbgpd can.
     pub fast_reroute: bool,
+    /// Whether it has predictive reroute. Only pbgpd can.
+    pub predictive_reroute: bool,
     /// Its rank. Only pbgpd takes one.
     pub rank_file: Option<PathBuf>,
     /// Whether pbgpd takes unranked prefixes as they came, as the paper does.
@@ -121,6 +123,7 @@ impl RouterConfig {
             listen: None,
             kernel_routes: true,
             fast_reroute: false,
+            predictive_reroute: false,
             rank_file: None,
             paper_order: false,
             decision_log: None,

@@ -168,6 +168,7 @@ impl Program {
             daemon.refuse(config.import_policy.is_some(), "a policy in TOML")?;
             daemon.refuse(config.decision_log.is_some(), "a decision log")?;
             daemon.refuse(config.fast_reroute, "fast reroute")?;
+            daemon.refuse(config.predictive_reroute, "predictive reroute")?;
             for neighbor in &config.neighbors {
                 daemon.refuse(neighbor.dup, "DUP")?;
                 daemon.refuse(neighbor.best_external, "best-external")?;

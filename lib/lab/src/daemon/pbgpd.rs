@@ -52,6 +52,7 @@ fn render(config: &RouterConfig, socket: &Path) -> String {
             config.fast_reroute
         ),
     );
+    out.add_if(config.predictive_reroute, "predictive-reroute = true");
     out.add_with(config.import_policy.as_ref(), String::clone);
     for neighbor in &config.neighbors {
         let is_filtered = config.import_policy.is_some() && neighbor.asn != config.asn;

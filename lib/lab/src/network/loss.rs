@@ -1,5 +1,6 @@
 //! Silent loss: a link that keeps its carrier and delivers nothing.
 
+use std::net::IpAddr;
 use std::process::Command;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -16,8 +17,13 @@ impl Interface {
     /// As [`Self::drop_incoming`], from `start` on, which nftables rounds down to a whole second.
     /// The kernel keeps that time exactly, however long nft takes to run.
     pub fn drop_incoming_from(&self, start: SystemTime) -> Result<()> {
-        let start = start.duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO);
-        self.drop_incoming_if(&format!("meta time >= {}", start.as_secs()))
+        self.drop_incoming_if(&after(start))
+    }
+
+    /// The same for the packets to `target` alone.
+    pub fn drop_incoming_to(&self, target: IpAddr, start: SystemTime) -> Result<()> {
+        let header = if target.is_ipv4() { "ip" } else { "ip6" };
+        self.drop_incoming_if(&format!("{header} daddr {target} {}", after(start)))
     }
 
     /// Ends the loss at this end.
@@ -44,4 +50,9 @@ impl Interface {
         nft.env("TZ", "UTC").arg(script);
         self.namespace.run(nft).map(drop)
     }
+}
+
+fn after(start: SystemTime) -> String {
+    let start = start.duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO);
+    format!("meta time >= {}", start.as_secs())
 }

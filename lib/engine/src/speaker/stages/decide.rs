@@ -94,6 +94,9 @@ impl Stages {
                 .history
                 .note_loss(id, || self.rib.loss_of(id, old));
         }
+        if self.predictor.is_active() {
+            self.review_detour(id);
+        }
         self.fib
             .follow(id, &mut self.rib, &mut self.journal.history);
 

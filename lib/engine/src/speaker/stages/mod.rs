@@ -12,6 +12,7 @@
 mod decide;
 mod handover;
 mod install;
+mod predict;
 mod sessions;
 mod tidy;
 
@@ -29,10 +30,11 @@ use crate::export::{Exporter, Packing, Turn};
 use crate::fib::Fib;
 use crate::history::Cause;
 use crate::nexthop::NextHopConfig;
+use crate::predict::Predictor;
 use crate::rank::{NextRank, TrafficCurve};
 use crate::rib::{
     AdjRibIn, Agenda, Forecaster, Originator, Redistribution, Rib, RpkiReview, SourceId,
-    StaticRoute,
+    StaticRoute, Word, Words,
 };
 use crate::store::Bitset;
 
@@ -54,6 +56,9 @@ pub struct Stages {
     rpki_review: RpkiReview,
     next_rank: Option<NextRank>,
     pub(super) forecaster: Forecaster,
+    pub(super) predictor: Predictor,
+    /// Empty between two UPDATEs.
+    words: Vec<Word>,
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
     is_deferring: bool,
@@ -78,6 +83,8 @@ impl Stages {
             rpki_review: RpkiReview::default(),
             next_rank: None,
             forecaster: Forecaster::default(),
+            predictor: Predictor::new(),
+            words: Vec::new(),
             to_reclaim: Bitset::default(),
             is_deferring: false,
             is_sending: false,
@@ -87,12 +94,17 @@ impl Stages {
     }
 
     fn rib_in(&mut self, source: SourceId) -> AdjRibIn<'_> {
+        let is_learned = source != self.rib.local();
         AdjRibIn {
             source,
             wall_clock: self.wall_clock,
             rib: &mut self.rib,
             agenda: &mut self.agenda,
             notices: &mut self.journal.notices,
+            words: (self.predictor.is_on() && is_learned).then(|| Words {
+                list: &mut self.words,
+                has_announcements: self.predictor.is_listening_to(source),
+            }),
         }
     }
 
@@ -108,6 +120,7 @@ impl Stages {
     pub fn handle_update(&mut self, session: SessionId, update: &Update) {
         if let Some(mut rib_in) = self.begin_update(session) {
             rib_in.apply(update);
+            self.pass_words_on(session.0);
         }
     }
 
@@ -116,6 +129,7 @@ impl Stages {
     pub fn preview_update(&mut self, session: SessionId, update: &Update) {
         if let Some(mut rib_in) = self.begin_update(session) {
             rib_in.preview(update);
+            self.pass_words_on(session.0);
         }
     }
 

@@ -33,6 +33,7 @@ impl Stages {
             );
             self.agenda.push_all_of(id, &mut self.rib);
         }
+        self.predictor.close(id, &self.rib);
         self.fib.review_exits(&self.rib);
     }
 
@@ -129,7 +130,10 @@ impl Stages {
         let old = &self.rib.sources()[id].routing;
         // That also decides who else gets the session's routes.
         let changes_reflection = old.reflector_client != routing.reflector_client;
+        let (was_avoided, is_avoided) = (old.is_avoided, routing.is_avoided);
         let cause = match (old.graceful_shutdown, routing.graceful_shutdown) {
+            _ if is_avoided && !was_avoided => Cause::Avoided(peering.address),
+            _ if was_avoided && !is_avoided => Cause::Unavoided(peering.address),
             (false, true) => Cause::Drained(peering.address),
             (true, false) => Cause::Undrained(peering.address),
             _ => Cause::Policy,
@@ -142,6 +146,9 @@ impl Stages {
             self.fib.forget_all();
             self.export.groups_mut().forget_all();
             self.agenda.rejudge_all(&mut self.rib);
+        }
+        if is_avoided && !was_avoided {
+            self.fib.review_exits(&self.rib);
         }
         if changes_reflection {
             self.export.groups_mut().forget_all();

@@ -13,7 +13,7 @@ use pbgp_policy::{AspaState, LocalSource, Validity};
 use pbgp_wire::{NextHop, PathAttributes};
 
 pub use received::{ReceivedPath, Sender};
-pub use rehearsal::{Impact, Portion, Rehearsal};
+pub use rehearsal::{Impact, Rehearsal};
 pub use search::Search;
 
 use super::{SessionId, Stages};
@@ -21,6 +21,7 @@ use crate::config::{Counted, Peering, PrefixLimit};
 use crate::export::{AdjRibOut, Exporter, SentRoute};
 use crate::fib::Fib;
 use crate::nexthop::{Discard, Gateway};
+use crate::predict::{Prediction, Predictor};
 use crate::rib::{Held, Imported, Path, Received, Rejection, Rib, SourceId, SourceKind, Step};
 use crate::store::PrefixId;
 
@@ -168,6 +169,7 @@ pub struct View<'a> {
     rib: &'a Rib,
     fib: &'a Fib,
     export: &'a Exporter,
+    predictor: &'a Predictor,
     to_decide: usize,
     decided: u64,
 }
@@ -179,6 +181,7 @@ impl Stages {
             rib: &self.rib,
             fib: &self.fib,
             export: &self.export,
+            predictor: &self.predictor,
             to_decide: self.agenda.len(),
             decided: self.journal.decided,
         }
@@ -212,6 +215,44 @@ impl<'a> View<'a> {
             .iter()
             .filter(|limit| count(limit) > limit.most as usize);
         passed.min_by_key(|limit| limit.only_warns).copied()
+    }
+
+    /// The guesses that have moved something, and have yet to end.
+    pub fn predictions(&self) -> impl Iterator<Item = &'a Prediction> + use<'a> {
+        self.predictor.predictions()
+    }
+
+    /// For each neighbor with a path to `address`, the gateway of its longest match. Those of longer
+    /// prefixes come first, and of one prefix the best.
+    pub fn ways_to(&self, address: IpAddr) -> Vec<(SessionId, Gateway)> {
+        let (rib, mut ways) = (self.rib, Vec::new());
+        let covers = Vec::from_iter(rib.table().covers(&address.into()));
+        for entry in covers.into_iter().rev().map(|id| &rib.table()[id]) {
+            let mut paths = Vec::from_iter(
+                rib.usable_paths(entry)
+                    .filter(|it| it.source != rib.local()),
+            );
+            paths.sort_by_key(|&path| {
+                (
+                    Some(path) != entry.best,
+                    rib.sources()[path.source].kind,
+                    path.source.index(),
+                )
+            });
+            for path in paths {
+                let gateways = rib
+                    .resolution(path.attributes)
+                    .map(|it| rib.next_hops().gateways(it.gateway));
+                if let Some(&gateway) = gateways.and_then(|it| it.first())
+                    && ways
+                        .iter()
+                        .all(|&(session, _)| session != SessionId(path.source))
+                {
+                    ways.push((SessionId(path.source), gateway));
+                }
+            }
+        }
+        ways
     }
 
     /// The paths to exactly `prefix`, if there are any.

@@ -12,6 +12,7 @@ use crate::config::RoutingConfig;
 use crate::export::UpdateGroupKey;
 use crate::fib::Treatment;
 use crate::nexthop::Discard;
+use crate::rank::Portion;
 use crate::rank::RankedQueue;
 use crate::rib::{AttributesId, Candidate, Merits, Originator, Path, Rib, Route, Source, SourceId};
 use crate::speaker::{Settings, Stages};
@@ -19,14 +20,6 @@ use crate::store::PrefixId;
 
 /// How many prefixes, paths and exports one page looks at: about half a millisecond's worth.
 const STEPS_PER_PAGE: usize = 1024;
-
-/// Some prefixes, and their share of the rank's traffic.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-#[expect(missing_docs, reason = "the names say it")]
-pub struct Portion {
-    pub prefixes: usize,
-    pub share: f64,
-}
 
 /// What a [`Rehearsal`] has found.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

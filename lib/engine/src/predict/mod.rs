@@ -1,0 +1,475 @@
+//! Predictive reroute: guessing from the first withdrawals of a [burst] what has failed beyond a
+//! neighbor, and which of its other prefixes will follow (after SWIFT, by Holterbach et al.).
+//!
+//! This keeps the guesses and their accounts. The FIB finds the detours, and nothing else knows of them.
+
+mod burst;
+mod evidence;
+mod suspect;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+pub use suspect::Suspect;
+
+use crate::bfd::HoldDown;
+use crate::rank::{Portion, RankedQueue, Share};
+use crate::rib::{AttributesId, Rib, SourceId, Word};
+use crate::store::{Bitset, IdMap, Prefix, PrefixId};
+use burst::Burst;
+use evidence::Guess;
+
+/// Each makes every decision dearer.
+const MOST_AT_ONCE: usize = 4;
+/// A neighbor whose guess has moved more than this part needlessly is not guessed about for a while.
+const TOLERATED: f64 = 0.01;
+
+/// Predictive reroute, where it is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PredictionConfig {
+    /// Everything is worked out and reported, and no route changes.
+    pub only_reports: bool,
+    /// The most that all guesses together may move, of the traffic and of the prefixes.
+    pub max_share: Share,
+}
+
+impl PredictionConfig {
+    /// The largest link of a real feed has a quarter of the prefixes, and may have the heaviest among them.
+    pub const DEFAULT_MAX_SHARE: Share = Share::of(0.75);
+}
+
+/// When withdrawals are a burst, and how much of the router a guess may take.
+#[derive(Clone, Copy, Debug)]
+pub struct PredictionTuning {
+    /// So many within `window` are a burst. A real router sends them in 15 ms.
+    pub withdrawals: usize,
+    /// See `withdrawals`.
+    pub window: Duration,
+    /// A burst is over when as many more take this long.
+    pub quiet: Duration,
+    /// No guess lasts longer. At a real router's pace, that is two full tables.
+    pub longest: Duration,
+    /// After a guess that has moved traffic, the neighbor's bursts are ignored for so long.
+    pub rest: Duration,
+    /// The same after a wrong one. It doubles while they follow each other.
+    pub hold_off: Duration,
+    /// The head of the rank that is searched for detours, whatever else the router has to do.
+    pub heavy_prefixes: usize,
+    /// The search goes past that only while fewer writes wait, so that it holds up no real news.
+    pub writes_ahead: usize,
+}
+
+/// One guess, and what came of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prediction {
+    /// Whose burst it was.
+    pub neighbor: IpAddr,
+    /// The last guess.
+    pub suspects: Vec<Suspect>,
+    /// When the first withdrawal came.
+    pub began: Instant,
+    /// How long after that the first guess was made.
+    pub guessed_after: Duration,
+    /// How long after it the guess ended, if it has.
+    pub ended_after: Option<Duration>,
+    /// All of the burst's.
+    pub withdrawals: usize,
+    /// No route was changed.
+    pub only_reported: bool,
+    /// What was given a detour.
+    pub moved: Portion,
+    /// That of it which the neighbor then withdrew, or led around the suspects.
+    pub confirmed: Portion,
+    /// The sum over the confirmed prefixes of their share, times how much sooner they moved.
+    saved_by_share: Duration,
+    /// The same without their shares.
+    saved_by_prefix: Duration,
+}
+
+impl Prediction {
+    /// What was moved and not confirmed.
+    pub fn needless(&self) -> Portion {
+        let prefixes = self.moved.prefixes - self.confirmed.prefixes;
+        let share = if prefixes == 0 {
+            0.0
+        } else {
+            self.moved.share - self.confirmed.share
+        };
+        Portion {
+            prefixes,
+            share: share.max(0.0),
+        }
+    }
+
+    /// How much sooner than BGP it moved what was confirmed: the mean by traffic, or with none, by prefix.
+    pub fn saved(&self) -> Duration {
+        match self.confirmed {
+            Portion { share, .. } if share > 0.0 => self.saved_by_share.div_f64(share),
+            Portion { prefixes, .. } => self.saved_by_prefix.div_f64(prefixes.max(1) as f64),
+        }
+    }
+}
+
+struct Ongoing {
+    serial: u32,
+    source: SourceId,
+    guess: Guess,
+    /// The prefixes that the neighbor has spoken of since the first guess.
+    spoken: Bitset,
+    account: Prediction,
+}
+
+/// A prefix that has a detour.
+#[derive(Clone, Copy)]
+struct Mark {
+    /// That of its guess, which may have ended.
+    serial: u32,
+    /// In milliseconds since the burst began.
+    since: u32,
+}
+
+/// How soon a neighbor may be guessed about again.
+#[derive(Default)]
+struct Standing {
+    until: Option<Instant>,
+    mistakes: HoldDown,
+}
+
+pub(crate) struct Predictor {
+    config: Option<PredictionConfig>,
+    tuning: PredictionTuning,
+    now: Option<Instant>,
+    /// By source id.
+    bursts: BTreeMap<usize, Burst>,
+    /// The sources whose bursts want a guess.
+    to_guess: Bitset,
+    ongoing: Vec<Ongoing>,
+    last_serial: u32,
+    standings: BTreeMap<IpAddr, Standing>,
+    marks: IdMap<Prefix, Mark>,
+    /// The pass that follows each change of a guess, and how far it has come.
+    to_check: RankedQueue,
+    checked: usize,
+    /// For the caller to take: each as it first moves a prefix, and when it has ended.
+    pub reports: Vec<Prediction>,
+}
+
+impl Predictor {
+    pub fn new() -> Self {
+        Self {
+            config: None,
+            tuning: PredictionTuning::LIVE,
+            now: None,
+            bursts: BTreeMap::new(),
+            to_guess: Bitset::default(),
+            ongoing: Vec::new(),
+            last_serial: 0,
+            standings: BTreeMap::new(),
+            marks: IdMap::default(),
+            to_check: RankedQueue::default(),
+            checked: 0,
+            reports: Vec::new(),
+        }
+    }
+
+    pub fn configure(
+        &mut self,
+        config: Option<PredictionConfig>,
+        tuning: PredictionTuning,
+        rib: &Rib,
+    ) {
+        if config != self.config {
+            self.end_where(|_| true, rib);
+            (self.bursts, self.standings) = Default::default();
+        }
+        (self.config, self.tuning) = (config, tuning);
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.config.is_some()
+    }
+
+    pub fn moves_traffic(&self) -> bool {
+        self.config.is_some_and(|it| !it.only_reports)
+    }
+
+    /// Whether any prefix may have a detour, or be due one.
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        !self.ongoing.is_empty() || !self.to_check.is_empty()
+    }
+
+    /// Those that have moved something so far.
+    pub fn predictions(&self) -> impl Iterator<Item = &Prediction> {
+        (self.ongoing.iter().map(|it| &it.account)).filter(|it| it.moved.prefixes > 0)
+    }
+
+    /// Whether the announcements of `source` matter, and not only its withdrawals.
+    pub fn is_listening_to(&self, source: SourceId) -> bool {
+        (self.bursts.get(&source.index())).is_some_and(|it| Some(it.end(&self.tuning)) > self.now)
+    }
+
+    /// Brings the time, and ends the guesses whose time is up.
+    pub fn run_timers(&mut self, now: Instant, rib: &Rib) {
+        self.now = Some(now);
+        while let Some(over) = self
+            .ongoing
+            .iter()
+            .find(|it| self.end_of(it) <= now)
+            .map(|it| it.source)
+        {
+            self.end_where(|source| source == over, rib);
+        }
+    }
+
+    fn end_of(&self, it: &Ongoing) -> Instant {
+        let burst = self.bursts.get(&it.source.index());
+        let latest = it.account.began + self.tuning.longest;
+        burst.map_or(latest, |burst| burst.end(&self.tuning).min(latest))
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.ongoing.iter().map(|it| self.end_of(it)).min()
+    }
+
+    /// Takes what one UPDATE has said. `on_release` is told each prefix whose detour that ends.
+    pub fn hear(
+        &mut self,
+        source: SourceId,
+        words: &[Word],
+        rib: &Rib,
+        mut on_release: impl FnMut(PrefixId),
+    ) {
+        let Some(now) = self.now.filter(|_| !words.is_empty()) else {
+            return;
+        };
+        if !self.is_listening_to(source) {
+            self.bursts.remove(&source.index());
+        }
+        let standing = self.standings.get(&rib.sources()[source].peering.address);
+        if standing.is_some_and(|it| it.until > Some(now)) {
+            return;
+        }
+        let burst =
+            (self.bursts.entry(source.index())).or_insert_with(|| Burst::new(now, &self.tuning));
+        burst.hear(words, now, rib, &self.tuning);
+        if burst.wants_guess() {
+            self.to_guess.insert(source.index());
+        }
+        let Some(Ongoing {
+            serial,
+            guess,
+            spoken,
+            account,
+            ..
+        }) = self.ongoing.iter_mut().find(|it| it.source == source)
+        else {
+            return;
+        };
+        account.withdrawals = burst.withdrawals;
+        for word in words {
+            spoken.insert(word.prefix.index());
+            let Some(mark) = self
+                .marks
+                .get(word.prefix)
+                .filter(|it| it.serial == *serial)
+            else {
+                continue;
+            };
+            self.marks.set(word.prefix, None);
+            on_release(word.prefix);
+            if word.new.is_none_or(|set| !crosses(set, guess, rib)) {
+                let share = rib.rank().share_of(word.prefix);
+                let saved =
+                    (now - account.began).saturating_sub(Duration::from_millis(mark.since.into()));
+                account.confirmed.add(share);
+                account.saved_by_share += saved.mul_f64(share);
+                account.saved_by_prefix += saved;
+            }
+        }
+    }
+
+    /// The session has ended, and its traffic moves in any case.
+    pub fn close(&mut self, source: SourceId, rib: &Rib) {
+        self.end_where(|other| other == source, rib);
+        self.bursts.remove(&source.index());
+    }
+
+    fn end_where(&mut self, is_over: impl Fn(SourceId) -> bool, rib: &Rib) {
+        let Some(now) = self.now else { return };
+        let ended = Vec::from_iter(self.ongoing.extract_if(.., |it| is_over(it.source)));
+        for Ongoing {
+            source,
+            mut account,
+            ..
+        } in ended
+        {
+            self.bursts.remove(&source.index());
+            if account.moved.prefixes == 0 {
+                continue;
+            }
+            let (needless, standing) = (
+                account.needless(),
+                self.standings.entry(account.neighbor).or_default(),
+            );
+            let was_wrong = rib.sources()[source].is_alive()
+                && needless.prefixes > account.confirmed.prefixes
+                && breadth(needless, rib) > TOLERATED;
+            if was_wrong {
+                standing.until =
+                    Some(now + standing.mistakes.after_failure(self.tuning.hold_off, now));
+            } else if breadth(account.moved, rib) > TOLERATED {
+                standing.until = Some(now + self.tuning.rest);
+            }
+            account.ended_after = Some(now - account.began);
+            self.reports.push(account);
+            self.start_pass(rib);
+        }
+    }
+
+    /// Makes or refines the guess about one burst that has grown. Returns whether there was one.
+    pub fn guess(&mut self, rib: &Rib) -> bool {
+        let Some(source) = self.to_guess.pop_first().map(SourceId::new) else {
+            return false;
+        };
+        let (Some(burst), Some(config), Some(now)) =
+            (self.bursts.get_mut(&source.index()), self.config, self.now)
+        else {
+            return true;
+        };
+        let place = self.ongoing.iter().position(|it| it.source == source);
+        let present = place
+            .map(|it| self.ongoing[it].guess.clone())
+            .unwrap_or_default();
+        let guess = burst.guess(source, &present, rib);
+        if guess == present || (place.is_none() && self.ongoing.len() == MOST_AT_ONCE) {
+            return true;
+        }
+        let place = place.unwrap_or_else(|| {
+            let account = Prediction {
+                neighbor: rib.sources()[source].peering.address,
+                suspects: Vec::new(),
+                began: burst.began,
+                guessed_after: now - burst.began,
+                ended_after: None,
+                withdrawals: burst.withdrawals,
+                only_reported: config.only_reports,
+                moved: Portion::default(),
+                confirmed: Portion::default(),
+                saved_by_share: Duration::ZERO,
+                saved_by_prefix: Duration::ZERO,
+            };
+            self.last_serial = self.last_serial.wrapping_add(1);
+            self.ongoing.push(Ongoing {
+                serial: self.last_serial,
+                source,
+                guess: Guess::new(),
+                spoken: Bitset::default(),
+                account,
+            });
+            self.ongoing.len() - 1
+        });
+        if !guess.is_empty() {
+            self.ongoing[place].account.suspects = guess.to_vec();
+        }
+        self.ongoing[place].guess = guess;
+        self.start_pass(rib);
+        true
+    }
+
+    fn start_pass(&mut self, rib: &Rib) {
+        (self.to_check, self.checked) = Default::default();
+        self.to_check.push_all(rib.table().ids(), rib.rank());
+    }
+
+    /// The next prefix of the pass. `backlog` is the decisions and writes that wait.
+    pub fn next_to_check(&mut self, backlog: usize, rib: &Rib) -> Option<PrefixId> {
+        let is_light = self.checked >= self.tuning.heavy_prefixes;
+        // The pass that ends all detours waits for nothing.
+        if is_light && backlog >= self.tuning.writes_ahead && !self.ongoing.is_empty() {
+            return None;
+        }
+        self.checked += 1;
+        self.to_check.pop(rib.order())
+    }
+
+    /// Frees the marks, once it is not [active](Self::is_active).
+    pub fn forget_marks(&mut self) {
+        self.marks = IdMap::default();
+    }
+
+    /// The neighbors whose path to `id` is expected to go.
+    #[inline]
+    pub fn doubted(&self, id: PrefixId, rib: &Rib) -> impl Iterator<Item = SourceId> {
+        let is_doubted = move |it: &&Ongoing| {
+            let mut own = rib.table()[id]
+                .paths
+                .iter()
+                .filter(|path| path.source == it.source);
+            !it.guess.is_empty()
+                && !it.spoken.contains(id.index())
+                && own.any(|path| crosses(path.attributes, &it.guess, rib))
+        };
+        self.ongoing.iter().filter(is_doubted).map(|it| it.source)
+    }
+
+    /// Whether a path with the attributes `set` avoids every suspect.
+    pub fn is_clear(&self, set: AttributesId, rib: &Rib) -> bool {
+        self.ongoing.iter().all(|it| !crosses(set, &it.guess, rib))
+    }
+
+    /// Books that `id` wants a detour from the path of `source`, or none. Returns whether it has one now.
+    pub fn book(&mut self, id: PrefixId, source: Option<SourceId>, rib: &Rib) -> bool {
+        let old = self.marks.set(id, None);
+        let place = self.ongoing.iter().position(|it| Some(it.source) == source);
+        let (Some(place), Some(config), Some(now)) = (place, self.config, self.now) else {
+            return false;
+        };
+        let serial = self.ongoing[place].serial;
+        if old.is_some_and(|it| it.serial == serial) {
+            self.marks.set(id, old);
+            return true;
+        }
+        let (share, mut total) = (rib.rank().share_of(id), Portion::default());
+        for Portion { prefixes, share } in self.ongoing.iter().map(|it| it.account.moved) {
+            (total.prefixes, total.share) = (total.prefixes + prefixes, total.share + share);
+        }
+        total.add(share);
+        if !config.max_share.covers(breadth(total, rib)) {
+            return false;
+        }
+        let account = &mut self.ongoing[place].account;
+        account.moved.add(share);
+        if account.moved.prefixes == 1 {
+            self.reports.push(account.clone());
+        }
+        let since = (now - account.began).as_millis() as u32;
+        self.marks.set(id, Some(Mark { serial, since }));
+        true
+    }
+}
+
+fn crosses(set: AttributesId, guess: &Guess, rib: &Rib) -> bool {
+    let path = rib.encoded(set).as_path();
+    guess.iter().any(|suspect| suspect.is_on(&path))
+}
+
+/// The greater of its parts of the traffic and of the prefixes.
+fn breadth(portion: Portion, rib: &Rib) -> f64 {
+    (portion.share).max(portion.prefixes as f64 / rib.table().len().max(1) as f64)
+}
+
+impl PredictionTuning {
+    /// For a router that forwards traffic.
+    pub const LIVE: Self = Self {
+        withdrawals: 300,
+        window: Duration::from_secs(1),
+        quiet: Duration::from_secs(2),
+        longest: Duration::from_secs(120),
+        rest: Duration::from_secs(10),
+        hold_off: Duration::from_secs(60),
+        heavy_prefixes: 8192,
+        writes_ahead: 256,
+    };
+}
