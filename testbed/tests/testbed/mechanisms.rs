@@ -2,6 +2,7 @@
 
 use std::thread;
 
+use pbgp_wire::mrt::{Peer, SessionLog};
 use serde_json::Value;
 
 use crate::{Desk, at, find, number};
@@ -163,4 +164,70 @@ fn an_arm_whose_word_would_do_nothing_is_refused() {
         assert!(message.contains(cause), "{arguments}: {message}");
     }
     assert!(!desk.path("results").exists());
+}
+
+#[test]
+fn a_black_hole_behind_a_real_bird_is_found_by_probes_in_both_families() {
+    let changes = [("[failure]", "[table]\nipv6-share = 0.5\n[failure]")];
+    let summary = run_changed(
+        "black-hole",
+        &changes,
+        "--prefixes 500 --arms 1000+fast-reroute",
+    );
+    // Three echoes must go unanswered first.
+    assert!(mean(&summary, "1000+fast-reroute", "R1", "outage_ms") > 200.0);
+}
+
+#[test]
+fn a_remote_failure_hits_only_its_share_and_prediction_leaves_the_wire_as_it_is() {
+    let changes = [(
+        "kind = \"remote\"",
+        "kind = \"remote\"\npace = 1000\nshare = 0.3",
+    )];
+    let summary = run_changed("remote", &changes, "--prefixes 4000 --arms predict");
+    assert_eq!(
+        mean(&summary, "none+predict", "customer", "restored_50_ms"),
+        0.0
+    );
+    // The last of about 1,200 withdrawals is not sent sooner.
+    assert!(mean(&summary, "none+predict", "customer", "last_prefix_ms") > 900.0);
+    assert!(mean(&summary, "none+predict", "R1", "outage_ms") > 0.0);
+}
+
+#[test]
+fn an_mrt_log_can_be_the_remote_failure() {
+    let desk = Desk::new();
+    let table = Vec::from_iter((0..100).map(|it| format!("100.64.{it}.0/24")));
+    desk.write("table.txt", table.join("\n"));
+    let peer = Peer {
+        address: [192, 0, 2, 1].into(),
+        asn: pbgp_wire::Asn(64999),
+    };
+    let log = SessionLog {
+        peer,
+        local: peer,
+        asn_width: pbgp_wire::AsnWidth::Four,
+        add_path: pbgp_wire::Families::NONE,
+    };
+    let mut bytes = Vec::new();
+    for (second, prefixes) in (1_700_000_000..).zip(table[..20].chunks(10)) {
+        let (mut update, prefixes) = (
+            Vec::new(),
+            Vec::from_iter(
+                prefixes
+                    .iter()
+                    .map(|it| it.parse::<ipnet::IpNet>().unwrap()),
+            ),
+        );
+        pbgp_wire::write_withdrawals(&mut update, &prefixes);
+        log.write_message(
+            &mut bytes,
+            std::time::UNIX_EPOCH + std::time::Duration::from_secs(second),
+            &update,
+        );
+    }
+    desk.write("burst.mrt", bytes);
+    let summary = desk.json("run remote --table table.txt --updates burst.mrt --arms none");
+    assert_eq!(mean(&summary, "none", "customer", "restored_50_ms"), 0.0);
+    assert!(mean(&summary, "none", "customer", "last_prefix_ms") >= 1000.0);
 }

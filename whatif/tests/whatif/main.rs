@@ -6,6 +6,7 @@ mod classes;
 mod examples;
 mod failures;
 mod inputs;
+mod predict;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -131,3 +131,48 @@ fn what_cannot_work_is_refused_with_its_cause() {
         assert!(error.contains(expected), "{rest}: {error}");
     }
 }
+
+#[test]
+fn a_probe_is_inherited_and_can_be_turned_off_and_its_mistakes_are_named() {
+    let with = |probe: &str| {
+        load(format!(
+            "{MINIMAL}[group.g]\nprobe.targets = ['::ffff:198.51.100.1', '198.51.100.1']\n\
+             [[neighbor]]\naddress = '192.0.2.3'\nasn = 64502\ngroup = 'g'\n{probe}"
+        ))
+    };
+    let probe = |text| with(text).unwrap().neighbors.pop().unwrap().probe;
+    assert_eq!(
+        probe("").unwrap().targets,
+        [std::net::IpAddr::from([198, 51, 100, 1])]
+    );
+    assert_eq!(probe("probe.targets = []"), None);
+    for (text, cause) in [
+        ("probe = true", "a table such as"),
+        ("probe = {}", "targets"),
+        (
+            "probe.targets = ['224.0.0.1']",
+            "a host beyond the neighbor",
+        ),
+        ("probe.targets = ['fe80::1']", "a host beyond the neighbor"),
+        (
+            "probe = { targets = ['::2'], interval-ms = 1 }",
+            "from 50 to 60000 ms",
+        ),
+        (
+            "probe = { targets = ['::2'], multiplier = 1 }",
+            "from 2 to 255",
+        ),
+        (
+            "[fib]\npredictive-reroute = true",
+            "needs `fib.enabled = true`",
+        ),
+        (
+            "[fib]\npredictive-reroute = 'yes'",
+            "true, false or \"report\"",
+        ),
+        ("[fib]\npredictive-max-share = 75", "from 0 to 1"),
+    ] {
+        let error = with(text).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}

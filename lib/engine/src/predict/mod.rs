@@ -3,18 +3,22 @@
 //!
 //! This keeps the guesses and their accounts. The FIB finds the detours, and nothing else knows of them.
 
+mod account;
 mod burst;
 mod evidence;
+mod settings;
 mod suspect;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+pub use account::Prediction;
+pub use settings::{PredictionConfig, PredictionTuning};
 pub use suspect::Suspect;
 
 use crate::bfd::HoldDown;
-use crate::rank::{Portion, RankedQueue, Share};
+use crate::rank::{Portion, RankedQueue};
 use crate::rib::{AttributesId, Rib, SourceId, Word};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
 use burst::Burst;
@@ -24,92 +28,6 @@ use evidence::Guess;
 const MOST_AT_ONCE: usize = 4;
 /// A neighbor whose guess has moved more than this part needlessly is not guessed about for a while.
 const TOLERATED: f64 = 0.01;
-
-/// Predictive reroute, where it is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PredictionConfig {
-    /// Everything is worked out and reported, and no route changes.
-    pub only_reports: bool,
-    /// The most that all guesses together may move, of the traffic and of the prefixes.
-    pub max_share: Share,
-}
-
-impl PredictionConfig {
-    /// The largest link of a real feed has a quarter of the prefixes, and may have the heaviest among them.
-    pub const DEFAULT_MAX_SHARE: Share = Share::of(0.75);
-}
-
-/// When withdrawals are a burst, and how much of the router a guess may take.
-#[derive(Clone, Copy, Debug)]
-pub struct PredictionTuning {
-    /// So many within `window` are a burst. A real router sends them in 15 ms.
-    pub withdrawals: usize,
-    /// See `withdrawals`.
-    pub window: Duration,
-    /// A burst is over when as many more take this long.
-    pub quiet: Duration,
-    /// No guess lasts longer. At a real router's pace, that is two full tables.
-    pub longest: Duration,
-    /// After a guess that has moved traffic, the neighbor's bursts are ignored for so long.
-    pub rest: Duration,
-    /// The same after a wrong one. It doubles while they follow each other.
-    pub hold_off: Duration,
-    /// The head of the rank that is searched for detours, whatever else the router has to do.
-    pub heavy_prefixes: usize,
-    /// The search goes past that only while fewer writes wait, so that it holds up no real news.
-    pub writes_ahead: usize,
-}
-
-/// One guess, and what came of it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Prediction {
-    /// Whose burst it was.
-    pub neighbor: IpAddr,
-    /// The last guess.
-    pub suspects: Vec<Suspect>,
-    /// When the first withdrawal came.
-    pub began: Instant,
-    /// How long after that the first guess was made.
-    pub guessed_after: Duration,
-    /// How long after it the guess ended, if it has.
-    pub ended_after: Option<Duration>,
-    /// All of the burst's.
-    pub withdrawals: usize,
-    /// No route was changed.
-    pub only_reported: bool,
-    /// What was given a detour.
-    pub moved: Portion,
-    /// That of it which the neighbor then withdrew, or led around the suspects.
-    pub confirmed: Portion,
-    /// The sum over the confirmed prefixes of their share, times how much sooner they moved.
-    saved_by_share: Duration,
-    /// The same without their shares.
-    saved_by_prefix: Duration,
-}
-
-impl Prediction {
-    /// What was moved and not confirmed.
-    pub fn needless(&self) -> Portion {
-        let prefixes = self.moved.prefixes - self.confirmed.prefixes;
-        let share = if prefixes == 0 {
-            0.0
-        } else {
-            self.moved.share - self.confirmed.share
-        };
-        Portion {
-            prefixes,
-            share: share.max(0.0),
-        }
-    }
-
-    /// How much sooner than BGP it moved what was confirmed: the mean by traffic, or with none, by prefix.
-    pub fn saved(&self) -> Duration {
-        match self.confirmed {
-            Portion { share, .. } if share > 0.0 => self.saved_by_share.div_f64(share),
-            Portion { prefixes, .. } => self.saved_by_prefix.div_f64(prefixes.max(1) as f64),
-        }
-    }
-}
 
 struct Ongoing {
     serial: u32,
@@ -458,18 +376,4 @@ fn crosses(set: AttributesId, guess: &Guess, rib: &Rib) -> bool {
 /// The greater of its parts of the traffic and of the prefixes.
 fn breadth(portion: Portion, rib: &Rib) -> f64 {
     (portion.share).max(portion.prefixes as f64 / rib.table().len().max(1) as f64)
-}
-
-impl PredictionTuning {
-    /// For a router that forwards traffic.
-    pub const LIVE: Self = Self {
-        withdrawals: 300,
-        window: Duration::from_secs(1),
-        quiet: Duration::from_secs(2),
-        longest: Duration::from_secs(120),
-        rest: Duration::from_secs(10),
-        hold_off: Duration::from_secs(60),
-        heavy_prefixes: 8192,
-        writes_ahead: 256,
-    };
 }

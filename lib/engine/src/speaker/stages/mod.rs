@@ -57,7 +57,7 @@ pub struct Stages {
     next_rank: Option<NextRank>,
     pub(super) forecaster: Forecaster,
     pub(super) predictor: Predictor,
-    /// Empty between two UPDATEs.
+    /// Those of the latest UPDATE.
     words: Vec<Word>,
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
@@ -94,6 +94,7 @@ impl Stages {
     }
 
     fn rib_in(&mut self, source: SourceId) -> AdjRibIn<'_> {
+        self.words.clear();
         let is_learned = source != self.rib.local();
         AdjRibIn {
             source,

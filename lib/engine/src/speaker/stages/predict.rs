@@ -10,7 +10,7 @@ impl Stages {
         let mut released = Vec::new();
         self.predictor
             .hear(source, &self.words, &self.rib, |id| released.push(id));
-        self.words.clear();
+
         // An announcement that changes nothing has not been queued.
         for id in released {
             self.fib.set_detour(id, None);

@@ -289,8 +289,7 @@ impl View<'_> {
             old.is_some() && new.is_none(),
             is_readvertised,
         ];
-        let position = id.and_then(|id| rib.order().position(id));
-        let share = position.map_or(0.0, |position| rib.rank().traffic().share_at(position));
+        let share = id.map_or(0.0, |id| rib.rank().share_of(id));
         let Impact {
             examined,
             changed,
