@@ -11,18 +11,19 @@ use anyhow::{Context, bail, ensure};
 use pbgp_engine::{Adoption, Hold, Input, NeighborId, OwnAddress, Run, Session};
 use pbgp_wire::bfd::Packet;
 
-use super::kernel::{leftovers, open_writer};
+use super::kernel::open_writer;
 use crate::bfd::{Bfd, Path, Resumption};
 use crate::config::{Config, NeighborConfig, NeighborKey};
 use crate::handover::{
     Answer, Channel, Estate, Farewell, Greeting, OpenSession, PATIENCE, VERSION, fixed_keys, pages,
 };
-use crate::kernel::Place;
+use crate::kernel::{EarlyListing, Place};
 use crate::monitoring::Monitoring;
 use crate::neighbor::{Inheritance, Inherited, peering};
 use crate::routing::RoutingHandle;
 
 const POLL: Duration = Duration::from_millis(2);
+const UNLISTED: &str = "cannot read the routes of the running pbgpd";
 
 pub struct Takeover {
     channel: Channel,
@@ -74,13 +75,11 @@ impl Takeover {
         routing
             .wait_for(|routing| (!routing.speaker().awaits_rpki()).then_some(()))
             .await?;
+        let list = |place| anyhow::Ok(EarlyListing::begin(open_writer(place)?, place)?);
+        let listing = tokio::task::spawn_blocking(move || place.map(list).transpose());
+        let listing = listing.await?.context(UNLISTED)?;
         self.sessions = self.channel.aside(receive_sessions).await?;
-        let list = move || {
-            place
-                .map(|place| leftovers(&mut open_writer(place)?))
-                .transpose()
-        };
-        let listing = tokio::task::spawn_blocking(list);
+        let listing = tokio::task::spawn_blocking(|| listing.map(EarlyListing::finish).transpose());
         let mut ids = HashMap::new();
         for (session, socket) in &self.sessions {
             let opened = open(session, socket, roster, own, routing).await;
@@ -112,7 +111,7 @@ impl Takeover {
         }
         reader.await??;
         let adoption = Adoption {
-            leftovers: listing.await??.unwrap_or_default(),
+            leftovers: listing.await?.context(UNLISTED)?.unwrap_or_default(),
             ..Adoption::default()
         };
         routing.give(Input::Adopt(adoption)).await;

@@ -3,10 +3,10 @@
 //!
 //! ```text
 //! old                                     new
-//! starts it;  Greeting >                  reads the configuration, the rank and the RPKI
+//! starts it;  Greeting >                  reads the configuration, the rank, the RPKI and the kernel's routes
 //!                            < Ready
 //! stops reading and sending
-//! Estate, sockets, pages of routes >      lists the kernel's routes, and decides
+//! Estate, sockets, pages of routes >      decides
 //!                            < Accepted
 //! stops for good;  Farewell >             runs BFD and the kernel's routes
 //!                            < Running

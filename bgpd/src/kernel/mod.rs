@@ -1,5 +1,6 @@
 //! The kernel's routing table, by netlink.
 
+mod early_listing;
 mod link;
 mod listing;
 mod mirror;
@@ -10,6 +11,7 @@ mod route;
 mod writer;
 mod zebra;
 
+pub use early_listing::EarlyListing;
 #[cfg(any(test, fuzzing))]
 pub use mirror::fuzz;
 pub use monitor::Monitor;

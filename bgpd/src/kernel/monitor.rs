@@ -22,7 +22,7 @@ use super::nexthop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET};
 use super::route::Scope;
 use super::{Place, Writer};
 
-const GROUPS: [u32; 7] = [
+pub(super) const GROUPS: [u32; 7] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,

@@ -22,7 +22,43 @@ use crate::throttle::{Throttle, warn_throttled};
 const BATCH_LEN: usize = Tuning::LIVE.kernel_batch;
 const BATCHES_IN_FLIGHT: usize = Tuning::LIVE.kernel_batches_in_flight;
 
-type Found = (OwnRoute, Details);
+pub(super) type Found = (OwnRoute, Details);
+
+/// The route in `body`, if it is of our protocol.
+pub(super) fn found(body: &[u8], objects: &Objects) -> Option<Found> {
+    let route = KernelRoute::read(body).filter(|route| route.is_ours(route.place()))?;
+    let (group, discard) = (route.object(), route.discard());
+    Some((
+        OwnRoute {
+            prefix: route.prefix,
+            gateways: route.gateways(objects),
+            discard,
+            group,
+        },
+        Details {
+            place: route.place(),
+            group,
+            discard,
+            source: route.source(),
+        },
+    ))
+}
+
+pub(super) fn to_leftovers(routes: Vec<Found>, objects: &Objects) -> Leftovers {
+    let mut sources = PreferredSources::default();
+    for source in routes.iter().filter_map(|(_, details)| details.source) {
+        match source {
+            IpAddr::V4(source) => sources.ipv4 = Some(source),
+            IpAddr::V6(source) => sources.ipv6 = Some(source),
+        }
+    }
+    Leftovers {
+        routes: routes.into_iter().map(|(route, _)| route).collect(),
+        sources,
+        objects: objects.ours(),
+        shapes: objects.shapes(),
+    }
+}
 
 pub struct Writer {
     netlink: Netlink,
@@ -90,42 +126,13 @@ impl Writer {
         if !moving.is_empty() {
             routes = self.list()?.0;
         }
-        let mut sources = PreferredSources::default();
-        for source in routes.iter().filter_map(|(_, details)| details.source) {
-            match source {
-                IpAddr::V4(source) => sources.ipv4 = Some(source),
-                IpAddr::V6(source) => sources.ipv6 = Some(source),
-            }
-        }
-        Ok(Leftovers {
-            routes: routes.into_iter().map(|(route, _)| route).collect(),
-            sources,
-            objects: objects.ours(),
-            shapes: objects.shapes(),
-        })
+        Ok(to_leftovers(routes, &objects))
     }
 
     /// The routes of our protocol, and our objects.
-    fn list(&mut self) -> io::Result<(Vec<Found>, Objects)> {
+    pub(super) fn list(&mut self) -> io::Result<(Vec<Found>, Objects)> {
         let objects = Objects::dump(&mut self.netlink)?;
-        let ours = |body: &[u8]| {
-            let route = KernelRoute::read(body).filter(|route| route.is_ours(route.place()))?;
-            let (group, discard) = (route.object(), route.discard());
-            Some((
-                OwnRoute {
-                    prefix: route.prefix,
-                    gateways: route.gateways(&objects),
-                    discard,
-                    group,
-                },
-                Details {
-                    place: route.place(),
-                    group,
-                    discard,
-                    source: route.source(),
-                },
-            ))
-        };
+        let ours = |body: &[u8]| found(body, &objects);
         let routes = self
             .netlink
             .dump(libc::RTM_GETROUTE, libc::AF_UNSPEC, ours)?;

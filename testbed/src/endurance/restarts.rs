@@ -135,7 +135,7 @@ fn restart(router: &Router, client: &Client, number: usize) -> Result<f64> {
     eventually("pbgpd to rest", || {
         let status = client.ask_one::<Status>(Request::Status)?;
         ensure!(
-            (status.to_decide, status.to_install) == (0, 0),
+            (status.to_decide, status.to_install, status.install_failures) == (0, 0, 0),
             "{status:?}"
         );
         Ok(())

@@ -92,7 +92,7 @@ fn a_burst_gives_its_link_what_it_would_move_and_the_time_saved() {
         "20.1.100.0/24\t600\t1\n20.9.0.0/24\t300\t1\n20.3.200.0/24\t100\t1\n",
     );
     let report = desk.json("predict table.mrt updates.mrt --rank rank.tsv");
-    let [prediction] = &items(&report["predictions"])[..] else {
+    let [prediction] = items(&report["predictions"]) else {
         panic!("{report}")
     };
     assert_eq!(prediction["time"], "2023-11-14T22:14:20.000Z");

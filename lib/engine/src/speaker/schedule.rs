@@ -101,7 +101,9 @@ impl Speaker {
             )
             .chain(self.restart.deadline())
             .chain(self.stages.predictor.deadline())
-            .chain(self.stages.forecaster.deadline(&self.stages.rib))
+            .chain(
+                (self.stages.forecaster.deadline(&self.stages.rib)).filter(|_| self.may_forecast()),
+            )
             .min()
     }
 
@@ -113,6 +115,11 @@ impl Speaker {
         } else {
             Mode::Ranked
         }
+    }
+
+    /// A hand-over has neighbors waiting, and nothing to order.
+    fn may_forecast(&self) -> bool {
+        self.hold == super::Hold::Nothing
     }
 
     fn kernel_has_room(&self) -> bool {
@@ -221,7 +228,10 @@ impl Speaker {
         let is_spare = busy_rounds.is_multiple_of(self.tuning.rounds_per_tidy);
         if is_spare && self.stages.can_tidy() {
             self.stages.tidy(self.tuning.tidy_slice);
-        } else if is_spare && self.stages.forecaster.has_work(now, &self.stages.rib) {
+        } else if is_spare
+            && self.may_forecast()
+            && self.stages.forecaster.has_work(now, &self.stages.rib)
+        {
             self.stages
                 .forecaster
                 .work(self.tuning.tidy_slice, now, &mut self.stages.rib);
