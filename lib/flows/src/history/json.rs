@@ -11,6 +11,7 @@ use pbgp_ranking::Column;
 
 use super::TextFault;
 use super::row::{Rows, Values, is_blank, is_record};
+use super::words::{begins_with, below, equal, find_short};
 
 const MOST_DEPTH: usize = 32;
 /// Keys past these are looked up each time.
@@ -114,9 +115,14 @@ impl Scanner {
             self.has_others = true;
             return Ok(());
         }
-        let texts: Values = values
-            .each_ref()
-            .map(|(text, _)| str::from_utf8(text).unwrap_or("\u{fffd}"));
+        let mut texts = Values::default();
+        for (text, (bytes, _)) in texts
+            .iter_mut()
+            .zip(values)
+            .filter(|(_, (bytes, _))| !bytes.is_empty())
+        {
+            *text = str::from_utf8(bytes).unwrap_or("\u{fffd}");
+        }
         self.is_done = !rows.take(&texts)?;
         rows.place.1 += 1;
         Ok(())
@@ -133,7 +139,7 @@ impl Scanner {
             return string_length(text);
         };
         let (key_length, meaning) = match object.keys.get(object.next_key) {
-            Some((key, meaning)) if text.starts_with(key) => (key.len(), *meaning),
+            Some((key, meaning)) if begins_with(text, key) => (key.len(), *meaning),
             _ => {
                 let string = string_length(text)?;
                 let colon = skip_spaces(text, string)?;
@@ -163,10 +169,10 @@ impl Scanner {
         let (length, value) = match rest[0] {
             b'{' | b'[' => (0, None),
             b'"' => string_length(rest).map(|length| (length, Some(&rest[1..length - 1])))?,
-            _ => rest
-                .iter()
-                .position(|byte| matches!(byte, b',' | b'}' | ..=b' '))
-                .map(|length| (length, Some(&rest[..length])))?,
+            _ => find_short(rest, |word| {
+                equal(word, b',') | equal(word, b'}') | below(word, b'!')
+            })
+            .map(|length| (length, Some(&rest[..length])))?,
         };
         object.next_key += 1;
         if let Some(((column, doubt), value)) = meaning.zip(value) {
@@ -179,7 +185,10 @@ impl Scanner {
             if best_doubt.is_none_or(|best| doubt < best) {
                 best.clear();
                 // The slash of a prefix may be escaped.
-                best.extend(value.iter().filter(|&&byte| byte != b'\\'));
+                best.extend_from_slice(value);
+                if rest[0] == b'"' && value.contains(&b'\\') {
+                    best.retain(|&byte| byte != b'\\');
+                }
                 *best_doubt = Some(doubt);
             }
         }
@@ -192,7 +201,9 @@ impl Scanner {
 fn string_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;
     loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        at += find_short(text.get(at..)?, |word| {
+            equal(word, b'"') | equal(word, b'\\')
+        })?;
         if text[at] == b'"' {
             return Some(at + 1);
         }

@@ -10,6 +10,7 @@ mod origins;
 mod row;
 mod table;
 mod time;
+mod words;
 
 use std::io;
 use std::time::Duration;

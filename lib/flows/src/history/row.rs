@@ -104,6 +104,15 @@ impl<'a> Rows<'a> {
             count(Column::Bytes, "bytes")?,
             count(Column::Packets, "packets")?,
         );
+        if bytes == 0 && value(Column::Bytes).starts_with(char::is_alphabetic) {
+            self.warn_once(
+                Column::Bytes,
+                format_args!(
+                    "its bytes are {:?}, so such records count as none",
+                    value(Column::Bytes)
+                ),
+            );
+        }
         if let sent @ 2.. = count(Column::SamplingRate, "sampling rate")? {
             let believed = Rate::new(sent as f64).and_then(Rate::believed);
             let rate = believed.ok_or_else(|| TextFault::Rate(sent.to_string()))?;

@@ -189,6 +189,9 @@ impl Layout {
 #[inline]
 fn split(line: &str, separator: u8, fields: &mut Vec<Range<usize>>) {
     fields.clear();
+    if separator != SPACES && memchr::memchr(b'"', line.as_bytes()).is_none() {
+        return split_unquoted(line.as_bytes(), separator, fields);
+    }
     let (mut start, mut in_quotes) = (0, false);
     for (at, byte) in line.bytes().enumerate() {
         in_quotes ^= byte == b'"';
@@ -204,12 +207,53 @@ fn split(line: &str, separator: u8, fields: &mut Vec<Range<usize>>) {
     }
 }
 
+/// Compares 64 bytes at a time, without a branch for each: nfdump's rows have 48 fields.
+fn split_unquoted(line: &[u8], separator: u8, fields: &mut Vec<Range<usize>>) {
+    let ((blocks, rest), mut last, mut start) = (line.as_chunks::<64>(), [0; 64], 0);
+    last[..rest.len()].copy_from_slice(rest);
+    for (number, block) in blocks.iter().chain([&last]).enumerate() {
+        let hits = block.map(|byte| u8::from(byte == separator));
+        // The product gathers the lowest bit of each byte in its top byte.
+        let gather =
+            |word: &[u8; 8]| u64::from_le_bytes(*word).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+        let mut mask =
+            (hits.as_chunks().0.iter().rev()).fold(0, |mask, word| mask << 8 | gather(word));
+        while mask != 0 {
+            let at = number * 64 + mask.trailing_zeros() as usize;
+            fields.push(start..at);
+            (start, mask) = (at + 1, mask & (mask - 1));
+        }
+    }
+    fields.push(start..line.len());
+}
+
 #[inline]
 fn trim(field: &str) -> &str {
     match field.as_bytes() {
         [b'0'..=b'9'] | [b'0'..=b'9', .., b'0'..=b'9'] => field,
         _ => {
             field.trim_matches(|it: char| it.is_whitespace() || matches!(it, '"' | '\'' | '\u{1a}'))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fields_of_any_width_are_found_across_blocks() {
+        let mut fields = Vec::new();
+        for (width, count) in (0..70).flat_map(|width| (1..70).map(move |count| (width, count))) {
+            let line = vec!["x".repeat(width); count].join(",");
+            split(&line, b',', &mut fields);
+            assert!(
+                fields
+                    .iter()
+                    .map(|it| &line[it.clone()])
+                    .eq(line.split(',')),
+                "{line}"
+            );
         }
     }
 }
