@@ -153,6 +153,12 @@ impl Fib {
         self.planner.screenings = IdMap::default();
     }
 
+    /// As [`Rib::warm`].
+    pub fn warm(&self, ids: &[PrefixId]) {
+        let touch = |&id: &PrefixId| usize::from(self.wanted.get(id) == self.installed.get(id));
+        std::hint::black_box(ids.iter().map(touch).sum::<usize>());
+    }
+
     /// Follows a decision on `id`.
     #[inline]
     pub fn follow(&mut self, id: PrefixId, rib: &mut Rib, history: &mut History) {

@@ -27,6 +27,12 @@ impl Forecast {
         self.0.len()
     }
 
+    /// Up to `most` ids from `place` on.
+    pub fn run_from(&self, place: usize, most: usize) -> &[PrefixId] {
+        let rest = self.0.get(place..).unwrap_or_default();
+        &rest[..most.min(rest.len())]
+    }
+
     #[inline]
     pub fn prefix_at(&self, place: usize) -> PrefixId {
         self.0

@@ -119,6 +119,12 @@ impl RankedQueue {
         prefix
     }
 
+    /// Up to `most` prefixes that are likely to leave next, where a forecast makes them lie far apart.
+    pub fn upcoming(&self, most: usize) -> &[PrefixId] {
+        let lap = self.unranked.lap().filter(|_| self.ranked.is_empty());
+        lap.map_or(&[], |lap| lap.upcoming(most))
+    }
+
     #[inline]
     fn rest_if_empty(&mut self) {
         if self.is_empty() {

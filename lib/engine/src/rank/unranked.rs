@@ -104,6 +104,9 @@ impl Unranked {
 }
 
 impl Lap {
+    pub fn upcoming(&self, most: usize) -> &[PrefixId] {
+        self.forecast.run_from(self.next, most)
+    }
     #[inline]
     fn advance(&mut self, order: &Order) -> PrefixId {
         self.remaining -= 1;

@@ -31,6 +31,11 @@ impl Agenda {
         rib.next_hops.is_in_doubt() || !self.to_check.is_empty()
     }
 
+    /// See [`RankedQueue::upcoming`].
+    pub fn upcoming(&self, most: usize) -> &[PrefixId] {
+        self.to_decide.upcoming(most)
+    }
+
     pub fn pop(&mut self, rib: &Rib) -> Option<PrefixId> {
         self.to_decide.pop(rib.order())
     }

@@ -2,8 +2,9 @@
 
 use pbgp_wire::{AsnWidth, EncodedAttributes, NextHop, PathAttributes};
 
-use super::{AttributeSet, AttributesId, Merits, Rib, SourceId, Stage};
+use super::{AttributeSet, AttributesId, Merits, Received, Rib, SourceId, Stage};
 use crate::nexthop::{Discard, Resolution, ScopedNextHop};
+use crate::store::PrefixId;
 
 impl Rib {
     /// The id of a set, counting the caller as its user.
@@ -39,6 +40,17 @@ impl Rib {
     #[inline]
     pub fn encoded(&self, id: AttributesId) -> EncodedAttributes<&[u8]> {
         EncodedAttributes::borrowed(self.attributes.tail(id))
+    }
+
+    /// Brings what a decision on `ids` reads into the cache. In loops this short, the processor waits for
+    /// many at once.
+    pub fn warm(&self, ids: &[PrefixId]) {
+        self.table.warm(ids);
+        let sets = ids.iter().flat_map(|&id| self.table[id].paths.iter());
+        let touch = |path: &Received| {
+            self.attributes.users(path.attributes) ^ self.attributes[path.attributes].source.index()
+        };
+        std::hint::black_box(sets.map(touch).sum::<usize>());
     }
 
     pub fn resolution(&self, id: AttributesId) -> Option<Resolution> {

@@ -7,6 +7,9 @@ use crate::nexthop::NextHopId;
 use crate::rank::{HEAVY_PREFIXES, Urgency};
 use crate::store::PrefixId;
 
+/// Few enough for their entries and attribute sets to stay in the fastest cache.
+const WARMED_AT_ONCE: usize = 64;
+
 impl Stages {
     /// Whether [`Self::decide`] has anything to do.
     pub fn can_decide(&self) -> bool {
@@ -51,7 +54,12 @@ impl Stages {
     }
 
     fn decide_heaviest(&mut self, limit: usize) {
-        for _ in 0..limit {
+        for decided in 0..limit {
+            if decided % WARMED_AT_ONCE == 0 {
+                let upcoming = self.agenda.upcoming(WARMED_AT_ONCE);
+                self.rib.warm(upcoming);
+                self.fib.warm(upcoming);
+            }
             let Some(id) = self.agenda.pop(&self.rib) else {
                 if !self.agenda.is_tracking(&self.rib) {
                     self.fib.review_adopted(&self.rib);
