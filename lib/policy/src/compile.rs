@@ -184,7 +184,7 @@ fn route_conditions(
         conditions.push(C::PathContains(scope.asns(words)?));
     }
     if let Some(words) = &written.community {
-        conditions.push(C::Community(scope.community_patterns(words)?));
+        conditions.push(C::Community(scope.community_groups(words)?));
     }
     if let Some(words) = &written.as_path {
         let pattern = |text: &str| PathPattern::parse(text, &|word| scope.as_word(word));

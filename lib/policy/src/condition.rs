@@ -79,7 +79,8 @@ pub enum RouteCondition {
     PathContains(AsSet),
     PathHasSet(bool),
     Path(Vec<PathPattern>),
-    Community(Vec<CommunityPattern>),
+    /// The route carries all of one of these.
+    Community(Vec<Vec<CommunityPattern>>),
     Aspa(Vec<AspaState>),
 }
 
@@ -110,7 +111,9 @@ impl RouteCondition {
             Self::PathContains(set) => path.asns().any(|asn| set.contains(asn)),
             Self::PathHasSet(has_set) => path.has_set() == *has_set,
             Self::Path(patterns) => patterns.iter().any(|pattern| pattern.matches(path)),
-            Self::Community(patterns) => patterns.iter().any(|pattern| pattern.is_in(attributes)),
+            Self::Community(groups) => groups
+                .iter()
+                .any(|all| all.iter().all(|it| it.is_in(attributes))),
             Self::Aspa(states) => states.contains(&rpki.verify(route)),
         }
     }

@@ -79,15 +79,26 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// To match or remove. No route has a standard community that a four-byte AS was put into.
+    /// To remove.
     pub fn community_patterns(&self, words: &Words) -> Result<Vec<CommunityPattern>, PolicyError> {
-        let is_written = |text: &str| words.as_slice().iter().any(|word| word.get_ref() == text);
-        let parse = |text: &str| {
-            (!is_too_wide(text) || is_written(text))
-                .then(|| text.parse())
-                .transpose()
+        Ok(self
+            .each(words, |text| community_pattern(text, words))?
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
+    /// To match. A word of several, with spaces between, asks for all of them.
+    pub fn community_groups(
+        &self,
+        words: &Words,
+    ) -> Result<Vec<Vec<CommunityPattern>>, PolicyError> {
+        let group = |text: &str| -> Result<Option<Vec<_>>, String> {
+            text.split(' ')
+                .map(|part| community_pattern(part, words))
+                .collect()
         };
-        Ok(self.each(words, parse)?.into_iter().flatten().collect())
+        Ok(self.each(words, group)?.into_iter().flatten().collect())
     }
 
     /// Named sets stay shared; what is written in place becomes one more.
@@ -126,4 +137,17 @@ impl<'a> Scope<'a> {
             None => Ok(AsSet::new([as_range(word)?])),
         }
     }
+}
+
+/// No route has a standard community that a four-byte AS was put into by a variable.
+fn community_pattern(text: &str, words: &Words) -> Result<Option<CommunityPattern>, String> {
+    let is_written = || {
+        words
+            .as_slice()
+            .iter()
+            .any(|word| word.get_ref().split(' ').any(|part| part == text))
+    };
+    (!is_too_wide(text) || is_written())
+        .then(|| text.parse())
+        .transpose()
 }

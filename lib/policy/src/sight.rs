@@ -30,8 +30,8 @@ impl Policy {
     pub fn remove_tested_communities(&self, attributes: &mut PathAttributes) {
         for condition in self.route_conditions() {
             match condition {
-                RouteCondition::Community(patterns) => {
-                    (patterns.iter()).for_each(|pattern| pattern.remove_from(attributes))
+                RouteCondition::Community(groups) => {
+                    (groups.iter().flatten()).for_each(|pattern| pattern.remove_from(attributes))
                 }
                 RouteCondition::CommunitiesMoreThan(_) => {
                     CommunityPattern::Any.remove_from(attributes)
