@@ -28,19 +28,30 @@ pub struct Logs {
 
 /// When the router took each next hop for each prefix.
 #[derive(Default)]
-pub struct Decisions(HashMap<(IpNet, IpAddr), VecDeque<Time>>);
+pub struct Decisions(HashMap<IpNet, VecDeque<(Time, IpAddr)>>);
 
 impl Decisions {
-    /// The first such decision in `window`. It and those before it are used up.
+    /// The decision in `window` that follows from news at `time`. It and those before it are used up.
+    ///
+    /// If the router next chose something else, it never acted on that news, and a later decision
+    /// for `next_hop` has another cause.
     pub fn take(
         &mut self,
         prefix: IpNet,
         next_hop: IpAddr,
+        time: Time,
         window: RangeInclusive<Time>,
     ) -> Option<Time> {
-        let times = self.0.get_mut(&(prefix, next_hop))?;
-        while times.pop_front_if(|time| *time < *window.start()).is_some() {}
-        times.pop_front_if(|time| *time <= *window.end())
+        let made = self.0.get_mut(&prefix)?;
+        while made.pop_front_if(|(at, _)| *at < *window.start()).is_some() {}
+        let place = made
+            .iter()
+            .position(|&(at, chosen)| chosen == next_hop || at >= time)?;
+        let (at, chosen) = made[place];
+        (chosen == next_hop && at <= *window.end()).then(|| {
+            made.drain(..=place);
+            at
+        })
     }
 }
 
@@ -99,9 +110,9 @@ impl Logs {
             {
                 decisions
                     .0
-                    .entry((prefix, next_hop))
+                    .entry(prefix)
                     .or_default()
-                    .push_back(time);
+                    .push_back((time, next_hop));
             }
         }
         Ok(Self {

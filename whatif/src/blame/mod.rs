@@ -72,6 +72,7 @@ pub fn blame(
         let decided = decisions.take(
             shift.prefix,
             new.next_hop,
+            shift.time,
             shift.time - EARLY..=shift.time + window,
         );
         let Some(old) = shift.old else {

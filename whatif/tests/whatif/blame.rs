@@ -155,6 +155,40 @@ fn a_next_hop_without_a_cost_still_counts_and_a_restart_ends_the_routes() {
 }
 
 #[test]
+fn a_route_that_the_router_passed_over_does_not_take_a_later_decision() {
+    let mut bytes = Vec::new();
+    for (ms, to) in [(0, 2), (1, 1)] {
+        let mut log = session_log();
+        log.peer.address = exit(to);
+        log.write_message(
+            &mut bytes,
+            UNIX_EPOCH + Duration::from_millis(EPOCH * 1000 + ms),
+            &update(1, to, 2),
+        );
+    }
+    let (desk, [near, far], to) = (Desk::new(), [1, 2].map(exit), prefix(1));
+    let at = |ms: u64| (EPOCH * 1000 + ms) * 1000;
+    desk.write("updates.mrt", bytes);
+    desk.write(
+        "costs.tsv",
+        format!(
+            "# pbgp-igp-costs 1\n{0} {near} 1\n{0} {far} 6\n{1} {near} 10\n",
+            at(0),
+            at(5000)
+        ),
+    );
+    desk.write(
+        "decisions.tsv",
+        format!(
+            "# pbgp-decisions 1\n{}\t{to}\t{near}\t{near}\n{}\t{to}\t{far}\t{far}\n",
+            at(2),
+            at(5040)
+        ),
+    );
+    assert_eq!(verdicts(&desk.json("blame ."))[1], json!([1, 0, 40.0]));
+}
+
+#[test]
 fn the_logs_of_a_real_pbgpd_show_its_hot_potato_changes() -> Result<()> {
     let (desk, router, outside) = (Desk::new(), Namespace::new()?, Namespace::new()?);
     let links = [link(1, &router, &outside)?, link(2, &router, &outside)?];
