@@ -63,7 +63,7 @@ pub(crate) struct Tick {
 
 /// An axis fitted to its data.
 pub(crate) struct Scale {
-    is_log: bool,
+    pub is_log: bool,
     /// The ends, as exponents if the scale is logarithmic.
     ends: (f64, f64),
     pub ticks: Vec<Tick>,

@@ -1,10 +1,15 @@
 //! Bar charts. Bars lie on their sides, so that long names stay readable.
+//!
+//! A logarithmic axis has no zero for a bar to start from, so there each value is a dot.
 
 use crate::Axis;
 use crate::axis::{Scale, number};
 use crate::canvas::{Anchor, Area, Canvas, INK, MARGIN, WIDTH, colour, text_width};
+use crate::line::mark;
 
 const ROW_HEIGHT: f64 = 20.0;
+/// Of a row whose value is written above it.
+const TALL_ROW_HEIGHT: f64 = 34.0;
 const GROUP_GAP: f64 = 14.0;
 /// Room for the value written after the longest bar.
 const VALUE_WIDTH: f64 = 76.0;
@@ -28,26 +33,42 @@ impl Bar {
         [self.value, low, high]
     }
 
+    fn height(self) -> f64 {
+        if self.spread.is_some() {
+            TALL_ROW_HEIGHT
+        } else {
+            ROW_HEIGHT
+        }
+    }
+
     fn draw(self, canvas: &mut Canvas, series: usize, y: f64, scale: &Scale, area: Area) {
         let base = scale.place(0.0, area.across);
         let [end, low, high] = self.extent().map(|value| scale.place(value, area.across));
-        rectangle(canvas, series, (base.min(end), base.max(end)), y);
+        if !scale.is_log {
+            rectangle(canvas, series, (base.min(end), base.max(end)), y);
+        }
         if self.spread.is_some() {
             canvas.rule((low, y), (high, y), INK);
             canvas.rule((low, y - 4.0), (low, y + 4.0), INK);
             canvas.rule((high, y - 4.0), (high, y + 4.0), INK);
+        }
+        if scale.is_log {
+            mark(canvas, series, (end, y));
         }
         let digits = if (1e3..1e7).contains(&self.value.abs()) {
             self.value.abs().log10() as usize + 1
         } else {
             3
         };
-        canvas.text(
-            base.max(end).max(high) + 6.0,
-            y,
-            Anchor::Start,
-            &number(self.value, digits),
-        );
+        let label = number(self.value, digits);
+        // Beside a whisker, it would seem to name the whisker's end.
+        match self.spread {
+            Some(_) => {
+                let x = end.max(area.across.0 + text_width(&label) / 2.0);
+                canvas.text(x, y - 15.0, Anchor::Middle, &label);
+            }
+            None => canvas.text(base.max(end) + 8.0, y, Anchor::Start, &label),
+        }
     }
 }
 
@@ -116,11 +137,12 @@ impl BarChart {
     pub fn to_svg(&self) -> String {
         let mut canvas = Canvas::new(&self.title, &self.subtitle);
         let names: Vec<&str> = self.series.iter().map(String::as_str).collect();
-        canvas.legend(&names, |canvas, series, (x, y)| {
-            rectangle(canvas, series, (x - 8.0, x + 13.0), y);
+        canvas.legend(&names, |canvas, series, (x, y)| match self.axis.is_log {
+            true => mark(canvas, series, (x, y)),
+            false => rectangle(canvas, series, (x - 8.0, x + 13.0), y),
         });
 
-        // On a logarithmic axis, the shortest bar must not end where the axis begins.
+        // On a logarithmic axis, the least dot must not lie where the axis begins.
         let values = self.bars.iter().flat_map(|entry| entry.bar.extent());
         let floor = if self.axis.is_log { 0.7 } else { 1.0 };
         let scale = self
@@ -132,7 +154,12 @@ impl BarChart {
             .map(|name| text_width(name))
             .fold(0.0, f64::max);
         let left = (MARGIN + widest + 8.0).min(WIDTH / 2.0);
-        let height = self.bars.len() as f64 * ROW_HEIGHT + self.groups.len() as f64 * GROUP_GAP;
+        let height = self
+            .bars
+            .iter()
+            .map(|entry| entry.bar.height())
+            .sum::<f64>()
+            + self.groups.len() as f64 * GROUP_GAP;
         let top = canvas.cursor;
         let area = Area {
             across: (left, WIDTH - VALUE_WIDTH),
@@ -144,15 +171,20 @@ impl BarChart {
         for (group, name) in self.groups.iter().enumerate() {
             let group_top = y;
             for entry in self.bars.iter().filter(|entry| entry.group == group) {
-                let middle = y + ROW_HEIGHT / 2.0;
-                if entry.bar.value.is_finite() {
+                y += entry.bar.height();
+                let middle = y - ROW_HEIGHT / 2.0;
+                if self.axis.shows(entry.bar.value) {
                     entry
                         .bar
                         .draw(&mut canvas, entry.series, middle, &scale, area);
                 } else {
-                    canvas.text(left + 6.0, middle, Anchor::Start, "no value");
+                    let label = if entry.bar.value == 0.0 {
+                        "0"
+                    } else {
+                        "no value"
+                    };
+                    canvas.text(left + 6.0, middle, Anchor::Start, label);
                 }
-                y += ROW_HEIGHT;
             }
             canvas.text(left - 8.0, group_top.midpoint(y), Anchor::End, name);
             y += GROUP_GAP;
@@ -173,7 +205,12 @@ fn index_of(names: &mut Vec<String>, name: &str) -> usize {
         })
 }
 
-fn rectangle(canvas: &mut Canvas, series: usize, (left, right): (f64, f64), middle: f64) {
+pub(crate) fn rectangle(
+    canvas: &mut Canvas,
+    series: usize,
+    (left, right): (f64, f64),
+    middle: f64,
+) {
     let (y, width, colour) = (middle - 8.0, right - left, colour(series));
     canvas.add(format_args!(
         r#"<rect x="{left:.1}" y="{y:.1}" width="{width:.1}" height="16" fill="{colour}"/>"#

@@ -18,7 +18,9 @@ mod axis;
 mod bar;
 mod canvas;
 mod line;
+mod stack;
 
 pub use axis::Axis;
 pub use bar::{Bar, BarChart};
 pub use line::{LinePlot, Series};
+pub use stack::StackedBars;

@@ -12,7 +12,8 @@ type Point = (f64, f64);
 pub struct Series {
     name: String,
     points: Vec<Point>,
-    band: Vec<(f64, (f64, f64))>,
+    /// The corners of its band: along one edge, and back along the other.
+    outline: Vec<Point>,
     steps: bool,
     marked: bool,
     dashed: bool,
@@ -57,16 +58,23 @@ impl Series {
     /// Shades a band, given as `(x, (low, high))`.
     #[must_use]
     pub fn band(self, band: impl IntoIterator<Item = (f64, (f64, f64))>) -> Self {
-        Self {
-            band: band.into_iter().collect(),
-            ..self
-        }
+        let (mut outline, upper): (Vec<_>, Vec<_>) = band
+            .into_iter()
+            .map(|(x, (low, high))| ((x, low), (x, high)))
+            .unzip();
+        outline.extend(upper.into_iter().rev());
+        Self { outline, ..self }
     }
 
-    /// The corners of the band: along its lower edge, and back along its upper one.
-    fn outline(&self) -> impl Iterator<Item = Point> {
-        let lower = self.band.iter().map(|&(x, (low, _))| (x, low));
-        lower.chain(self.band.iter().rev().map(|&(x, (_, high))| (x, high)))
+    /// Shades a band whose spread is along x, given as `(y, (low, high))`.
+    #[must_use]
+    pub fn band_across(self, band: impl IntoIterator<Item = (f64, (f64, f64))>) -> Self {
+        let mut series = self.band(band);
+        series
+            .outline
+            .iter_mut()
+            .for_each(|corner| *corner = (corner.1, corner.0));
+        series
     }
 
     fn stroke(&self, canvas: &mut Canvas, index: usize, pixels: &[Point]) {
@@ -132,11 +140,13 @@ impl LinePlot {
         });
 
         let shown = |&(x, y): &Point| self.x.shows(x) && self.y.shows(y);
+        // A band that an axis cannot hold ends at the plot's edge.
+        let finite = |&(x, y): &Point| x.is_finite() && y.is_finite();
         let all = || {
             let points = self
                 .series
                 .iter()
-                .flat_map(|series| series.points.iter().copied().chain(series.outline()));
+                .flat_map(|series| series.points.iter().chain(&series.outline).copied());
             points.filter(shown)
         };
         let x = self.x.fit(all().map(|point| point.0));
@@ -154,7 +164,7 @@ impl LinePlot {
 
         let pixel = |point: Point| (x.place(point.0, area.across), y.place(point.1, area.up));
         for (index, series) in self.series.iter().enumerate() {
-            let outline = thinned(series.outline().filter(shown).map(pixel));
+            let outline = thinned(series.outline.iter().copied().filter(finite).map(pixel));
             if !outline.is_empty() {
                 let (path, colour) = (path(&outline, false), colour(index));
                 canvas.add(format_args!(
@@ -190,7 +200,7 @@ fn path(pixels: &[Point], steps: bool) -> String {
     pixels.iter().enumerate().map(segment).collect()
 }
 
-fn mark(canvas: &mut Canvas, series: usize, (x, y): Point) {
+pub(crate) fn mark(canvas: &mut Canvas, series: usize, (x, y): Point) {
     const SHAPES: [&str; 5] = [
         "m-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0",
         "m-3.5-3.5h7v7h-7",

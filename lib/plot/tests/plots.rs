@@ -60,13 +60,31 @@ fn bar_lengths_follow_the_axis() {
         bars.map(|bar| bar.attribute("width").unwrap().parse().unwrap())
             .collect::<Vec<f64>>()
     };
-    for (axis, ratio) in [(Axis::linear(""), 100.0), (Axis::log(""), 3.0)] {
-        let lengths = lengths(axis);
-        assert!(
-            (lengths[1] / lengths[0] / ratio - 1.0).abs() < 0.01,
-            "{lengths:?}"
-        );
-    }
+    let linear = lengths(Axis::linear(""));
+    assert!(
+        (linear[1] / linear[0] / 100.0 - 1.0).abs() < 0.01,
+        "{linear:?}"
+    );
+    assert!(
+        lengths(Axis::log("")).is_empty(),
+        "a logarithmic axis has dots"
+    );
+}
+
+#[test]
+fn a_value_is_written_where_it_lies_and_not_at_its_whisker() {
+    let svg = BarChart::new("", Axis::linear(""))
+        .bar("a", "", Bar::with_spread(41.0, 30.0, 100.0))
+        .to_svg();
+    let document = Document::parse(&svg).unwrap();
+    let x = |text| {
+        let mut nodes = document
+            .descendants()
+            .filter(|node| node.has_tag_name("text"));
+        let node = nodes.find(|node| node.text() == Some(text)).unwrap();
+        node.attribute("x").unwrap().parse::<f64>().unwrap()
+    };
+    assert!((x("41") - (x("40") + (x("60") - x("40")) / 20.0)).abs() < 0.2);
 }
 
 #[test]

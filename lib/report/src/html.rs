@@ -31,8 +31,9 @@ pub fn table(grid: &Grid) -> String {
         format!("<tr>{}</tr>\n", cells.collect::<String>())
     };
     let body: String = grid.rows.iter().map(|cells| row(cells, "td")).collect();
+    let class = if grid.header.len() > 9 { " wide" } else { "" };
     format!(
-        "<div class=\"scroll\"><table>\n{}{body}</table></div>",
+        "<div class=\"scroll{class}\"><table>\n{}{body}</table></div>",
         row(&grid.header, "th")
     )
 }

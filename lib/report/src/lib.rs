@@ -3,6 +3,8 @@
 
 mod grid;
 pub mod html;
+mod map;
+mod placing;
 pub mod topology;
 
 pub use grid::{Grid, aligned, decimals, figure, grouped};

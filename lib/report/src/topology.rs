@@ -1,9 +1,10 @@
-//! A drawing of a network, in columns by distance from one node.
+//! A drawing of a network, in columns by distance from one node, or as a map.
 
 use std::collections::VecDeque;
 use std::fmt::Write;
 
 use crate::html::escape;
+pub use crate::map::draw_map;
 
 const ROW: f64 = 72.0;
 const BOX_HEIGHT: f64 = 28.0;
@@ -31,13 +32,13 @@ pub struct Edge {
 }
 
 #[derive(Clone, Copy)]
-struct Area {
-    centre: (f64, f64),
-    size: (f64, f64),
+pub(crate) struct Area {
+    pub centre: (f64, f64),
+    pub size: (f64, f64),
 }
 
 impl Area {
-    fn overlaps(&self, other: &Self) -> bool {
+    pub fn overlaps(&self, other: &Self) -> bool {
         2.0 * (self.centre.0 - other.centre.0).abs() < self.size.0 + other.size.0
             && 2.0 * (self.centre.1 - other.centre.1).abs() < self.size.1 + other.size.1
     }
