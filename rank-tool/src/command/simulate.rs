@@ -3,8 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use pbgp_ranking::model;
-use pbgp_ranking::synthetic::{self, Rng, draw_counts};
+use pbgp_ranking::synthetic::{self, drawn_ro};
 use serde::Serialize;
 
 use super::model::{Scenario, ScenarioOptions};
@@ -46,7 +45,15 @@ impl Arguments {
         let mut scenario = self.scenario.load()?;
         let samples = *scenario.samples.get_or_insert(DEFAULT_SAMPLES);
         let mut rng = synthetic::rng(self.seed);
-        let spread = Spread::of((0..self.draws).map(|_| draw(&scenario, samples, &mut rng)));
+        let spread = Spread::of((0..self.draws).map(|_| {
+            drawn_ro(
+                &scenario.bytes,
+                &scenario.packets,
+                scenario.prefixes,
+                samples,
+                &mut rng,
+            )
+        }));
         let model_ro = scenario.ro(Some(samples as f64));
         Ok(Simulation {
             scenario,
@@ -58,44 +65,6 @@ impl Arguments {
             deviation: spread.mean / model_ro - 1.0,
         })
     }
-}
-
-/// The RO, on the true traffic, of a rank made from one sample.
-///
-/// Prefixes that the sample cannot tell apart share their mean place. Leaving them in the order
-/// of the scenario would hand the rank the truth.
-fn draw(scenario: &Scenario, samples: u64, rng: &mut Rng) -> f64 {
-    struct Seen {
-        estimate: f64,
-        share: f64,
-    }
-    let counts = draw_counts(&scenario.packets, samples, rng);
-    let (mut seen, mut unseen_share) = (Vec::new(), 0.0);
-    for ((count, &share), packet_share) in counts
-        .into_iter()
-        .zip(&scenario.bytes)
-        .zip(&scenario.packets)
-    {
-        if count == 0 {
-            unseen_share += share;
-        } else {
-            let packet_size = share / packet_share;
-            seen.push(Seen {
-                estimate: count as f64 * packet_size,
-                share,
-            });
-        }
-    }
-    seen.sort_by(|a, b| b.estimate.total_cmp(&a.estimate));
-
-    let mut mean_place = unseen_share * model::unranked_place(seen.len(), scenario.prefixes);
-    let mut ahead = 0;
-    for equals in seen.chunk_by(|a, b| a.estimate == b.estimate) {
-        let share: f64 = equals.iter().map(|prefix| prefix.share).sum();
-        mean_place += share * model::unranked_place(ahead, ahead + equals.len());
-        ahead += equals.len();
-    }
-    model::ro_of_mean_place(mean_place, scenario.prefixes)
 }
 
 impl Report for Simulation {

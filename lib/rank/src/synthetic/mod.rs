@@ -4,7 +4,7 @@ mod table;
 mod traffic;
 
 pub use table::{MAX_GENERATED_PREFIXES, generate_table};
-pub use traffic::{MEAN_PACKET_BYTES, Traffic, draw_counts};
+pub use traffic::{MEAN_PACKET_BYTES, Traffic, draw_counts, drawn_ro};
 
 /// The random generator behind everything synthetic; its output is the same on every platform.
 pub type Rng = rand_pcg::Pcg64Mcg;

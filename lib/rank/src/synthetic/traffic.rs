@@ -63,6 +63,46 @@ fn entry(prefix: IpNet, packets: u64) -> Entry {
     Entry::counted(prefix, packets.saturating_mul(MEAN_PACKET_BYTES), packets)
 }
 
+/// The RO, on the true traffic, of a rank made from one sample.
+///
+/// Prefixes that the sample cannot tell apart share their mean place. Leaving them in the order
+/// of `bytes` would hand the rank the truth.
+pub fn drawn_ro(
+    bytes: &[f64],
+    packets: &[f64],
+    prefixes: usize,
+    samples: u64,
+    rng: &mut Rng,
+) -> f64 {
+    struct Seen {
+        estimate: f64,
+        share: f64,
+    }
+    let counts = draw_counts(packets, samples, rng);
+    let (mut seen, mut unseen_share) = (Vec::new(), 0.0);
+    for ((count, &share), packet_share) in counts.into_iter().zip(bytes).zip(packets) {
+        if count == 0 {
+            unseen_share += share;
+        } else {
+            let packet_size = share / packet_share;
+            seen.push(Seen {
+                estimate: count as f64 * packet_size,
+                share,
+            });
+        }
+    }
+    seen.sort_by(|a, b| b.estimate.total_cmp(&a.estimate));
+
+    let mut mean_place = unseen_share * model::unranked_place(seen.len(), prefixes);
+    let mut ahead = 0;
+    for equals in seen.chunk_by(|a, b| a.estimate == b.estimate) {
+        let share: f64 = equals.iter().map(|prefix| prefix.share).sum();
+        mean_place += share * model::unranked_place(ahead, ahead + equals.len());
+        ahead += equals.len();
+    }
+    model::ro_of_mean_place(mean_place, prefixes)
+}
+
 /// How `samples` independent draws fall on `weights`: an exact multinomial, in time that does not
 /// grow with `samples`. Each weight takes a binomial part of the draws still left.
 pub fn draw_counts(weights: &[f64], samples: u64, rng: &mut Rng) -> Vec<u64> {

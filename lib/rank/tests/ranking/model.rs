@@ -1,4 +1,4 @@
-use pbgp_ranking::flap::mean_time_to_flap;
+use pbgp_ranking::flap::{self, Congested, Timers, mean_time_to_flap};
 use pbgp_ranking::model::{self, Outage};
 
 #[test]
@@ -48,4 +48,43 @@ fn the_flap_formula_gives_the_published_figures() {
     assert_eq!(mean_time_to_flap(0.0, 4.0, 180.0), f64::INFINITY);
     assert!(mean_time_to_flap(1.0, 0.0, 180.0).is_nan());
     assert!(mean_time_to_flap(1.0, 4.0, f64::INFINITY).is_nan());
+}
+
+#[test]
+fn the_ospf_formula_gives_the_five_published_figures() {
+    for (overload, seconds) in [
+        (0.25, 2600.0),
+        (0.5, 600.0),
+        (1.0, 200.0),
+        (2.0, 97.5),
+        (4.0, 64.06),
+    ] {
+        let found = flap::ospf_time_to_flap(overload, 10.0);
+        assert!((found - seconds).abs() < 0.006, "{found} for {seconds}");
+    }
+    assert_eq!(flap::ospf_time_to_recover(1.0, 10.0), 20.0);
+}
+
+#[test]
+fn the_rebuilt_recovery_model_is_as_near_the_published_one_as_it_says() {
+    for (way, published, least) in [
+        (
+            Congested::ClientToServer,
+            [107.0, 189.0, 452.0, 1452.0],
+            0.76,
+        ),
+        (Congested::ServerToClient, [89.0, 129.0, 239.0, 546.0], 0.96),
+    ] {
+        for (overload, seconds) in [0.5, 1.0, 2.0, 4.0].into_iter().zip(published) {
+            let found = flap::mean_time_to_recover(overload, 4.0, Timers::PUBLISHED, way);
+            assert!(
+                (least..=1.0).contains(&(found / seconds)),
+                "{found} for {seconds}"
+            );
+        }
+        assert_eq!(
+            flap::mean_time_to_recover(0.0, 4.0, Timers::PUBLISHED, way),
+            68.0
+        );
+    }
 }

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use pbgp_ranking::{Metric, Rank};
+use pbgp_ranking::{Metric, Rank, model};
 use serde::Serialize;
 
 use super::measure::Measurement;
@@ -68,6 +68,8 @@ pub struct Rate {
     samples: u64,
     ranked: usize,
     pub ro: Spread,
+    /// What the model expects of so many samples, for Zipf's law as fitted to the interval.
+    pub model_ro: Option<f64>,
 }
 
 /// The bins of one later period as long as the measuring interval: with the defaults, one day.
@@ -122,6 +124,15 @@ impl Findings {
                 spread(&|bin| Some(bin.parts[index])),
             )
         });
+        let traffic = |metric| {
+            rank.entries()
+                .map(|entry| entry.count(metric).unwrap_or(0) as f64)
+                .collect::<Vec<_>>()
+        };
+        let [alpha, packet_alpha] = [Metric::Bytes, Metric::Packets]
+            .map(|metric| Some(Observations::new(traffic(metric), prefixes)?.whole().alpha));
+        let fitted = (alpha.zip(packet_alpha))
+            .map(|alphas| <[f64; 2]>::from(alphas).map(|alpha| model::zipf(prefixes, alpha)));
         let rates = measurement
             .sampled
             .iter()
@@ -131,6 +142,9 @@ impl Findings {
                 samples: sampled.samples,
                 ranked: sampled.tally.bytes().len(),
                 ro: spread(&|bin| Some(bin.sampled[index])),
+                model_ro: (fitted.as_ref()).map(|[bytes, packets]| {
+                    model::sampled_ro(bytes, packets, sampled.samples as f64)
+                }),
             });
         let blend_bins = bins.iter().filter(|bin| bin.blends.is_some()).count();
         let blends = blend::WEIGHTS
@@ -140,12 +154,6 @@ impl Findings {
                 weight,
                 ro: spread(&|bin| Some(bin.blends.as_ref()?[index])),
             });
-        let traffic = |metric| {
-            rank.entries()
-                .map(|entry| entry.count(metric).unwrap_or(0) as f64)
-                .collect::<Vec<_>>()
-        };
-        let alpha = |metric| Some(Observations::new(traffic(metric), prefixes)?.whole().alpha);
         Self {
             totals,
             prefixes,
@@ -156,8 +164,8 @@ impl Findings {
             bin_seconds: design.bin.as_secs_f64(),
             recent_seconds: design.recent.as_secs_f64(),
             seed: design.seed,
-            alpha: alpha(Metric::Bytes),
-            packet_alpha: alpha(Metric::Packets),
+            alpha,
+            packet_alpha,
             carrying: Carrying::of(&traffic(Metric::Bytes)),
             intervals: parts
                 .chain([interval(

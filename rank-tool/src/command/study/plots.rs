@@ -46,7 +46,7 @@ pub fn all(findings: &Findings) -> [(&'static str, String); 4] {
 
 fn intervals(findings: &Findings) -> BarChart {
     let bar = |ro: Spread| Bar::with_spread(ro.mean, ro.p5, ro.p95);
-    let mut chart = BarChart::new("RO by measuring interval", Axis::linear("RO"));
+    let mut chart = BarChart::new("RO by measuring interval", Axis::log("RO"));
     for interval in &findings.intervals {
         chart = chart.bar(&interval.name, "rank", bar(interval.ro));
     }
@@ -66,14 +66,17 @@ fn sampling(findings: &Findings) -> LinePlot {
     };
     let level =
         |name, ro: Spread| Series::line(name, points().map(|(rate, _)| (rate, ro.mean))).dashed();
+    let model =
+        (findings.rates.iter()).filter_map(|rate| Some((f64::from(rate.rate), rate.model_ro?)));
     LinePlot::new(
         "RO by sampling rate",
         Axis::log("packets sampled a second"),
-        linear_ro(),
+        Axis::log("RO"),
     )
     .series(with_band("sampled rank", points()))
     .series(level("lower bound", findings.whole.lower_bound))
     .series(level("every packet counted", findings.whole.ro))
+    .series(Series::line("model, for the fitted Zipf law", model).dashed())
 }
 
 fn validity(findings: &Findings) -> LinePlot {
@@ -93,7 +96,7 @@ fn validity(findings: &Findings) -> LinePlot {
         )
     };
     let ages = Axis::linear(format!("{unit} since the measuring interval")).including(0.0);
-    LinePlot::new("RO by the age of the rank", ages, linear_ro())
+    LinePlot::new("RO by the age of the rank", ages, Axis::log("RO"))
         .series(series("rank", |all| Some(all.ro)))
         .series(series("lower bound", |all| Some(all.lower_bound)).dashed())
         .series(series("TIDR", |all| all.tidr))
@@ -109,14 +112,10 @@ fn blend(findings: &Findings) -> LinePlot {
     LinePlot::new(
         "RO with recent traffic blended in",
         weights.including(0.0).including(1.0),
-        linear_ro(),
+        Axis::log("RO"),
     )
     .series(with_band("blended rank", points()))
     .series(Series::line("lower bound", bound).dashed())
-}
-
-fn linear_ro() -> Axis {
-    Axis::linear("RO").including(0.0)
 }
 
 fn with_band(name: &str, points: impl Iterator<Item = (f64, Spread)> + Clone) -> Series {
