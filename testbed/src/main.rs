@@ -12,9 +12,11 @@ mod failover;
 mod measure;
 mod network;
 mod page;
+mod papers;
 mod programs;
 mod results;
 mod scale;
+mod series;
 mod study;
 mod workload;
 

@@ -47,34 +47,39 @@ fn find_pbgpd(chosen: Option<&Path>) -> Result<PathBuf> {
             .canonicalize()
             .with_context(|| format!("--pbgpd {}", path.display()));
     }
+    companion("pbgpd").context("give --pbgpd, or build it")
+}
+
+/// The project's program `name`.
+pub fn companion(name: &str) -> Result<PathBuf> {
     let own = env::current_exe().context("cannot find this program's own file")?;
-    let sibling = own.with_file_name("pbgpd");
+    let sibling = own.with_file_name(name);
     // `cargo run` builds only the package that it runs.
     let run_by_cargo =
         env::var_os("CARGO_PKG_NAME").is_some_and(|name| name == env!("CARGO_PKG_NAME"));
     if let Some(cargo) = env::var_os("CARGO").filter(|_| run_by_cargo) {
-        build_pbgpd(Command::new(cargo), &own)?;
+        build(Command::new(cargo), name, &own)?;
     }
     if sibling.is_file() {
         return Ok(sibling);
     }
-    pbgp_lab::tool("pbgpd").ok().with_context(|| {
+    pbgp_lab::tool(name).ok().with_context(|| {
         format!(
-            "pbgpd is neither at {} nor on PATH: run `cargo build --release`, or give --pbgpd",
+            "{name} is neither at {} nor on PATH: run `cargo build --release`",
             sibling.display()
         )
     })
 }
 
-/// Builds it into the directory of `own`, with the same profile.
-fn build_pbgpd(mut cargo: Command, own: &Path) -> Result<()> {
+/// Builds `name` into the directory of `own`, with the same profile.
+fn build(mut cargo: Command, name: &str, own: &Path) -> Result<()> {
     let directory = own.parent().context("this program has no directory")?;
     let profile = directory
         .file_name()
         .filter(|&name| name != "debug")
         .unwrap_or("dev".as_ref());
     cargo
-        .args(["build", "--package", "pbgpd", "--profile"])
+        .args(["build", "--workspace", "--bin", name, "--profile"])
         .arg(profile);
     cargo
         .arg("--manifest-path")
@@ -88,7 +93,7 @@ fn build_pbgpd(mut cargo: Command, own: &Path) -> Result<()> {
     blocked.thread_set_mask()?;
     ensure!(
         status.context("cannot run cargo")?.success(),
-        "cannot build pbgpd"
+        "cannot build {name}"
     );
     Ok(())
 }

@@ -64,7 +64,7 @@ fn first_file(
 fn package_of(name: &str) -> &str {
     match name {
         "bird" | "birdc" => "bird2",
-        "frr-bfdd" | "frr-bgpd" | "frr-ospfd" | "frr-zebra" | "vtysh" => "frr",
+        "frr-bfdd" | "frr-bgpd" | "frr-ospfd" | "frr-staticd" | "frr-zebra" | "vtysh" => "frr",
         "nft" => "nftables",
         "ip" | "tc" => "iproute2",
         "gobgp" => "gobgpd",

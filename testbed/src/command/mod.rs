@@ -8,6 +8,7 @@ mod endurance;
 mod entrant;
 mod list;
 mod live;
+mod papers;
 mod run;
 mod scale;
 
@@ -31,9 +32,11 @@ pub enum Command {
     Demo(demo::Demo),
     /// Run an experiment's arms, and write tables and a report
     Run(run::Run),
+    /// Regenerate the published figures and tables, into one report
+    Papers(papers::Papers),
     /// Measure pbgpd beside other daemons in four failures
     Compare(compare::Compare),
-    /// Time how long a BGP session lasts on an overloaded link
+    /// Time how long a BGP session or an OSPF adjacency lasts on an overloaded link
     Congestion(congestion::Congestion),
     /// Measure one router with many feeds, clients and neighbors, beside other daemons
     Scale(scale::Scale),
@@ -66,6 +69,7 @@ impl Command {
         match self {
             Self::Demo(demo) => demo.execute(),
             Self::Run(run) => run.execute(),
+            Self::Papers(papers) => papers.execute(),
             Self::Compare(compare) => compare.execute(),
             Self::Congestion(congestion) => congestion.execute(),
             Self::Scale(scale) => scale.execute(),

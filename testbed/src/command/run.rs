@@ -1,17 +1,14 @@
-//! `run`: every arm of an experiment, in turn and again, with results kept after each run.
+//! `run`: the arms of some experiments, with a table and a report for each.
 
-use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
-use pbgp_experiment::{Arm, Experiment, TableSource};
-use pbgp_lab::Daemon;
+use pbgp_experiment::{Arm, Experiment};
 
-use super::{Setup, in_namespaces, json, print, require_namespaces, runs_parser};
-use crate::network::Plan;
-use crate::results::{self, Store, Summary, outage_grid, summary_grid};
-use crate::study::{Progress, Study};
+use super::{Setup, json, print, require_namespaces, runs_parser};
+use crate::results::{self, outage_grid, summary_grid};
+use crate::series::{self, plans};
+use crate::study::Study;
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -62,54 +59,21 @@ impl Run {
     }
 
     fn run(&self, experiment: &Experiment) -> Result<()> {
-        let (arms, plans) = (&experiment.arms, plans(experiment));
+        let plans = plans(experiment);
         let is_alone = self.experiments.len() == 1;
         let study = Study::prepare(&plans, self.setup.pbgpd.as_deref(), self.setup.seed)?;
-        let conditions = study.conditions()?;
         let directory = match &self.out {
             Some(out) if is_alone => out.clone(),
             Some(out) => out.join(&experiment.name),
             None => new_directory(&experiment.name),
         };
-        let store = Store::open(&directory, setup_of(experiment, &study))?;
-
-        let (mut runs, mut pending) = (Vec::new(), Vec::new());
-        for number in 0..self.runs {
-            for &plan in &plans {
-                match store.finished(plan.arm, number) {
-                    Some(run) => runs.push(run),
-                    None => pending.push((plan, number)),
-                }
-            }
-        }
-        match runs.len() {
-            0 if !is_alone => eprintln!("Results go to {}.", directory.display()),
-            0 => eprintln!(
-                "Results go to {0}; after an interruption, --out {0} resumes.",
+        if is_alone {
+            eprintln!(
+                "After an interruption, --out {} resumes.",
                 directory.display()
-            ),
-            kept => eprintln!(
-                "Resuming: {} holds {kept} finished runs.",
-                directory.display()
-            ),
+            );
         }
-        let publish = |runs: &[results::Run]| -> Result<Summary> {
-            let summary = Summary::of(experiment, conditions.clone(), arms, runs);
-            store.write("results.json", &json(&summary)?)?;
-            store.write("results.csv", &results::csv(&summary))?;
-            store.write("report.html", &results::html(experiment, &summary))?;
-            Ok(summary)
-        };
-        let mut progress = Progress::new(pending.len());
-        for (plan, number) in pending {
-            let title = format!("{}, arm {}, run {}", experiment.name, plan.arm, number + 1);
-            progress.begin(&title);
-            let run = study.run(plan, number).context(title)?;
-            store.keep(&run)?;
-            runs.push(run);
-            publish(&runs)?;
-        }
-        let summary = publish(&runs)?;
+        let summary = series::complete(experiment, &study, self.runs, &directory)?;
         eprintln!("The report is {}.", directory.join("report.html").display());
         if self.json {
             print(json(&summary)?)
@@ -150,39 +114,7 @@ impl Run {
     }
 }
 
-fn plans(experiment: &Experiment) -> Vec<Plan<'_>> {
-    let arms = experiment.arms.iter();
-    arms.map(|&arm| in_namespaces(experiment, arm)).collect()
-}
-
 fn new_directory(name: &str) -> PathBuf {
     let mut candidates = (1..).map(|number: u64| PathBuf::from(format!("results/{name}-{number}")));
     candidates.find(|path| !path.exists()).unwrap_or_default()
-}
-
-/// All that a run depends on, apart from its arm and number. Files are known by size and time.
-fn setup_of(experiment: &Experiment, study: &Study) -> impl std::hash::Hash {
-    let stamp = |path: &Path| -> Option<(u64, SystemTime)> {
-        let metadata = fs::metadata(path).ok()?;
-        Some((metadata.len(), metadata.modified().ok()?))
-    };
-    let table = match &experiment.table {
-        TableSource::File(path) => stamp(path),
-        TableSource::Generated { .. } => None,
-    };
-    let traffic = [&experiment.traffic.files, &experiment.traffic.rank_from];
-    let traffic = traffic.map(|files| files.iter().map(|file| stamp(file)).collect::<Vec<_>>());
-    let pbgpd = study
-        .programs
-        .get(Daemon::Pbgpd)
-        .ok()
-        .and_then(|program| stamp(program.path()));
-    (
-        experiment.source.clone(),
-        study.seed,
-        study.routes.len(),
-        table,
-        traffic,
-        pbgpd,
-    )
 }

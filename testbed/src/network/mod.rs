@@ -15,7 +15,9 @@ pub use activity::Activity;
 use anyhow::{Context, Result, anyhow, ensure};
 pub use link::{Link, eventually, host};
 use pbgp_experiment::FailureKind;
-use pbgp_lab::{BfdResponder, Daemon, Neighbor, Router, Script, scratch_directory, wait_until};
+use pbgp_lab::{
+    BfdResponder, Daemon, Neighbor, Router, RouterConfig, Script, scratch_directory, wait_until,
+};
 use pbgp_ranking::Rank;
 use pbgp_wire::Family;
 pub use plan::Plan;
@@ -66,6 +68,17 @@ impl<'a> Network<'a> {
         rank: &Rank,
         programs: &Programs,
     ) -> Result<Self> {
+        Self::start_with(plan, routes, rank, programs, |_, _| {})
+    }
+
+    /// The same, where `adjust` may change each router's configuration.
+    pub fn start_with(
+        plan: Plan<'a>,
+        routes: &'a Routes,
+        rank: &Rank,
+        programs: &Programs,
+        adjust: impl Fn(usize, &mut RouterConfig),
+    ) -> Result<Self> {
         let (experiment, families) = (plan.experiment, routes.families());
         let wiring = Wiring::build(experiment, plan.isolation, &families)?;
         let files = Files(scratch_directory()?);
@@ -76,7 +89,8 @@ impl<'a> Network<'a> {
 
         let mut routers = Vec::new();
         for (index, router) in experiment.routers.iter().enumerate() {
-            let config = plan.config(index, &wiring, &families, &files);
+            let mut config = plan.config(index, &wiring, &families, &files);
+            adjust(index, &mut config);
             let started = programs
                 .get(plan.daemon(index))?
                 .start(&wiring.routers[index], &config);

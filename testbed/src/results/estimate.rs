@@ -1,5 +1,8 @@
 //! A mean over runs, with its 95% confidence interval.
 
+use std::fmt;
+
+use pbgp_report::{decimals, figure};
 use serde::Serialize;
 
 /// Student's t at 97.5%, for 1 to 10 degrees of freedom.
@@ -12,6 +15,8 @@ pub struct Estimate {
     pub mean: f64,
     /// Half the width of the interval. One run has none.
     pub margin: Option<f64>,
+    #[serde(skip)]
+    least: f64,
 }
 
 impl Estimate {
@@ -26,13 +31,37 @@ impl Estimate {
         let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
         let margin =
             (freedom > 0).then(|| student_t(freedom) * (squares / freedom as f64 / count).sqrt());
-        Some(Self { mean, margin })
+        let least = values.into_iter().fold(f64::INFINITY, f64::min);
+        Some(Self {
+            mean,
+            margin,
+            least,
+        })
     }
 
-    /// The interval. Nothing that is estimated here can be negative.
+    /// The interval. Nothing that is estimated here can be negative, so one that would reach zero
+    /// begins at the least run.
     pub fn bounds(self) -> Option<(f64, f64)> {
-        self.margin
-            .map(|margin| ((self.mean - margin).max(0.0), self.mean + margin))
+        let margin = self.margin?;
+        let low = if margin < self.mean {
+            self.mean - margin
+        } else {
+            self.least
+        };
+        Some((low, self.mean + margin))
+    }
+}
+
+impl fmt::Display for Estimate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&figure(self.mean))?;
+        match self.margin.zip(self.bounds()) {
+            None => Ok(()),
+            Some((margin, _)) if margin < self.mean || margin == 0.0 => {
+                write!(f, " ±{margin:.*}", decimals(self.mean))
+            }
+            Some((_, (low, high))) => write!(f, " ({} to {})", figure(low), figure(high)),
+        }
     }
 }
 
@@ -61,6 +90,13 @@ mod tests {
         assert!((student_t(19) - 2.093).abs() < 0.002);
         assert_eq!(Estimate::of([1.0]).unwrap().margin, None);
         assert_eq!(Estimate::of([]), None);
+    }
+
+    #[test]
+    fn no_interval_reaches_below_zero() {
+        let shown = |values: [f64; 3]| Estimate::of(values).unwrap().to_string();
+        assert_eq!(shown([9.0, 10.0, 11.0]), "10.0 ±2.5");
+        assert_eq!(shown([1.0, 2.0, 27.0]), "10.0 (1.00 to 46.6)");
     }
 
     #[test]

@@ -13,14 +13,14 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 pub use csv::csv;
-pub use estimate::median;
+pub use estimate::{Estimate, median};
 pub use html::html;
 use pbgp_experiment::{Experiment, FailureKind};
-pub use plots::restored_plot;
+pub use plots::{Curve, bar, provenance, restored_plot};
 use serde::{Deserialize, Serialize};
-pub use store::Store;
-pub use summary::Summary;
-pub use table::{Grid, figure, outage_grid, summary_grid};
+pub use store::{Store, stamp};
+pub use summary::{PlaceSummary, Summary};
+pub use table::{Grid, figure, outage_grid, summary_grid, with_margin};
 
 use crate::measure::{Method, Observation, Profile};
 use crate::workload::Provenance;

@@ -3,37 +3,75 @@
 use pbgp_experiment::{Arm, RankKind};
 use pbgp_plot::{Axis, Bar, BarChart, LinePlot, Series};
 
-use super::estimate::Estimate;
+use super::estimate::{Estimate, median};
 use super::summary::ArmSummary;
 use super::{Conditions, Summary, figure};
 
-/// Traffic restored against time. Each curve holds the times of 0, 1, ... 100 percent.
+/// The times at which 0, 1, ... 100 percent was reached, over some runs.
+#[derive(Clone, Debug)]
+pub struct Curve(Vec<Vec<f64>>);
+
+impl Curve {
+    pub fn of<'a>(runs: impl Iterator<Item = &'a [f64]> + Clone) -> Self {
+        let at = |percent| {
+            runs.clone()
+                .filter_map(|run| run.get(percent).copied())
+                .collect()
+        };
+        Self((0..=100).map(at).collect())
+    }
+
+    /// The median run at each percent, in a band from the fastest to the slowest.
+    pub fn series(&self, name: impl Into<String>) -> Series {
+        let percents = || self.0.iter().zip((0..).map(f64::from));
+        let line = percents()
+            .filter_map(|(times, percent)| Some((median(times.iter().copied())?, percent)));
+        let band = percents()
+            .filter(|(times, _)| times.len() > 1)
+            .map(|(times, percent)| {
+                let times = || times.iter().copied();
+                (
+                    percent,
+                    (
+                        times().fold(f64::INFINITY, f64::min),
+                        times().fold(0.0, f64::max),
+                    ),
+                )
+            });
+        Series::line(name, line).band_across(band)
+    }
+}
+
+/// The share of `what` that is restored, against time.
 pub fn restored_plot(
     title: &str,
+    what: &str,
     conditions: &Conditions,
-    curves: impl IntoIterator<Item = (String, Vec<f64>)>,
+    curves: impl IntoIterator<Item = (String, Curve)>,
 ) -> String {
-    let axes = (
+    let plot = LinePlot::new(
+        title,
         Axis::log("milliseconds since the failure"),
-        Axis::linear("percent of traffic restored"),
+        Axis::linear(format!("percent of {what} restored")).including(0.0),
     );
-    let mut plot =
-        LinePlot::new(title, axes.0, axes.1.including(0.0)).subtitle(provenance(conditions));
-    for (name, times) in curves {
-        plot = plot.series(Series::line(
-            name,
-            times.into_iter().zip((0..).map(f64::from)),
-        ));
-    }
-    plot.to_svg()
+    let subtitle = format!(
+        "{}. The median run, and the range of all.",
+        provenance(conditions)
+    );
+    let add = |plot: LinePlot, (name, curve): (String, Curve)| plot.series(curve.series(name));
+    curves
+        .into_iter()
+        .fold(plot.subtitle(subtitle), add)
+        .to_svg()
 }
 
 pub(super) fn restored_at(summary: &Summary, place: &str) -> String {
     let curves = summary
         .at(place)
-        .map(|(arm, place)| (arm.name.clone(), place.curve_ms.clone()));
+        .map(|(arm, place)| (arm.name.clone(), place.traffic_restored.clone()));
     restored_plot(
         &format!("Traffic restored at {place}"),
+        "traffic",
         &summary.conditions,
         curves,
     )
@@ -88,7 +126,7 @@ pub(super) fn sampling_at(summary: &Summary, place: &str) -> Option<String> {
     let plot = LinePlot::new(
         title,
         Axis::log("packets sampled a second"),
-        Axis::linear("RO").including(0.0),
+        Axis::log("RO"),
     )
     .subtitle(provenance(&summary.conditions))
     .series(
@@ -100,7 +138,7 @@ pub(super) fn sampling_at(summary: &Summary, place: &str) -> Option<String> {
     Some(plot.to_svg())
 }
 
-pub(super) fn provenance(conditions: &Conditions) -> String {
+pub fn provenance(conditions: &Conditions) -> String {
     let Conditions {
         prefixes,
         table,
@@ -115,7 +153,7 @@ pub(super) fn provenance(conditions: &Conditions) -> String {
     )
 }
 
-fn bar(estimate: Option<Estimate>) -> Bar {
+pub fn bar(estimate: Option<Estimate>) -> Bar {
     match estimate.map(|estimate| (estimate.mean, estimate.bounds())) {
         Some((mean, Some((low, high)))) => Bar::with_spread(mean, low, high),
         Some((mean, None)) => mean.into(),

@@ -4,10 +4,13 @@ use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use pbgp_experiment::Arm;
 use pbgp_files::replace_file;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::{FORMAT_VERSION, Run};
 
@@ -48,6 +51,32 @@ impl Store {
         )
     }
 
+    /// What an earlier command kept as `name`, or else what `make` now gives.
+    pub fn once<T: Serialize + DeserializeOwned>(
+        &self,
+        name: &str,
+        make: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        #[derive(Serialize, Deserialize)]
+        struct Kept<T> {
+            format: u32,
+            value: T,
+        }
+        let path = self.runs.join(format!("{name}.json"));
+        let kept = fs::read(&path)
+            .ok()
+            .and_then(|bytes| serde_json::from_slice::<Kept<T>>(&bytes).ok());
+        if let Some(kept) = kept.filter(|kept| kept.format == FORMAT_VERSION) {
+            return Ok(kept.value);
+        }
+        let made = Kept {
+            format: FORMAT_VERSION,
+            value: make()?,
+        };
+        write(&path, &serde_json::to_string(&made)?)?;
+        Ok(made.value)
+    }
+
     /// Replaces one of the directory's documents.
     pub fn write(&self, name: &str, text: &str) -> Result<()> {
         write(&self.directory.join(name), text)
@@ -61,4 +90,10 @@ impl Store {
 fn write(path: &Path, text: &str) -> Result<()> {
     let written: io::Result<()> = replace_file(path, |file| file.write_all(text.as_bytes()));
     written.with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// What tells one version of a file from another.
+pub fn stamp(path: &Path) -> Option<(u64, SystemTime)> {
+    let metadata = fs::metadata(path).ok()?;
+    Some((metadata.len(), metadata.modified().ok()?))
 }

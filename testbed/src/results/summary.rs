@@ -6,7 +6,7 @@ use pbgp_experiment::{Arm, Experiment, Paper, RankKind};
 use serde::Serialize;
 
 use super::estimate::Estimate;
-use super::{Conditions, FORMAT_VERSION, Run};
+use super::{Conditions, Curve, FORMAT_VERSION, Run};
 use crate::measure::{Loops, Method, Observation, Profile};
 
 /// The sampling rate that the paper advises. Its arm is the headline, where there is one.
@@ -67,9 +67,10 @@ pub struct PlaceSummary {
     pub restored_90_ms: Option<Estimate>,
     pub restored_99_ms: Option<Estimate>,
     pub last_prefix_ms: Option<Estimate>,
-    /// The mean time by which 0, 1, ... 100 percent had recovered.
     #[serde(skip)]
-    pub curve_ms: Vec<f64>,
+    pub traffic_restored: Curve,
+    #[serde(skip)]
+    pub prefixes_restored: Curve,
 }
 
 impl Summary {
@@ -208,9 +209,11 @@ impl PlaceSummary {
             restored_90_ms: estimate(&|profile| profile.restored(90)),
             restored_99_ms: estimate(&|profile| profile.restored(99)),
             last_prefix_ms: estimate(&|profile| profile.last_ms),
-            curve_ms: (0..=100)
-                .filter_map(|percent| Some(estimate(&|profile| profile.restored(percent))?.mean))
-                .collect(),
+            traffic_restored: Curve::of(profiles.iter().map(|profile| &profile.restored_ms[..])),
+            prefixes_restored: Curve::of(
+                runs.iter()
+                    .filter_map(|run| Some(&run.at(place)?.plain.restored_ms[..])),
+            ),
         }
     }
 

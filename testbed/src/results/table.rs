@@ -1,19 +1,12 @@
 //! Tables of figures, for the terminal and for the report.
 
-use pbgp_report::decimals;
 pub use pbgp_report::{Grid, figure};
 
 use super::Summary;
 use super::estimate::Estimate;
 
-pub(super) fn with_margin(estimate: Option<Estimate>) -> String {
-    match estimate {
-        Some(Estimate {
-            mean,
-            margin: Some(margin),
-        }) => format!("{} ±{margin:.*}", figure(mean), decimals(mean)),
-        _ => mean(estimate),
-    }
+pub fn with_margin(estimate: Option<Estimate>) -> String {
+    estimate.map_or("-".into(), |estimate| estimate.to_string())
 }
 
 pub(super) fn mean(estimate: Option<Estimate>) -> String {

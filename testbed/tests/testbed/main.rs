@@ -6,6 +6,7 @@ mod congestion;
 mod endurance;
 mod live;
 mod mechanisms;
+mod papers;
 mod run;
 mod scale;
 

@@ -74,7 +74,7 @@ impl BfdResponder {
     }
 }
 
-fn launch(router: &mut Router, config: &str, is_recovering: bool) -> Result<()> {
+pub(super) fn launch(router: &mut Router, config: &str, is_recovering: bool) -> Result<()> {
     let file = router.write("bird.conf", config)?;
     let mut command = router.command();
     command

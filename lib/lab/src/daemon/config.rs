@@ -26,6 +26,8 @@ pub struct RouterConfig {
     pub paper_order: bool,
     /// Where it logs each change of best path. Only pbgpd can.
     pub decision_log: Option<PathBuf>,
+    /// The directory where it logs UPDATEs and IGP costs. Only pbgpd can.
+    pub update_log: Option<PathBuf>,
     /// TOML that defines the policy `import`, which then judges the routes taken from other ASes.
     /// Only pbgpd takes it.
     pub import_policy: Option<String>,
@@ -127,6 +129,7 @@ impl RouterConfig {
             rank_file: None,
             paper_order: false,
             decision_log: None,
+            update_log: None,
             import_policy: None,
             is_recovering: false,
             networks: Vec::new(),

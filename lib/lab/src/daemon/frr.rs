@@ -12,13 +12,7 @@ use crate::{Result, tool};
 const ZEBRA_SOCKET: &str = "zserv.api";
 
 pub(super) fn start(router: &mut Router, config: &RouterConfig) -> Result<()> {
-    router.write("vtysh.conf", "")?;
-    let mut zebra = Command::new(tool("frr-zebra")?);
-    // The receive buffer that Debian's /etc/frr/daemons gives it.
-    zebra.args(["--nl-bufsize", "90000000"]);
-    start_part(router, zebra, "zebra", "")?;
-    router.wait_for_file(ZEBRA_SOCKET)?;
-
+    start_zebra(router)?;
     if config.uses_bfd() {
         let mut bfdd = Command::new(tool("frr-bfdd")?);
         bfdd.arg("--bfdctl").arg(router.file("bfdd.sock"));
@@ -35,6 +29,34 @@ pub(super) fn start(router: &mut Router, config: &RouterConfig) -> Result<()> {
         bgpd.args(["--bgp_port", &address.port().to_string()]);
     }
     start_part(router, bgpd, "bgpd", &render(config))
+}
+
+/// bgpd reads the whole of `config`, and passes over the lines that are not its own.
+pub(super) fn launch(router: &mut Router, config: &str) -> Result<()> {
+    start_zebra(router)?;
+    start_part(
+        router,
+        Command::new(tool("frr-staticd")?),
+        "staticd",
+        &static_routes(config),
+    )?;
+    let mut bgpd = router.command();
+    bgpd.arg("--skip_runas");
+    start_part(router, bgpd, "bgpd", config)
+}
+
+fn static_routes(config: &str) -> String {
+    let is_route = |line: &&str| line.starts_with("ip route ") || line.starts_with("ipv6 route ");
+    config.split_inclusive('\n').filter(is_route).collect()
+}
+
+fn start_zebra(router: &mut Router) -> Result<()> {
+    router.write("vtysh.conf", "")?;
+    let mut zebra = Command::new(tool("frr-zebra")?);
+    // The receive buffer that Debian's /etc/frr/daemons gives it.
+    zebra.args(["--nl-bufsize", "90000000"]);
+    start_part(router, zebra, "zebra", "")?;
+    router.wait_for_file(ZEBRA_SOCKET)
 }
 
 impl Router {

@@ -160,6 +160,18 @@ impl Program {
         Ok(version.unwrap_or("of unknown version").into())
     }
 
+    /// Starts a router from a configuration in its own language. That of pbgpd names no control socket.
+    pub fn start_with(&self, namespace: &Namespace, config: &str) -> Result<Router> {
+        let mut router = Router::unstarted(self, namespace)?;
+        match self.daemon {
+            Daemon::Pbgpd => pbgpd::launch(&mut router, config),
+            Daemon::Bird => bird::launch(&mut router, config, false),
+            Daemon::Frr => frr::launch(&mut router, config),
+            other => other.refuse(true, "a written configuration"),
+        }?;
+        Ok(router)
+    }
+
     /// Starts a router, and waits until it answers on its control socket.
     pub fn start(&self, namespace: &Namespace, config: &RouterConfig) -> Result<Router> {
         let daemon = self.daemon;
@@ -167,6 +179,7 @@ impl Program {
             daemon.refuse(config.rank_file.is_some(), "a rank")?;
             daemon.refuse(config.import_policy.is_some(), "a policy in TOML")?;
             daemon.refuse(config.decision_log.is_some(), "a decision log")?;
+            daemon.refuse(config.update_log.is_some(), "a log of IGP costs")?;
             daemon.refuse(config.fast_reroute, "fast reroute")?;
             daemon.refuse(config.predictive_reroute, "predictive reroute")?;
             for neighbor in &config.neighbors {

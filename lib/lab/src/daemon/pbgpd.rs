@@ -1,6 +1,5 @@
 //! pbgpd.
 
-use std::path::Path;
 use std::process::Command;
 
 use super::config::Lines;
@@ -15,7 +14,15 @@ pub(super) fn start(router: &mut Router, config: &RouterConfig) -> Result<()> {
         .iter()
         .any(|neighbor| !neighbor.four_byte_as);
     Daemon::Pbgpd.refuse(two_byte, "two-byte AS numbers only")?;
-    let file = router.write("pbgpd.toml", &render(config, &router.file(SOCKET)))?;
+    launch(router, &render(config))
+}
+
+pub(super) fn launch(router: &mut Router, config: &str) -> Result<()> {
+    let socket = quoted(&router.file(SOCKET));
+    let file = router.write(
+        "pbgpd.toml",
+        &format!("control-socket = {socket}\n{config}"),
+    )?;
     let mut command = router.command();
     command.arg("--config").arg(file);
     router.spawn(command, None)?;
@@ -28,11 +35,10 @@ pub(super) fn client(router: &Router) -> Command {
     command
 }
 
-fn render(config: &RouterConfig, socket: &Path) -> String {
+fn render(config: &RouterConfig) -> String {
     let mut out = Lines::default();
     out.add(format!("asn = {}", config.asn));
     out.add(format!("router-id = \"{}\"", config.router_id));
-    out.add(format!("control-socket = {}", quoted(socket)));
     out.add_with(config.decision_log.as_ref(), |file| {
         format!("decision-log = {}", quoted(file))
     });
@@ -43,6 +49,12 @@ fn render(config: &RouterConfig, socket: &Path) -> String {
     );
     out.add_with(config.rank_file.as_ref(), |file| {
         format!("rank.file = {}", quoted(file))
+    });
+    out.add_with(config.update_log.as_ref(), |directory| {
+        format!(
+            "mrt = {{ directory = {}, igp-costs = true }}",
+            quoted(directory)
+        )
     });
     out.add_if(config.paper_order, "rank.unranked = \"arrival\"");
     out.add_if(

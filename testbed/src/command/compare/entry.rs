@@ -85,9 +85,8 @@ impl<'a> Entry<'a> {
     }
 
     /// The median curve: in the kernel if it has routes there, or else on the wire.
-    pub fn curve(&self) -> Vec<f64> {
-        let at = |percent: usize| median(self.curves.iter().map(|curve| curve[percent]));
-        (0..=100).filter_map(at).collect()
+    pub fn curve(&self) -> crate::results::Curve {
+        crate::results::Curve::of(self.curves.iter().map(|curve| &curve[..]))
     }
 }
 

@@ -94,7 +94,7 @@ impl Comparison<'_> {
         let failure = entries.first().map_or("", |entry| entry.failure);
         let title = format!("Traffic restored in the kernel after a provider fails ({failure})");
         let finished = entries.iter().filter(|entry| entry.shortfall.is_none());
-        restored_plot(&title, &self.conditions, finished.map(curve))
+        restored_plot(&title, "traffic", &self.conditions, finished.map(curve))
     }
 
     /// `None` unless BIRD and a ranked pbgpd both take part.
