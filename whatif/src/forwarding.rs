@@ -135,7 +135,8 @@ impl Forwarding {
                 fate.delivered += share * rest.delivered;
                 if network.shares_as([router, crossing.to]) {
                     fate.exits.extend_from_slice(&rest.exits);
-                    fate.cost += share * (f64::from(network.links[crossing.link].cost) + rest.cost);
+                    fate.cost += share
+                        * (f64::from(network.links[crossing.link].cost_from(router)) + rest.cost);
                     rest.way.hash(&mut way);
                 } else {
                     fate.exits.push(Exit::Hop(hop));

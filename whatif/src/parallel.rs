@@ -12,9 +12,7 @@ pub fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync)
             .map_while(|index| Some((index, work(items.get(index)?))))
             .collect::<Vec<_>>()
     };
-    let threads = thread::available_parallelism()
-        .map_or(1, usize::from)
-        .min(items.len());
+    let threads = processors().min(items.len());
     let mut results: Vec<_> = thread::scope(|scope| {
         let workers: Vec<_> = (0..threads).map(|_| scope.spawn(worker)).collect();
         let finished = workers.into_iter().map(|worker| worker.join());
@@ -24,4 +22,8 @@ pub fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync)
     });
     results.sort_by_key(|&(index, _)| index);
     results.into_iter().map(|(_, result)| result).collect()
+}
+
+pub fn processors() -> usize {
+    thread::available_parallelism().map_or(1, usize::from)
 }

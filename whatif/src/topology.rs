@@ -109,8 +109,12 @@ impl<'a> Topology<'a> {
         let ((last, exit), cost) = (self.last_router(target), self.cost(router, target));
         let inside = self.adjacent[router].iter().filter(move |crossing| {
             let rest = self.distances[crossing.to][last];
-            rest.checked_add(self.network.links[crossing.link].cost.into())
-                .is_some_and(|sum| Some(sum) == cost)
+            rest.checked_add(
+                self.network.links[crossing.link]
+                    .cost_from(crossing.from)
+                    .into(),
+            )
+            .is_some_and(|sum| Some(sum) == cost)
         });
         inside
             .copied()
@@ -135,15 +139,15 @@ impl<'a> Topology<'a> {
             .is_up(Element::Router(from))
             .then_some(Reverse((0, from)));
         let mut frontier = BinaryHeap::from_iter(start);
+        distances[from] = start.map_or(UNREACHABLE, |_| 0);
         while let Some(Reverse((distance, router))) = frontier.pop() {
-            if distances[router] == UNREACHABLE {
-                distances[router] = distance;
-                frontier.extend(self.adjacent[router].iter().map(|crossing| {
-                    Reverse((
-                        distance + u32::from(self.network.links[crossing.link].cost),
-                        crossing.to,
-                    ))
-                }));
+            for crossing in &self.adjacent[router] {
+                let further =
+                    distance + u32::from(self.network.links[crossing.link].cost_from(router));
+                if further < distances[crossing.to] {
+                    distances[crossing.to] = further;
+                    frontier.push(Reverse((further, crossing.to)));
+                }
             }
         }
         distances

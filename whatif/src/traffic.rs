@@ -84,10 +84,14 @@ impl Traffic {
             .collect();
         let ingresses = in_parallel(&offers, |&(router, name, offered)| match offered {
             Offered::File { path, rate } => traffic.read(router, path, *rate),
-            Offered::Shares { shares, rate } => Ok(Ingress {
+            Offered::Shares {
+                shares,
+                rate,
+                is_synthetic,
+            } => Ok(Ingress {
                 router,
                 rates: traffic.credit(shares.iter().copied(), *rate, name),
-                is_synthetic: false,
+                is_synthetic: *is_synthetic,
             }),
         });
         traffic.ingresses = ingresses.into_iter().collect::<Result<_>>()?;

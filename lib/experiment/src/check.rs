@@ -13,7 +13,7 @@ use crate::{
     RankKind, Router, Session, TableSource, Traffic, failure, same_pair,
 };
 
-const DEFAULT_ASN: u32 = 64500;
+pub(crate) const DEFAULT_ASN: u32 = 64500;
 const DEFAULT_PREFIXES: usize = 500_000;
 /// The paper's fit to the WIDE trace of 2014.
 const DEFAULT_ZIPF: f64 = 1.244;
@@ -181,10 +181,7 @@ fn customers(file: &File, routers: &[Router]) -> Checked<Vec<Customer>> {
     file.customers.iter().map(customer).collect()
 }
 
-pub(crate) fn links(
-    written: &[file::Link],
-    find: impl Fn(&Name) -> Checked<usize>,
-) -> Checked<Vec<Link>> {
+fn links(written: &[file::Link], find: impl Fn(&Name) -> Checked<usize>) -> Checked<Vec<Link>> {
     let mut links = Vec::<Link>::new();
     for link in written {
         let [first, second] = two(&link.between)?;
@@ -195,6 +192,7 @@ pub(crate) fn links(
         links.push(Link {
             ends,
             cost: within(&link.cost, "cost", 1..=u16::MAX, 1)?,
+            cost_back: None,
             capacity: amount(&link.capacity, "capacity")?,
         });
     }
@@ -401,7 +399,7 @@ fn find(name: &Name, routers: &[Router]) -> Checked<usize> {
     index.map_or_else(|| wrong(name, format!("there is no router {name}")), Ok)
 }
 
-fn two(names: &Names) -> Checked<[&Name; 2]> {
+pub(crate) fn two(names: &Names) -> Checked<[&Name; 2]> {
     match &names.get_ref()[..] {
         [first, second] if first != second => Ok([first, second]),
         _ => wrong(names, "expected the names of two different routers"),
@@ -413,7 +411,7 @@ pub(crate) fn pair(names: &Names, routers: &[Router]) -> Checked<[usize; 2]> {
     Ok([find(first, routers)?, find(second, routers)?])
 }
 
-fn asn(asn: &Spanned<u32>) -> Checked<u32> {
+pub(crate) fn asn(asn: &Spanned<u32>) -> Checked<u32> {
     match *asn.get_ref() {
         0 | AS_TRANS | 65535 | u32::MAX => wrong(asn, format!("AS {asn} is reserved")),
         number => Ok(number),

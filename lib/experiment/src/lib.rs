@@ -23,7 +23,7 @@ pub use check::{NAME_RULE, is_name};
 pub use error::Error;
 pub use failure::{Failure, FailureKind};
 pub use igp::IgpRoute;
-pub use layout::{ConfiguredRouter, Description, Layout, Peering};
+pub use layout::{ConfiguredRouter, Description, Layout, Matrix, Peering};
 pub use neighbors::{Neighbor, Party};
 pub use offer::Reach;
 use serde::{Deserialize, Serialize};
@@ -96,10 +96,21 @@ pub struct Router {
 pub struct Link {
     /// The routers.
     pub ends: [usize; 2],
-    /// Its IGP cost, the same both ways. A link between two ASes is not part of any IGP.
+    /// Its IGP cost from the first router. A link between two ASes is not part of any IGP.
     pub cost: u16,
+    /// That from the second, where a network file gives another.
+    pub cost_back: Option<u16>,
     /// Megabits a second each way. pbgp-whatif sets loads against it; the testbed limits no link.
     pub capacity: Option<f64>,
+}
+
+impl Link {
+    /// Its IGP cost from `router`, one of its ends.
+    pub fn cost_from(&self, router: usize) -> u16 {
+        self.cost_back
+            .filter(|_| router == self.ends[1])
+            .unwrap_or(self.cost)
+    }
 }
 
 /// A BGP session between two routers: iBGP if they share an AS, and else eBGP over their link.

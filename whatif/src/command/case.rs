@@ -232,7 +232,7 @@ fn reconfigured(layout: &Layout, edits: &Edits) -> Result<Layout> {
             .find(|router| router.name == *name);
         router
             .with_context(|| format!("there is no router {name:?}"))?
-            .config = value.clone();
+            .config = Some(value.clone());
     }
     Ok(layout)
 }

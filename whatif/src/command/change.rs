@@ -93,7 +93,7 @@ impl Change {
             },
         ];
         let impact = Impact::new(states, traffic, &classes);
-        parts::drawing(&mut document, &topologies[1], &impact.loads[1]);
+        super::drawings::topology(&mut document, &topologies[1], &impact.loads[1]);
         show_kinds(&mut document, &impact, traffic.total());
         show_loads(&mut document, &case, &impact);
         document.table(
@@ -169,6 +169,7 @@ fn show_loads(document: &mut Document, case: &Case, impact: &Impact) {
     let entry = |&(old, new): &(&parts::Channel, &parts::Channel)| json!({ "from": new.from, "to": new.to, "capacity_mbps": new.capacity, "before_mbps": old.mbps, "after_mbps": new.mbps });
     document.field("links", pairs.iter().map(entry).collect::<Value>());
     document.field("traffic", json!({ "before": parts::outcome_json(&impact.loads[0]), "after": parts::outcome_json(&impact.loads[1]) }));
+    super::drawings::loads(document, &pairs);
     pairs.sort_by(|(a, b), (c, d)| (d.mbps - c.mbps).total_cmp(&(b.mbps - a.mbps)));
     let mut grid = Grid::new(
         &["from", "to"],
@@ -180,7 +181,7 @@ fn show_loads(document: &mut Document, case: &Case, impact: &Impact) {
     {
         let used = [old, new].map(|channel| percent(channel.utilisation().unwrap_or(f64::NAN)));
         grid.add(
-            &[&new.from, &new.to],
+            &[&new.from, &new.towards()],
             [figure(old.mbps), figure(new.mbps)].into_iter().chain(used),
         );
     }

@@ -90,6 +90,7 @@ impl Measured {
         let plain = Arm {
             rank: words.rank,
             everywhere: words.everywhere,
+            mrai: words.mrai.filter(|&mrai| mrai == experiment.mrai),
             ..Arm::default()
         };
         ensure!(

@@ -4,7 +4,10 @@ mod benchmark;
 mod blame;
 mod case;
 mod change;
+mod convert;
 mod document;
+mod drawings;
+mod import;
 mod measured;
 mod parts;
 mod predict;
@@ -18,11 +21,15 @@ use anyhow::Result;
 
 /// Plans a whole AS offline, with the engine of pbgpd
 ///
-/// NETWORK is a testbed experiment, or a network file that lists pbgpd configurations, links and
+/// NETWORK is a testbed experiment, or a network file that lists routers, links and
 /// peerings. The exit status is 3 if BGP never converges in it.
 #[derive(clap::Parser)]
 #[command(name = "pbgp-whatif", version)]
 pub enum Command {
+    /// Write a network file from a published topology, with its traffic matrix and a table dump
+    Import(import::Import),
+    /// Convert a configuration of FRR, or of Cisco IOS, to one of pbgpd
+    Convert(convert::Convert),
     /// Find every router's routes and every link's load
     Solve(solve::Solve),
     /// Follow packets from a router to an address, with the deciding step at each hop
@@ -42,6 +49,8 @@ pub enum Command {
 impl Command {
     pub fn execute(self) -> Result<ExitCode> {
         match self {
+            Self::Import(import) => import.run().map(|()| ExitCode::SUCCESS),
+            Self::Convert(convert) => convert.run(),
             Self::Solve(solve) => solve.output.show(solve.run()?),
             Self::Trace(trace) => trace.output.show(trace.run()?),
             Self::Change(change) => change.output.show(change.run()?),

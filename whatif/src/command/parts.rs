@@ -1,11 +1,10 @@
-//! Tables and drawings that several commands show.
+//! Tables that several commands show.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use anyhow::Result;
-use pbgp_report::topology::{Edge, Node, draw};
 use pbgp_report::{Grid, figure};
 use serde_json::{Value, json};
 
@@ -13,9 +12,8 @@ use super::document::Document;
 use crate::classes::Classes;
 use crate::forwarding::Loads;
 use crate::impact::{Impact, Kind, Tally, Timing, Upgrade};
-use crate::network::{Element, Network};
+use crate::network::Network;
 use crate::solver::Unsettled;
-use crate::topology::Topology;
 use crate::traffic::Traffic;
 
 /// Rows of a table that is only meant to give the idea.
@@ -62,11 +60,18 @@ pub fn some_of(items: &[impl AsRef<str>], most: usize) -> String {
 pub struct Channel<'a> {
     pub from: &'a str,
     pub to: &'a str,
+    /// `#2` for the second of two parallel links.
+    pub suffix: String,
     pub capacity: Option<f64>,
     pub mbps: f64,
 }
 
 impl Channel<'_> {
+    /// The far end, as tables show it.
+    pub fn towards(&self) -> String {
+        format!("{}{}", self.to, self.suffix)
+    }
+
     pub fn utilisation(&self) -> Option<f64> {
         self.capacity.map(|capacity| self.mbps / capacity)
     }
@@ -78,10 +83,12 @@ pub fn channels<'a>(network: &'a Network, loads: &Loads) -> Vec<Channel<'a>> {
         .links
         .iter()
         .zip(&loads.links)
-        .flat_map(|(link, load)| {
+        .zip(network.link_suffixes())
+        .flat_map(|((link, load), suffix)| {
             [0, 1].map(|side| Channel {
                 from: name(link.ends[side]),
                 to: name(link.ends[1 - side]),
+                suffix: suffix.clone(),
                 capacity: link.capacity,
                 mbps: mbps(load[side]),
             })
@@ -93,6 +100,7 @@ pub fn channels<'a>(network: &'a Network, loads: &Loads) -> Vec<Channel<'a>> {
         .map(|(index, peering)| Channel {
             from: name(peering.router),
             to: &peering.name,
+            suffix: String::new(),
             capacity: peering.capacity,
             mbps: mbps(loads.peerings.get(index).copied().unwrap_or(0.0)),
         });
@@ -205,77 +213,6 @@ pub const LOSS_COLUMNS: [&str; 3] = ["no rank MB", "rank MB", "fast reroute MB"]
 
 pub fn losses_json([no_rank, rank, fast_reroute]: [f64; 3]) -> Value {
     json!({ "no_rank": no_rank, "rank": rank, "fast_reroute": fast_reroute })
-}
-
-/// Routers and peerings, with each link's load if there is any traffic, and else its IGP cost.
-pub fn drawing(document: &mut Document, topology: &Topology, loads: &Loads) {
-    let network = topology.network;
-    let routers = network.routers.iter().map(|router| Node {
-        name: &router.name,
-        class: if router.offered.is_some() {
-            "ranked"
-        } else {
-            "router"
-        },
-    });
-    let peerings = network.peerings.iter().map(|peering| Node {
-        name: &peering.name,
-        class: "outside",
-    });
-    let has_traffic = loads.delivered + loads.dropped + loads.looping > 0.0;
-    let edge = |element, ends, load: f64, cost: u16| Edge {
-        ends,
-        class: if topology.is_up(element) {
-            "link"
-        } else {
-            "failed"
-        },
-        label: match has_traffic {
-            true => (load > 0.0).then(|| figure(mbps(load))),
-            false => (cost > 1).then(|| cost.to_string()),
-        },
-    };
-    let inner =
-        (network.links.iter().zip(&loads.links).enumerate()).map(|(index, (link, load))| {
-            edge(
-                Element::Link(index),
-                link.ends,
-                load[0].max(load[1]),
-                link.cost,
-            )
-        });
-    let outer = (network.peerings.iter().zip(&loads.peerings).enumerate()).map(
-        |(index, (peering, &load))| {
-            edge(
-                Element::Peering(index),
-                [peering.router, network.routers.len() + index],
-                load,
-                1,
-            )
-        },
-    );
-    let leftmost = if network.peerings.is_empty() {
-        0
-    } else {
-        network.routers.len()
-    };
-    let figures = if has_traffic {
-        "Mbit/s, in the busier direction"
-    } else {
-        "IGP costs other than 1"
-    };
-    let note = format!(
-        "Traffic enters at the blue routers. Grey hosts are peerings, and dashed links are down. Figures are {figures}."
-    );
-    document.drawing(
-        "Topology",
-        draw(
-            routers.chain(peerings).collect(),
-            inner.chain(outer).collect(),
-            leftmost,
-        ),
-        &note,
-    );
 }
 
 /// Whom each router takes the route from in turn, by name.

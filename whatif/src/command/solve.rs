@@ -83,7 +83,7 @@ impl Solve {
             solution: &solution,
         };
         let impact = Impact::steady(state, traffic, &classes);
-        parts::drawing(&mut document, &topology, &impact.loads[1]);
+        super::drawings::topology(&mut document, &topology, &impact.loads[1]);
         let alike = group(&case, &classes, state);
         show_routers(&mut document, network, &alike, traffic.prefixes.len());
         show_loads(&mut document, &case, &impact);
@@ -227,7 +227,7 @@ fn show_loads(document: &mut Document, case: &Case, impact: &Impact) {
     let mut grid = Grid::new(&["from", "to"], &["Mbit/s", "of capacity"]);
     for channel in channels.iter().filter(|channel| channel.mbps > 0.0) {
         grid.add(
-            &[&channel.from, &channel.to],
+            &[&channel.from, &channel.towards()],
             [
                 figure(channel.mbps),
                 percent(channel.utilisation().unwrap_or(f64::NAN)),

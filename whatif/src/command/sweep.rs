@@ -99,7 +99,7 @@ impl Sweep {
             let by_traffic = (b.impact.affected() as f32).total_cmp(&(a.impact.affected() as f32));
             by_traffic.then(b.changed_routes().cmp(&a.changed_routes()))
         });
-        parts::drawing(
+        super::drawings::topology(
             &mut document,
             &start,
             &Impact::steady(before, traffic, &classes).loads[1],
@@ -113,6 +113,10 @@ impl Sweep {
                 .collect::<Value>(),
         );
         show_failures(&mut document, network, &failures, traffic.total());
+        let named = failures
+            .iter()
+            .map(|failure| (failure.name(network), &failure.impact));
+        super::drawings::classes(&mut document, named);
         show_risks(&mut document, network, &failures);
 
         let exposures: Vec<_> = failures
@@ -208,9 +212,9 @@ fn show_failures(document: &mut Document, network: &Network, failures: &[Failure
             percent(affected / total),
             figure(mbps(failure.cut_off())),
         ];
-        let fullest = failure
-            .fullest(network)
-            .map(|(channel, share)| format!("{}>{} {}", channel.from, channel.to, percent(share)));
+        let fullest = failure.fullest(network).map(|(channel, share)| {
+            format!("{}>{} {}", channel.from, channel.towards(), percent(share))
+        });
         grid.add(
             &[&failure.name(network)],
             figures

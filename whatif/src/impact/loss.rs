@@ -17,6 +17,9 @@ const INSTALL: f64 = 3e-6;
 const RECEIVE: f64 = 2e-6;
 /// In rank order fewer prefixes share an UPDATE, and memory is read out of order.
 const RECEIVE_IN_RANK_ORDER: f64 = 4e-6;
+/// A new route takes longer than a withdrawal, and in rank order nearly each is an UPDATE of its own.
+const RECEIVE_ROUTE: f64 = 3e-6;
+const RECEIVE_ROUTE_IN_RANK_ORDER: f64 = 18e-6;
 /// Until a router's first prefix is done.
 const FIRST_PREFIX: f64 = 2e-3;
 
@@ -189,8 +192,7 @@ impl Exposures {
         } else {
             0.0
         };
-        // An announcement finds its timer at any point of the interval.
-        let waiting = (timing.detect_ms + igp_ms) / 1e3 + repair.mrai.as_secs_f64() / 2.0;
+        let waiting = (timing.detect_ms + igp_ms) / 1e3 + repair.mrai.as_secs_f64();
         let (mut loss, mut is_ranked) = (flow.rate * waiting, false);
         for (step, router) in repair
             .chain
@@ -211,11 +213,15 @@ impl Exposures {
                     }
             };
             // No rank hastens news that has not arrived.
-            let receiving = match (step, is_ranked) {
-                (0, _) => 0.0,
-                (_, true) => RECEIVE_IN_RANK_ORDER * queue(true),
-                (_, false) => RECEIVE * queue(false),
-            };
+            let is_announced = step + repair.announced >= repair.chain.len();
+            let receiving = queue(is_ranked)
+                * match (is_announced, is_ranked) {
+                    _ if step == 0 => 0.0,
+                    (false, false) => RECEIVE,
+                    (false, true) => RECEIVE_IN_RANK_ORDER,
+                    (true, false) => RECEIVE_ROUTE,
+                    (true, true) => RECEIVE_ROUTE_IN_RANK_ORDER,
+                };
             is_ranked |= upgrades[router] >= Upgrade::Rank;
             // Changes are passed on without waiting for the kernel.
             let installs = step + 1 == repair.chain.len() && self.installs[router];

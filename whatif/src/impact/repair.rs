@@ -13,6 +13,10 @@ use crate::topology::{Target, Topology};
 /// News travels no further than this. It also ends a search through routes that point at each other.
 const LONGEST_CHAIN: usize = 16;
 
+/// The part of an MRAI that a first announcement waits on average. The timer is idle at a failure,
+/// and holds back only what comes after the sender has once caught up.
+const QUIET_WAIT: f64 = 0.1;
+
 /// What must happen before one router forwards properly again.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Repair {
@@ -20,7 +24,9 @@ pub struct Repair {
     pub chain: SmallVec<[u16; 4]>,
     /// The first of them hears of the failure from the IGP.
     pub waits_for_igp: bool,
-    /// The sum of the MRAI of each announcement on the way.
+    /// How many at its end are sent a new route, and not a withdrawal.
+    pub announced: usize,
+    /// The wait for MRAI on the way.
     pub mrai: Duration,
     /// It notices by itself and holds a backup, so fast reroute can move all its routes at once.
     pub is_prepared: bool,
@@ -117,10 +123,31 @@ impl Failover<'_> {
                     .get(&[sender, router])
                     .copied()
                     .unwrap_or_default();
-                self.recover(sender, depth - 1).passed_to(router, mrai)
+                let wait = if self.explores(sender, router) {
+                    mrai
+                } else {
+                    mrai.mul_f64(QUIET_WAIT)
+                };
+                let mut repair = self.recover(sender, depth - 1).passed_to(router, wait);
+                repair.announced += 1;
+                repair
             }
             _ => self.notice(router, depth),
         }
+    }
+
+    /// Whether `sender` first passes on another copy of the dead route, as a reflector does with its
+    /// twin's. The route that works is then a second announcement, and waits for a whole MRAI.
+    /// The dead route's own exit is sent no copy.
+    fn explores(&self, sender: usize, receiver: usize) -> bool {
+        self.rows[0].route(sender).is_some_and(|route| {
+            let is_copy = |&path: &Path| {
+                path.target == route.best.target
+                    && self.looks_alive(sender, path)
+                    && !self.works(sender, path)
+            };
+            route.best.target != Some(Target::Router(receiver)) && route.others.iter().any(is_copy)
+        })
     }
 
     /// How the router learns that its route is gone. Withdrawals never wait for MRAI.
@@ -151,6 +178,7 @@ impl Failover<'_> {
         Repair {
             chain: smallvec![router as u16],
             waits_for_igp: !is_own_link,
+            announced: 0,
             mrai: Duration::ZERO,
             is_prepared: route
                 .is_some_and(|route| route.others.iter().any(|path| is_backup(route, path))),

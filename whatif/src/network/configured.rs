@@ -1,4 +1,4 @@
-//! A network of pbgpd configurations. Their neighbors' addresses say which sessions come up.
+//! A network of configurations. Their neighbors' addresses say which sessions come up.
 
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -11,9 +11,10 @@ use pbgp_experiment::{ConfiguredRouter, Layout};
 use pbgp_wire::{AddPath, Families, Family, Role};
 
 use super::{
-    Element, End, FAMILIES, Network, Offered, Peering, Router, Session, Shelf, of_family, stand_in,
+    Element, End, FAMILIES, Network, Offered, Peering, Router, Session, Shelf, of_family, ordinary,
+    stand_in,
 };
-use crate::warn;
+use crate::{matrix, warn};
 
 pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
     let mut network = Network {
@@ -24,7 +25,11 @@ pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
     };
     let mut configs = Vec::new();
     for (index, described) in layout.routers.iter().enumerate() {
-        let mut config = Config::load(&described.config)?;
+        let mut config = match &described.config {
+            Some(path) => crate::frr::load_either(path)?,
+            None => ordinary::config(layout, index)?,
+        };
+        config.networks.extend(&described.networks);
         config.neighbors.retain(|neighbor| !neighbor.is_disabled);
         for routing in config
             .neighbors
@@ -41,13 +46,19 @@ pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
             .push(router(index, described, &config, shelf)?);
         configs.push(config);
     }
+    let owners = owners(&network.routers)?;
+    ordinary::add_neighbors(layout, &network.routers, &owners, &mut configs)?;
     let mut wiring = Wiring {
-        owners: owners(&network.routers)?,
+        towards: towards(&configs, &owners),
+        owners,
         configs: &configs,
         used: HashSet::new(),
     };
     for described in &layout.peerings {
-        let peering = wiring.peering(&network, described, shelf);
+        let peering = match described.asn {
+            Some(asn) => ordinary::peering(&network, described, pbgp_wire::Asn(asn), shelf),
+            None => wiring.peering(&network, described, shelf),
+        };
         network
             .peerings
             .push(peering.with_context(|| format!("peering {}", described.name))?);
@@ -65,6 +76,9 @@ pub fn build(layout: &Layout, shelf: &mut Shelf) -> Result<Network> {
                 )),
             }
         }
+    }
+    if let Some(described) = &layout.matrix {
+        matrix::offer(described, &mut network)?;
     }
     Ok(network)
 }
@@ -122,6 +136,7 @@ fn router(
             .chain(statics.iter().map(|route| route.prefix))
             .collect(),
         statics,
+        position: described.position,
         always_compare_med: config.always_compare_med,
         addresses,
         rpki: rpki.transpose()?.unwrap_or_default(),
@@ -151,7 +166,21 @@ fn owners(routers: &[Router]) -> Result<HashMap<IpAddr, usize>> {
     Ok(owners)
 }
 
+/// For each router and another, the places of the first's neighbors that are the second.
+fn towards(configs: &[Config], owners: &HashMap<IpAddr, usize>) -> HashMap<[usize; 2], Vec<usize>> {
+    let mut towards = HashMap::<_, Vec<_>>::new();
+    for (near, config) in configs.iter().enumerate() {
+        for (index, neighbor) in config.neighbors.iter().enumerate() {
+            if let Some(&far) = owners.get(&neighbor.key.address) {
+                towards.entry([near, far]).or_default().push(index);
+            }
+        }
+    }
+    towards
+}
+
 struct Wiring<'a> {
+    towards: HashMap<[usize; 2], Vec<usize>>,
     configs: &'a [Config],
     owners: HashMap<IpAddr, usize>,
     /// The neighbors already accounted for, by router and place in its configuration.
@@ -252,13 +281,14 @@ impl Wiring<'_> {
                 .is_none_or(|local| local == to.key.address)
         };
         let answers = |&(index, other): &(usize, &NeighborConfig)| {
-            self.owners.get(&other.key.address) == Some(&near)
-                && other.key.address.is_ipv4() == neighbor.key.address.is_ipv4()
+            other.key.address.is_ipv4() == neighbor.key.address.is_ipv4()
                 && fits(neighbor, other)
                 && fits(other, neighbor)
                 && !self.used.contains(&(far, index))
         };
-        let found = self.configs[far].neighbors.iter().enumerate().find(answers);
+        let found = (self.towards.get(&[far, near]).into_iter().flatten())
+            .map(|&index| (index, &self.configs[far].neighbors[index]))
+            .find(answers);
         let (index, other) =
             found.with_context(|| format!("{name} has no neighbor to match it"))?;
         self.used.insert((far, index));
@@ -266,9 +296,9 @@ impl Wiring<'_> {
         let neighbors = [neighbor, other];
         let [ours, theirs] = neighbors.map(|neighbor| neighbor.session);
         let families = ours.families & theirs.families;
-        let link = network
-            .link_between(routers)
-            .filter(|_| !network.shares_as(routers));
+        let link = (!network.shares_as(routers))
+            .then(|| network.links_between(routers).next())
+            .flatten();
         ensure!(
             [(ours, theirs), (theirs, ours)]
                 .iter()

@@ -1,7 +1,7 @@
 //! Changes to a network, as the command line words them.
 
 use std::fmt::Display;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -12,7 +12,7 @@ use pbgp_experiment::{Experiment, FailureKind};
 use pbgp_policy::{Library, Policy};
 use pbgp_wire::Asn;
 
-use super::{Element, End, FAMILIES, Network, Peering, Shelf, stand_in};
+use super::{Element, End, FAMILIES, Network, Peering, Shelf};
 
 /// `NAME=VALUE`.
 #[derive(Clone)]
@@ -44,6 +44,9 @@ pub struct Edits {
     /// Set the IGP cost of a link
     #[arg(long, value_name = "A:B=COST")]
     pub cost: Vec<Setting<NonZeroU16>>,
+    /// Set it only from A to B
+    #[arg(long, value_name = "A:B=COST")]
+    cost_one_way: Vec<Setting<NonZeroU16>>,
     /// Set the local preference of a peering's routes
     #[arg(long, value_name = "PEERING=N")]
     local_pref: Vec<Setting<u32>>,
@@ -117,6 +120,11 @@ impl Edits {
                 .map(|set| format!("{} costs {}", set.name, set.value)),
         )
         .chain(
+            self.cost_one_way
+                .iter()
+                .map(|set| format!("{} costs {} that way", set.name, set.value)),
+        )
+        .chain(
             self.local_pref
                 .iter()
                 .map(|set| format!("{} has local preference {}", set.name, set.value)),
@@ -142,7 +150,27 @@ impl Edits {
                 network.shares_as(network.links[link].ends),
                 "{name} joins two ASes, and so has no IGP cost"
             );
-            network.links[link].cost = value.get();
+            (network.links[link].cost, network.links[link].cost_back) = (value.get(), None);
+        }
+        for Setting { name, value } in &self.cost_one_way {
+            let (index, from) = (
+                network.link(name)?,
+                name.split(':').next().unwrap_or_default(),
+            );
+            let (from, ends) = (network.router(from)?, network.links[index].ends);
+            ensure!(
+                network.shares_as(ends),
+                "{name} joins two ASes, and so has no IGP cost"
+            );
+            let link = &mut network.links[index];
+            let [cost, back] = ends.map(|end| {
+                if end == from {
+                    value.get()
+                } else {
+                    link.cost_from(end)
+                }
+            });
+            (link.cost, link.cost_back) = (cost, Some(back));
         }
         for Setting { name, value } in &self.local_pref {
             let peering = network.peering(name)?;
@@ -224,27 +252,22 @@ fn new_peering(keys: &str, network: &Network, shelf: &mut Shelf) -> Result<Peeri
         "a capacity is above 0"
     );
 
-    let own = FAMILIES.map(|family| stand_in(family, Element::Router(router)));
-    let end = |family| {
-        let address = stand_in(family, Element::Peering(network.peerings.len()));
-        let mut end = End::plain(address, asn, Ipv4Addr::BROADCAST, own);
-        if let Some(like) = like {
+    let mut peering = Peering::plain(network, name, router, asn);
+    peering.capacity = capacity.or(like.and_then(|like| like.capacity));
+    if let Some(like) = like {
+        let copy = |(mut end, family): (End, _)| {
             let model = &like.sessions[like.session(family)?];
             (end.routing, end.facts.local_role) = (model.routing.clone(), model.facts.local_role);
-        }
-        Some(end)
-    };
-    let mut peering = Peering {
-        name: name.into(),
-        router,
-        asn,
-        capacity: capacity.or(like.and_then(|like| like.capacity)),
-        sessions: FAMILIES.into_iter().filter_map(end).collect(),
-        announced: like
-            .map(|like| Arc::clone(&like.announced))
-            .unwrap_or_default(),
-        prepend: like.map_or(0, |like| like.prepend),
-    };
+            Some(end)
+        };
+        peering.sessions = peering
+            .sessions
+            .into_iter()
+            .zip(FAMILIES)
+            .filter_map(copy)
+            .collect();
+        (peering.announced, peering.prepend) = (Arc::clone(&like.announced), like.prepend);
+    }
     let peer = peer.map(str::parse::<IpAddr>).transpose().context("peer")?;
     match routes {
         Some(path) => peering.announced = shelf.announced(path.as_ref(), &peering, peer)?,

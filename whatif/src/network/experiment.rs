@@ -35,6 +35,7 @@ pub fn build(experiment: &Experiment, seed: u64) -> Result<Built> {
     let offered = Offered::Shares {
         shares: prefixes.iter().copied().zip(load.shares).collect(),
         rate: traffic.rate,
+        is_synthetic: traffic.provenance.synthetic,
     };
     let router = |(index, router): (usize, &pbgp_experiment::Router)| Router {
         name: router.name.clone(),
@@ -48,6 +49,7 @@ pub fn build(experiment: &Experiment, seed: u64) -> Result<Built> {
         always_compare_med: false,
         addresses: addresses(experiment, index).flat_map(both).collect(),
         rpki: Arc::default(),
+        position: None,
         offered: experiment
             .traffic
             .enters_at

@@ -4,7 +4,8 @@ mod announced;
 pub mod configured;
 pub mod edit;
 pub mod experiment;
-mod route_text;
+mod ordinary;
+pub mod route_text;
 mod rpki;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -12,13 +13,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use announced::{Announced, Shelf};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use pbgp_engine::{InstallConfig, RouterConfig, RoutingConfig};
 pub use pbgp_experiment::Link;
 use pbgp_policy::Policy;
 use pbgp_wire::{Asn, Families, Family, PathAttributes, Role};
 pub use rpki::Validated;
+
+/// In an error message.
+const NAMES_LISTED: usize = 40;
 
 #[derive(Clone)]
 pub struct Network {
@@ -40,6 +44,8 @@ pub struct Router {
     pub addresses: Vec<IpAddr>,
     pub rpki: Arc<Validated>,
     pub offered: Option<Offered>,
+    /// Towards the east, and towards the north.
+    pub position: Option<[f64; 2]>,
 }
 
 /// The traffic that enters at a router. Rates are in megabytes a second.
@@ -52,6 +58,7 @@ pub enum Offered {
     Shares {
         shares: Arc<[(IpNet, f64)]>,
         rate: f64,
+        is_synthetic: bool,
     },
 }
 
@@ -110,19 +117,43 @@ impl Network {
         )
     }
 
-    /// The link written `A:B`.
+    /// The link written `A:B`. Of parallel links that is the first, and `A:B#2` the second.
     pub fn link(&self, name: &str) -> Result<usize> {
-        let (first, second) = name
+        let (ends, number) = name.split_once('#').unwrap_or((name, "1"));
+        let (first, second) = ends
             .split_once(':')
             .with_context(|| format!("{name:?} is not a link, which is written ROUTER:ROUTER"))?;
-        self.link_between([self.router(first)?, self.router(second)?])
-            .with_context(|| format!("{first} and {second} have no link"))
+        let links = Vec::from_iter(self.links_between([self.router(first)?, self.router(second)?]));
+        ensure!(!links.is_empty(), "{first} and {second} have no link");
+        let place = number
+            .parse::<usize>()
+            .ok()
+            .and_then(|number| number.checked_sub(1));
+        (place.and_then(|place| links.get(place).copied())).with_context(|| {
+            format!(
+                "{name}: the links of {first} and {second} are #1 to #{}",
+                links.len()
+            )
+        })
     }
 
-    pub fn link_between(&self, [a, b]: [usize; 2]) -> Option<usize> {
-        self.links
-            .iter()
-            .position(|link| link.ends == [a, b] || link.ends == [b, a])
+    pub fn links_between(&self, [a, b]: [usize; 2]) -> impl Iterator<Item = usize> {
+        (0..self.links.len()).filter(move |&link| [[a, b], [b, a]].contains(&self.links[link].ends))
+    }
+
+    /// By link, what tells it from those parallel to it: nothing for the first, and then `#2`.
+    pub fn link_suffixes(&self) -> Vec<String> {
+        let mut counts = ahash::HashMap::default();
+        let suffix = |&Link { ends: [a, b], .. }| {
+            let count = counts.entry([a.min(b), a.max(b)]).or_insert(0);
+            *count += 1;
+            if *count > 1 {
+                format!("#{count}")
+            } else {
+                String::new()
+            }
+        };
+        self.links.iter().map(suffix).collect()
     }
 
     pub fn element(&self, name: &str) -> Result<Element> {
@@ -152,10 +183,13 @@ impl Network {
         match element {
             Element::Router(router) => self.routers[router].name.clone(),
             Element::Peering(peering) => self.peerings[peering].name.clone(),
-            Element::Link(link) => self.links[link]
-                .ends
-                .map(|end| &*self.routers[end].name)
-                .join(":"),
+            Element::Link(link) => {
+                self.links[link]
+                    .ends
+                    .map(|end| &*self.routers[end].name)
+                    .join(":")
+                    + &self.link_suffixes()[link]
+            }
         }
     }
 
@@ -176,12 +210,36 @@ fn find<'a>(kind: &str, name: &str, names: impl Iterator<Item = &'a String>) -> 
         None if names.is_empty() => bail!("there is no {kind} {name:?}"),
         None => bail!(
             "there is no {kind} {name:?}; there are {}",
-            names.join(", ")
+            names[..names.len().min(NAMES_LISTED)].join(", ")
+                + if names.len() > NAMES_LISTED {
+                    " and more"
+                } else {
+                    ""
+                }
         ),
     }
 }
 
 impl Peering {
+    /// The next of `network`'s peerings, as one that no configuration names. All that it will
+    /// announce is accepted.
+    pub fn plain(network: &Network, name: &str, router: usize, asn: Asn) -> Self {
+        let own = FAMILIES.map(|family| stand_in(family, Element::Router(router)));
+        let end = |family| {
+            let address = stand_in(family, Element::Peering(network.peerings.len()));
+            End::plain(address, asn, Ipv4Addr::BROADCAST, own)
+        };
+        Self {
+            name: name.into(),
+            router,
+            asn,
+            capacity: None,
+            sessions: FAMILIES.map(end).into(),
+            announced: Arc::default(),
+            prepend: 0,
+        }
+    }
+
     /// The session on which it announces `family`.
     pub fn session(&self, family: Family) -> Option<usize> {
         self.sessions

@@ -1,5 +1,6 @@
 //! Routes as text: on each line a prefix, its AS path, and any attributes as `key=value`.
 
+use std::fmt::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -41,7 +42,7 @@ pub fn parse(text: &str, path: &Path) -> Result<Announced> {
         }
         ensure!(
             !line.contains('|'),
-            "{}: this looks like bgpdump's output; give the MRT file itself",
+            "{}: this looks like bgpdump's output; give the MRT file itself, or `import` it with --dump",
             place()
         );
         let prefix = parse_prefix(first).with_context(place)?;
@@ -74,7 +75,7 @@ fn check_titles(titles: &str) -> Result<()> {
     Ok(())
 }
 
-fn parse_attributes(text: &str) -> Result<PathAttributes> {
+pub fn parse_attributes(text: &str) -> Result<PathAttributes> {
     let spaced = text.replace('{', " { ").replace('}', " } ");
     let words = spaced.split(is_separator).filter(|word| !word.is_empty());
     ensure!(
@@ -148,4 +149,34 @@ fn add_community(attributes: &mut PathAttributes, text: &str) -> Option<()> {
         _ => return None,
     }
     Some(())
+}
+
+/// What follows the prefix on a route's line.
+pub fn written(attributes: &PathAttributes) -> String {
+    let mut text = String::new();
+    for segment in attributes.as_path.segments() {
+        let asns = Vec::from_iter(segment.asns().map(|asn| asn.0.to_string()));
+        // Writing to a string cannot fail.
+        let _ = match segment.kind {
+            SegmentKind::Sequence => write!(text, " {}", asns.join(" ")),
+            SegmentKind::Set => write!(text, " {{{}}}", asns.join(",")),
+            _ => Ok(()),
+        };
+    }
+    text.extend(attributes.med.map(|med| format!(" med={med}")));
+    if attributes.origin != Origin::Igp {
+        text += &format!(" origin={}", attributes.origin).to_lowercase();
+    }
+    let standard = attributes
+        .communities
+        .iter()
+        .map(|it| format!("{}:{}", it.0 >> 16, it.0 & 0xffff));
+    let large =
+        (attributes.large_communities.iter()).map(|it| it.0.map(|part| part.to_string()).join(":"));
+    text.extend(
+        standard
+            .chain(large)
+            .map(|community| format!(" community={community}")),
+    );
+    text
 }

@@ -21,12 +21,15 @@ use smallvec::SmallVec;
 
 use crate::classes::Classes;
 use crate::network::{Element, Network};
-use crate::parallel::in_parallel;
+use crate::parallel::{in_parallel, processors};
 use crate::topology::{Target, Topology};
 use crate::traffic::Traffic;
 
 /// Classes in one simulation. Small ones stay in the processor's caches.
 const BATCH: usize = 512;
+
+/// Fewer failures than this are not worth a simulation of their own.
+const LEAST_FAILURES: usize = 64;
 
 /// Whom a path is from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -147,13 +150,27 @@ impl<'a> Solver<'a> {
         sorted.sort_by_key(|&class| classes[class].shares);
         let alike = sorted.chunk_by(|&a, &b| classes[a].shares == classes[b].shares);
         let batches: Vec<_> = alike.flat_map(|alike| alike.chunks(BATCH)).collect();
-        let parts = in_parallel(&batches, |batch| {
-            self.solve_batch(batch, start, failures, order)
-        });
+        // With fewer batches than processors, the failures are shared out too.
+        let shares =
+            (processors() / batches.len().max(1)).clamp(1, failures.len() / LEAST_FAILURES + 1);
+        let mut portions = Vec::from_iter(failures.chunks(failures.len().div_ceil(shares).max(1)));
+        portions.resize(portions.len().max(1), &[]);
+        let jobs: Vec<_> = (batches.iter())
+            .flat_map(|batch| portions.iter().map(move |portion| (batch, portion)))
+            .collect();
+        let mut parts = in_parallel(&jobs, |(batch, portion)| {
+            self.solve_batch(batch, start, portion, order)
+        })
+        .into_iter();
 
         let mut solutions: Vec<_> = (0..=failures.len()).map(|_| Solution::default()).collect();
-        for part in parts {
-            for (whole, part) in solutions.iter_mut().zip(part?) {
+        for _ in &batches {
+            let mut of_batch = Vec::new();
+            for part in parts.by_ref().take(portions.len()) {
+                // Each begins with the intact network.
+                of_batch.extend(part?.into_iter().skip(usize::from(!of_batch.is_empty())));
+            }
+            for (whole, part) in solutions.iter_mut().zip(of_batch) {
                 whole.rows.extend(part.rows);
                 whole.unsettled.extend(part.unsettled);
             }

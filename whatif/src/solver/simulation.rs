@@ -354,10 +354,19 @@ impl<'a> Speaker<'a> {
             .values()
             .map(|&target| topology.cost(router, target))
             .collect();
-        if costs == self.costs {
+        let old = std::mem::replace(&mut self.costs, costs);
+        if !old.is_empty() {
+            let costs = self.targets.keys().zip(old.into_iter().zip(&self.costs));
+            for (&address, (old, &new)) in costs.filter(|(_, (old, new))| old != *new) {
+                let added = new.map(|cost| UnderlayChange::Added(igp_route(address, cost)));
+                let removed = old.map(|cost| UnderlayChange::Removed(igp_route(address, cost)));
+                for change in added.into_iter().chain(removed) {
+                    self.engine
+                        .handle(Input::Kernel(KernelEvent::Underlay(change)));
+                }
+            }
             return;
         }
-        self.costs = costs;
         for family in FAMILIES {
             let routes = self
                 .targets

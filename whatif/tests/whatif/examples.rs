@@ -241,7 +241,7 @@ fn the_report_is_one_page_in_which_the_users_text_stays_text() {
     let (text, _) = desk.expect(0, "sweep network.toml --html report.html");
     let page = desk.read("report.html");
     assert!(page.contains("&lt;script&gt;") && !page.contains("<script"));
-    assert_eq!(page.matches("<svg").count(), 3);
+    assert_eq!(page.matches("<svg").count(), 5);
     for heading in [
         "Failures, by the traffic affected",
         "The order in which to upgrade routers",

@@ -5,6 +5,8 @@ mod blame;
 mod classes;
 mod examples;
 mod failures;
+mod frr;
+mod import;
 mod inputs;
 mod predict;
 
@@ -157,6 +159,14 @@ fn routes<'a>(solved: &'a Value, prefix: &str) -> &'a Value {
             .any(|other| other == prefix)
     };
     &items(&solved["routes"]).iter().find(has_it).unwrap()["routers"]
+}
+
+/// Whom each router takes `prefix` from, in the order of their names.
+fn sources<'a>(solved: &'a Value, prefix: &str) -> Vec<&'a str> {
+    let routers = routes(solved, prefix).as_object().unwrap().values();
+    routers
+        .map(|route| route["from"].as_str().unwrap())
+        .collect()
 }
 
 /// A figure of one direction of a link.
