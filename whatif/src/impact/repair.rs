@@ -15,7 +15,7 @@ const LONGEST_CHAIN: usize = 16;
 
 /// The part of an MRAI that a first announcement waits on average. The timer is idle at a failure,
 /// and holds back only what comes after the sender has once caught up.
-const QUIET_WAIT: f64 = 0.1;
+const QUIET_WAIT: f64 = 0.04;
 
 /// What must happen before one router forwards properly again.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -69,15 +69,11 @@ fn the_estimated_gain_stays_near_the_runs_that_it_was_fitted_to() {
     let recorded = [
         (
             "full-mesh",
-            vec![("R1", 10.5, 0.28), ("R2", 58.8, 2.91), ("R7", 58.8, 3.32)],
+            vec![("R1", 12.6, 0.4), ("R2", 76.7, 3.43), ("R7", 76.7, 4.35)],
         ),
         (
             "route-reflector",
-            vec![
-                ("RR1", 79.7, 4.69),
-                ("R1", 155.0, 61.1),
-                ("R5", 340.0, 281.0),
-            ],
+            vec![("RR1", 93.8, 7.1), ("R1", 195.0, 22.9)],
         ),
     ];
     for (name, places) in recorded {
@@ -90,7 +86,7 @@ fn the_estimated_gain_stays_near_the_runs_that_it_was_fitted_to() {
         desk.write("results.json", results.to_string());
         let compared =
             &desk.json("change network.toml --prefixes 512621 --measured results.json")["measured"];
-        assert_eq!(items(compared).len(), 3);
+        assert_eq!(items(compared).len(), places.len());
         for place in items(compared) {
             let ratio = number(&place["estimated_gain"]) / number(&place["measured_gain"]);
             assert!((0.5..=2.0).contains(&ratio), "{name}: {place}");
@@ -100,6 +96,17 @@ fn the_estimated_gain_stays_near_the_runs_that_it_was_fitted_to() {
             "512,621 prefixes",
         );
     }
+}
+
+#[test]
+fn only_a_client_that_is_first_sent_the_dead_route_waits_for_a_whole_mrai() {
+    let changed =
+        Desk::with_experiment("route-reflector").json("change network.toml --prefixes 5000");
+    let seconds = |router: &str| number(&changed["loss_mb_by_ingress"][router]["rank"]) / 53.8;
+    assert!(
+        seconds("R1") < 0.5 && (5.0..5.5).contains(&seconds("R5")),
+        "{changed}"
+    );
 }
 
 #[test]
