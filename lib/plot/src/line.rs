@@ -17,6 +17,7 @@ pub struct Series {
     steps: bool,
     marked: bool,
     dashed: bool,
+    is_unjoined: bool,
 }
 
 impl Series {
@@ -42,6 +43,16 @@ impl Series {
     pub fn marked(self) -> Self {
         Self {
             marked: true,
+            ..self
+        }
+    }
+
+    /// Leaves out the line, and marks each point, as for published values.
+    #[must_use]
+    pub fn dots(self) -> Self {
+        Self {
+            marked: true,
+            is_unjoined: true,
             ..self
         }
     }
@@ -78,6 +89,9 @@ impl Series {
     }
 
     fn stroke(&self, canvas: &mut Canvas, index: usize, pixels: &[Point]) {
+        if self.is_unjoined {
+            return;
+        }
         let (path, colour) = (path(pixels, self.steps), colour(index));
         let dashes = if self.dashed { "6 4" } else { "none" };
         canvas.add(format_args!(

@@ -1,7 +1,7 @@
 //! How long a BGP session or an OSPF adjacency lasts on an overloaded link, and takes to return.
 //!
 //! A source sends datagrams through one router to a second, over the rate-limited link that also
-//! carries their session. Each router originates a network, and the session has ended when
+//! carries their session. Each router originates a network, and a BGP session has ended when
 //! either kernel lacks the other's. No packet leaves these three namespaces.
 
 mod cases;
@@ -16,7 +16,8 @@ use anyhow::{Context, Result};
 pub use cases::{Case, Findings, Queue, Tally};
 use flood::Flood;
 use pbgp_lab::{
-    Interface, NeighborConfig, Program, RouteLookup, Router, RouterConfig, tool, wait_until,
+    Interface, NeighborConfig, Process, Program, RouteLookup, Router, RouterConfig, tool,
+    wait_until,
 };
 use pbgp_wire::Family;
 use serde::{Deserialize, Serialize};
@@ -63,6 +64,7 @@ pub struct Trial {
     /// Each router's kernel, and an address that it knows only by BGP.
     learned: Vec<(RouteLookup, IpAddr)>,
     flood: Flood,
+    protocol: Protocol,
     awaits_recovery: bool,
     time_limit: Duration,
 }
@@ -128,6 +130,7 @@ impl Bench<'_> {
                 (&source.namespace, address(&source)),
                 (&far.namespace, address(&far)),
             )?,
+            protocol: self.protocol,
             awaits_recovery: self.awaits_recovery,
             time_limit: self.time_limit,
         })
@@ -166,7 +169,10 @@ impl Trial {
             }
             next_look = now + LOOK_INTERVAL;
             outcome.delivered += self.flood.take_arrivals();
-            let is_up = self.has_session()?;
+            let is_up = match self.protocol {
+                Protocol::Bgp => self.has_session()?,
+                Protocol::Ospf => self.hears_hellos(),
+            };
             if outcome.has_flapped {
                 (outcome.was_down, outcome.has_recovered) = (now - outcome.lasted, is_up);
             } else {
@@ -180,6 +186,13 @@ impl Trial {
                 return Ok(outcome);
             }
         }
+    }
+
+    /// Whether the router behind the queue has its neighbor, which is what the formulas are about.
+    /// Its routes come back far later, once the databases have been exchanged.
+    fn hears_hellos(&self) -> bool {
+        let log = String::from_iter(self.routers[1].processes().iter().map(Process::stderr));
+        log.rfind("New neighbor") > log.rfind("Inactivity timer expired")
     }
 
     fn has_session(&mut self) -> Result<bool> {
@@ -206,6 +219,7 @@ fn ospf(end: &Interface, network: IpAddr) -> String {
         protocol device {{}}
         protocol kernel {{ {family} {{ export where source = RTS_OSPF; }}; }}
         protocol ospf {version} {{
+            debug {{ events }};
             area 0 {{
                 stubnet {network};
                 interface \"{link}\" {{ type ptp; hello {HELLO_SECONDS}; dead count 4; retransmit 2; }};

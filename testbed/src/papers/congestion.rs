@@ -103,7 +103,7 @@ pub fn add_formulas(report: &mut Report) {
         if published.iter().any(|seconds| seconds.is_finite()) {
             grid.add(&[&"", &"published"], published.map(exact));
             let points = OVERLOADS.map(f64::from).into_iter().zip(published);
-            plot = plot.series(Series::line("published, for 4 s", points).marked().dashed());
+            plot = plot.series(Series::line("published, for 4 s", points).dots());
         }
         plots.push(plot.subtitle("The formula").to_svg());
     }
@@ -138,7 +138,7 @@ pub fn add_measured(report: &mut Report, scope: &Scope) -> Result<()> {
     report.say(format_args!(
         "Two routers share a link of 400 kbit/s with synthetic traffic that overloads it one way, for up to {} s. \
          Timers are short: BGP has a hold time of {HOLD_TIME} s, and OSPF a hello each second and a dead interval of \
-         4 s. A session is down while either kernel lacks the other's route. A mean is all the time watched over the \
+         4 s. A BGP session is down while either kernel lacks the other's route. A mean is all the time watched over the \
          events in it, and its interval takes the waits as exponential.",
         scope.time_limit.as_secs()
     ));
@@ -213,8 +213,8 @@ pub fn add_measured(report: &mut Report, scope: &Scope) -> Result<()> {
 const BGP_NOTE: &str = "The formula has a KEEPALIVE follow each delivered one at once, and TCP only back off. Here one is \
     sent each second, and Linux also sends loss probes. A measured recovery includes the KEEPALIVE and the UPDATE after \
     the OPEN, and pbgpd's growing pause after errors; the formula has none of them.";
-const OSPF_NOTE: &str = "The formula's recovery ends with the first hello that arrives. A measured one also needs the \
-    databases to be exchanged over the overloaded link, with a retransmission every 2 s, and a route to be computed.";
+const OSPF_NOTE: &str = "As in the formulas, an adjacency is down from the end of the dead interval to the next hello that \
+    arrives. Routes come back later, once the databases have crossed the overloaded link. BIRD's hellos have no jitter.";
 
 /// Flaps and recoveries, each with its formula's time.
 fn both(found: &Findings) -> [(Tally, f64); 2] {

@@ -119,7 +119,7 @@ fn by_rate(report: &mut Report, summaries: [&Summary; 2]) {
         .subtitle(provenance(&summary.conditions))
         .series(estimates("measured", &measured))
         .series(Series::line("model", rates().zip(model.clone())).dashed())
-        .series(Series::line("published, on WIDE traffic", rates().zip(published)).marked());
+        .series(Series::line("published, on WIDE traffic", rates().zip(published)).dots());
         plots.push(plot.to_svg());
     }
     report.table(
