@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use pbgp_experiment::Matrix;
 use pbgp_files::Input;
@@ -58,34 +58,62 @@ pub fn parse(text: &str) -> Result<Vec<Demand>> {
     let columns = &titles[titles.len().saturating_sub(rows.len())..];
     let is_square =
         columns.len() == rows.len() && rows.iter().all(|(_, cells)| columns.contains(&cells[0]));
+    let places = if is_square || titles.is_empty() {
+        [0, 1, 2]
+    } else {
+        places(&titles)?
+    };
     let mut demands = Vec::new();
     for (number, cells) in &rows {
-        let mut add = |to: &str, amount: &str| -> Result<()> {
+        let mut add = |from: &str, to: &str, amount: &str| -> Result<()> {
             let mbps = rate(amount).with_context(|| format!("line {number}"))?;
             demands.push(Demand {
-                from: cells[0].into(),
+                from: from.into(),
                 to: to.into(),
                 mbps,
             });
             Ok(())
         };
-        match cells[1..] {
-            ref amounts if is_square && amounts.len() == columns.len() => {
-                columns
-                    .iter()
-                    .zip(amounts)
-                    .try_for_each(|(to, amount)| add(to, amount))?;
-            }
-            [to, amount] if !is_square => add(to, amount)?,
-            _ if is_square => bail!(
+        if is_square {
+            ensure!(
+                cells.len() == columns.len() + 1,
                 "line {number}: expected a router and {} amounts",
                 columns.len()
-            ),
-            _ => bail!("line {number}: expected two routers and an amount in Mbit/s"),
+            );
+            columns
+                .iter()
+                .zip(&cells[1..])
+                .try_for_each(|(to, amount)| add(cells[0], to, amount))?;
+        } else {
+            ensure!(
+                cells.len() == titles.len().max(3),
+                "line {number}: expected two routers and an amount in Mbit/s"
+            );
+            add(cells[places[0]], cells[places[1]], cells[places[2]])?;
         }
     }
     ensure!(!demands.is_empty(), "the file has no traffic");
     Ok(demands)
+}
+
+/// Where the two routers and the amount stand.
+fn places(titles: &[&str]) -> Result<[usize; 3]> {
+    let place = |names: &[&str]| {
+        let found = titles
+            .iter()
+            .position(|title| names.contains(&&*title.to_lowercase()));
+        found.with_context(|| {
+            format!(
+                "the first line is no traffic, and has no column called {}",
+                names.join(" or ")
+            )
+        })
+    };
+    Ok([
+        place(&["from", "source", "src"])?,
+        place(&["to", "target", "dest", "dst", "destination"])?,
+        place(&["mbit/s", "mbps", "rate", "traffic", "demand", "value"])?,
+    ])
 }
 
 /// Names may have spaces where something else separates.

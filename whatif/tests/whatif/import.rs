@@ -57,7 +57,7 @@ fn desk() -> Desk {
     TRIANGLES
         .iter()
         .for_each(|(name, text)| desk.write(name, text));
-    desk.write("matrix.csv", "from,to,Mbit/s\nA,C,80\n");
+    desk.write("matrix.csv", "Mbit/s,To,From,note\n80,C,A,x\n");
     desk
 }
 
