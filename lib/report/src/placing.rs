@@ -103,7 +103,7 @@ pub(crate) fn fit(places: &mut [Point], width: f64, margin: f64) -> f64 {
 
 /// Pushes apart the nodes that lie within each other's `room`, and keeps them within `page`.
 pub(crate) fn spread(places: &mut [Point], room: &[f64], page: Point) {
-    for _ in 0..100 {
+    for _ in 0..(50_000_000 / places.len().max(1).pow(2)).clamp(100, 2000) {
         let mut has_moved = false;
         for node in 0..places.len() {
             for other in 0..node {

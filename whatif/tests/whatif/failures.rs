@@ -100,13 +100,17 @@ fn the_estimated_gain_stays_near_the_runs_that_it_was_fitted_to() {
 
 #[test]
 fn only_a_client_that_is_first_sent_the_dead_route_waits_for_a_whole_mrai() {
-    let changed =
-        Desk::with_experiment("route-reflector").json("change network.toml --prefixes 5000");
-    let seconds = |router: &str| number(&changed["loss_mb_by_ingress"][router]["rank"]) / 53.8;
-    assert!(
-        seconds("R1") < 0.5 && (5.0..5.5).contains(&seconds("R5")),
-        "{changed}"
+    let places = ["R1", "R5"].map(
+        |place| json!({ "place": place, "method": "decisions", "total_loss_mb": { "mean": 1 } }),
     );
+    let arms =
+        ["none", "1000"].map(|name| json!({ "name": name, "baseline": "none", "places": places }));
+    let desk = Desk::with_experiment("route-reflector");
+    desk.write("results.json", json!({ "format": 1, "experiment": "network", "prefixes": 512_621, "ranked_arm": "1000", "arms": arms }).to_string());
+    let compared =
+        &desk.json("change network.toml --prefixes 512621 --measured results.json")["measured"];
+    let gain = |router| number(&find(compared, "router", router)["estimated_gain"]);
+    assert!(gain("R1") > 4.0 && gain("R5") < 1.5, "{compared}");
 }
 
 #[test]
