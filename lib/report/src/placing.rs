@@ -103,7 +103,7 @@ pub(crate) fn fit(places: &mut [Point], width: f64, margin: f64) -> f64 {
 
 /// Pushes apart the nodes that lie within each other's `room`, and keeps them within `page`.
 pub(crate) fn spread(places: &mut [Point], room: &[f64], page: Point) {
-    for _ in 0..(50_000_000 / places.len().max(1).pow(2)).clamp(100, 2000) {
+    for _ in 0..100 {
         let mut has_moved = false;
         for node in 0..places.len() {
             for other in 0..node {
@@ -118,10 +118,11 @@ pub(crate) fn spread(places: &mut [Point], room: &[f64], page: Point) {
                     direction(node)
                 };
                 for (moved, sign) in [(node, 0.5), (other, -0.5)] {
+                    let edge = room[moved].clamp(10.0, 100.0);
                     let moved_along =
                         |axis: usize| places[moved][axis] + sign * away[axis] * (wanted - gap);
                     places[moved] =
-                        [0, 1].map(|axis| moved_along(axis).clamp(10.0, page[axis] - 10.0));
+                        [0, 1].map(|axis| moved_along(axis).clamp(edge, page[axis] - edge));
                 }
                 has_moved = true;
             }
