@@ -214,7 +214,7 @@ const BGP_NOTE: &str = "The formula has a KEEPALIVE follow each delivered one at
     sent each second, and Linux also sends loss probes. A measured recovery includes the KEEPALIVE and the UPDATE after \
     the OPEN, and pbgpd's growing pause after errors; the formula has none of them.";
 const OSPF_NOTE: &str = "As in the formulas, an adjacency is down from the end of the dead interval to the next hello that \
-    arrives. Routes come back later, once the databases have crossed the overloaded link. BIRD's hellos have no jitter.";
+    arrives. Routes come back later, once the databases have crossed the overloaded link. BIRD's hellos have no jitter. Under heavy overload it flaps sooner and recovers later than the formulas say; the cause is not known.";
 
 /// Flaps and recoveries, each with its formula's time.
 fn both(found: &Findings) -> [(Tally, f64); 2] {

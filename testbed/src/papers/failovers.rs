@@ -1,7 +1,7 @@
 //! The experiments of Brenes et al.: a full mesh, route reflectors, and the rank's rivals.
 
 use anyhow::Result;
-use pbgp_experiment::Arm;
+use pbgp_experiment::{Arm, Mrai};
 use pbgp_plot::{Axis, BarChart, LinePlot, Series};
 use pbgp_report::{Grid, figure, grouped};
 
@@ -22,10 +22,13 @@ const REVERSED: &str = "reversed+no-mrai";
 /// The arms with MRAI, and their published total loss over that of plain BGP.
 const RIVALS: [(&str, &str); 4] = [
     ("none", "100%"),
-    ("dup", "85%"),
+    ("none+dup", "85%"),
     ("1000", "under 9%"),
     ("1000+dup", "6.4%"),
 ];
+
+/// With the paper's timers, a run on a small table does little but wait.
+const QUICK_MRAI: Mrai = Mrai { ebgp: 2, ibgp: 2 };
 
 pub fn add_to(report: &mut Report, scope: &Scope) -> Result<()> {
     let mesh = run(scope, "full-mesh", &[BY_RATE, TIDR, REVERSED])?;
@@ -49,9 +52,8 @@ fn run(scope: &Scope, name: &str, arms: &[&str]) -> Result<Summary> {
     let sets = arms.iter().map(|set| Arm::parse_set(set));
     experiment.arms = sets.collect::<Result<Vec<_>, _>>()?.concat();
     if scope.is_quick {
-        // A run would spend most of its time waiting for the customer's timer.
-        experiment.mrai.ebgp = experiment.mrai.ibgp;
-        experiment.source += "# The quick form gives eBGP the MRAI of iBGP.\n";
+        experiment.mrai = QUICK_MRAI;
+        experiment.source += "# The quick form has an MRAI of 2 s.\n";
     }
     let study = Study::prepare(&plans(&experiment), scope.pbgpd, scope.seed)?;
     series::complete(&experiment, &study, scope.runs, &scope.out.join(name))
@@ -197,14 +199,15 @@ fn full_mesh(report: &mut Report, mesh: &Summary) {
 fn rivals(report: &mut Report, reflectors: &Summary, scope: &Scope) {
     let arms = RIVALS.map(|(arm, _)| arm);
     let places = ["RR1", "R1", "R5", "CR1"];
-    let timers = format!(
-        "MRAI is {} s on eBGP and 5 s on iBGP.",
-        if scope.is_quick { 5 } else { 30 }
-    );
+    let timers = if scope.is_quick {
+        "MRAI is 2 s, and not the paper's 30 s on eBGP and 5 s on iBGP."
+    } else {
+        "MRAI is 30 s on eBGP and 5 s on iBGP."
+    };
     report.table(
         "Route reflectors, and DUP",
         &recovery_grid(reflectors, &places, &arms),
-        &timers,
+        timers,
     );
 
     let loss = |arm, place| at(reflectors, arm, place)?.total_loss_mb;

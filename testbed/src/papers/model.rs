@@ -36,7 +36,7 @@ fn published_values(report: &mut Report) {
     for (rate, published) in RATES.into_iter().zip(PUBLISHED_BY_RATE) {
         let ro = sampled_ro(&wide, &wide, f64::from(rate) * SECONDS_A_DAY);
         add(
-            &format!("RO, a day at {} packets a second", grouped(rate)),
+            &format!("RO, a day of samples at {} a second", grouped(rate)),
             published,
             ro,
         );
