@@ -13,6 +13,7 @@ mod kernel;
 mod plan;
 mod retry;
 mod stopgap;
+mod upkeep;
 mod writes;
 
 use std::net::IpAddr;
@@ -42,6 +43,7 @@ use groups::{Fate, Presence};
 use plan::{Exit, Plan, Planner};
 use retry::Retry;
 use stopgap::Stopgaps;
+use upkeep::UpkeepTimer;
 
 /// The prefixes that must be decided again, because the kernel has lost objects.
 #[must_use]
@@ -98,8 +100,7 @@ pub(crate) struct Fib {
     upkeep: RankedQueue,
     /// To write again, plainly, after all else.
     on_stopgaps: Bitset,
-    /// Since when those two have waited, with never a turn.
-    upkeep_waits_since: Option<Instant>,
+    upkeep_timer: UpkeepTimer,
     failed: RankedQueue,
 }
 

@@ -7,7 +7,7 @@
 //! both processors to that. Under churn that never ends, it gets a share all the same.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::census::Pass;
 use super::forwarding::ForwardingId;
@@ -20,8 +20,7 @@ use crate::store::PrefixId;
 /// Each deletion of an object holds the kernel up for about 0.1 ms.
 const DELETIONS_AT_ONCE: usize = 4;
 
-/// Longer than any failover's decisions. Upkeep that has waited so long gets one write in so many.
-const LONGEST_WAIT: Duration = Duration::from_secs(3);
+/// Upkeep that is overdue gets one write in so many.
 const WRITES_PER_UPKEEP: usize = 8;
 
 impl Fib {
@@ -36,8 +35,7 @@ impl Fib {
     pub fn has_writes(&self, now: Instant, is_busy: bool) -> bool {
         let groups = &self.forwardings.groups;
         !self.queue.is_empty()
-            || (self.has_upkeep()
-                && (!is_busy || self.upkeep_waits_since.is_none() || self.is_upkeep_overdue(now)))
+            || (self.has_upkeep() && self.upkeep_timer.is_due(now, is_busy))
             || self.budget.needs_timer()
             || groups.has_pressing_writes()
             || groups.has_garbage()
@@ -46,11 +44,6 @@ impl Fib {
 
     fn has_upkeep(&self) -> bool {
         !self.upkeep.is_empty() || self.may_leave_stopgaps()
-    }
-
-    fn is_upkeep_overdue(&self, now: Instant) -> bool {
-        self.upkeep_waits_since
-            .is_some_and(|since| now >= since + LONGEST_WAIT)
     }
 
     fn may_leave_stopgaps(&self) -> bool {
@@ -63,6 +56,7 @@ impl Fib {
             self.retry.due,
             self.stopgaps.rush_ends(),
             self.budget.census_due,
+            (self.upkeep_timer.paused_until()).filter(|_| self.has_upkeep()),
         ]
         .into_iter()
         .flatten()
@@ -82,9 +76,7 @@ impl Fib {
                 Some(_) => self.budget.request_census(),
             }
         }
-        self.upkeep_waits_since = self
-            .has_upkeep()
-            .then(|| self.upkeep_waits_since.unwrap_or(now));
+        (self.upkeep_timer).run(self.has_upkeep(), !self.upkeep.is_empty(), now);
         let waiting = if self.config().fast_reroute {
             self.queue.len()
         } else {
@@ -115,7 +107,7 @@ impl Fib {
         rib: &mut Rib,
     ) -> Vec<RouteWrite> {
         let mut writes = Vec::with_capacity(limit.min(self.backlog()));
-        let is_overdue = self.is_upkeep_overdue(now);
+        let is_overdue = self.upkeep_timer.is_overdue(now);
         for turn in 0..limit {
             // Routes may point at the objects that these make.
             if self.forwardings.groups.has_pressing_writes() {
@@ -134,14 +126,16 @@ impl Fib {
     }
 
     fn next_upkeep(&mut self, rib: &Rib) -> Option<PrefixId> {
-        let next = self.upkeep.pop(rib.order());
-        let next = next.or_else(|| {
+        if self.upkeep_timer.paused_until().is_some() {
+            return None;
+        }
+        let next = self.upkeep.pop(rib.order()).or_else(|| {
             self.may_leave_stopgaps()
                 .then(|| self.on_stopgaps.pop_first())?
                 .map(PrefixId::new)
-        });
-        self.upkeep_waits_since = self.upkeep_waits_since.filter(|_| self.has_upkeep());
-        next
+        })?;
+        self.upkeep_timer.count_write(!self.has_upkeep());
+        Some(next)
     }
 
     pub(super) fn queue_write(

@@ -60,6 +60,25 @@ fn a_small_peers_reset_decides_only_its_own_prefixes() {
     assert!(all_go(&site, &prefixes, &[neighbor(TRANSIT)]));
 }
 
+#[test]
+fn after_a_failure_the_heaviest_get_their_next_backup_at_once_and_the_rest_a_second_later() {
+    let (mut site, prefixes) = (Protected::new(4, InstallConfig::default()), table(2000));
+    (0..4).for_each(|from| site.feed(from, neighbor(from), &prefixes));
+    site.rig.set_rank(prefixes.iter().rev().copied());
+    site.settle();
+    site.wait(1);
+    site.rig.close(0);
+    site.work();
+    let renewed = |site: &Protected| {
+        let has_third = |prefix: &&IpNet| site.rig.kernel.ways(prefix).len() == 3;
+        Vec::from_iter(prefixes.iter().filter(has_third).copied())
+    };
+    assert!(all_go(&site, &prefixes, &[1, 2].map(neighbor)));
+    assert_eq!(renewed(&site), prefixes[2000 - 256..]);
+    site.wait(1);
+    assert_eq!(renewed(&site), prefixes);
+}
+
 /// An iBGP exit, which the IGP reaches over `links`, and a provider on link 2.
 fn core(links: &[usize], prefixes: &[IpNet]) -> (Protected, IpNet) {
     let mut site = Protected { rig: Rig::new() };

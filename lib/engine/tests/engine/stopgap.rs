@@ -76,9 +76,9 @@ fn a_small_move_and_a_router_without_fast_reroute_get_none() {
 #[test]
 fn a_new_backup_does_not_wait_for_the_end_of_the_rush() {
     let (mut site, prefixes) = moved(LEN, true);
-    site.feed(2, neighbor(2), &prefixes);
+    site.feed(2, neighbor(2), &prefixes[LEN - 100..]);
     site.work();
-    assert_ways(&site, &prefixes, &[1, 2]);
+    assert_ways(&site, &prefixes[LEN - 100..], &[1, 2]);
 }
 
 #[test]
@@ -111,7 +111,7 @@ fn losing_the_next_hop_that_it_was_made_for_leaves_the_routes_of_the_others() {
     let (mut site, prefixes) = moved(LEN, true);
     let route = igp_route(host(Family::Ipv4, 100, 2).into(), 1, 10);
     site.rig.underlay(UnderlayChange::Removed(route));
-    site.work();
+    site.wait(1);
     assert_ways(&site, &prefixes[..LEN / 2], &[]);
     assert_ways(&site, &prefixes[LEN / 2..], &[1]);
     assert_eq!(site.rig.kernel.orphans, 0);
