@@ -6,7 +6,7 @@ use pbgp_control::{Bfd, BfdState};
 
 use super::table::Column::{Number, Text};
 use super::table::write_table;
-use super::text::{duration, or};
+use super::text::{duration, or, scoped};
 
 fn milliseconds(time: Option<u64>) -> String {
     or(time.map(|time| format!("{time} ms")), "-")
@@ -34,9 +34,8 @@ pub fn write(out: &mut impl Write, sessions: &[Bfd]) -> io::Result<()> {
         Text("NOTE"),
     ];
     let row = |session: &Bfd| {
-        let interface = session.interface.as_ref().map(|name| format!("%{name}"));
         [
-            format!("{}{}", session.address, or(interface, "")),
+            scoped(session.address, session.interface.as_deref()),
             if session.multihop { "multi" } else { "single" }.into(),
             session.state.to_string(),
             or(session.neighbor_state, "silent"),

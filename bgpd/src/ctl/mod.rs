@@ -125,28 +125,18 @@ struct Filter {
 }
 
 impl From<Filter> for Request {
-    fn from(
-        Filter {
-            as_path,
-            origin_as,
-            community,
-            rpki,
-            neighbor,
-            within,
-            covering,
-            best,
-        }: Filter,
-    ) -> Self {
-        match (RouteFilter {
-            as_path,
-            origin_as,
-            community,
-            rpki,
-            neighbor,
-            within,
-            covering,
-            best,
-        }) {
+    fn from(it: Filter) -> Self {
+        let filter = RouteFilter {
+            as_path: it.as_path,
+            origin_as: it.origin_as,
+            community: it.community,
+            rpki: it.rpki,
+            neighbor: it.neighbor,
+            within: it.within,
+            covering: it.covering,
+            best: it.best,
+        };
+        match filter {
             filter if filter == RouteFilter::default() => Self::Routes,
             filter => Self::Search { filter },
         }

@@ -22,6 +22,18 @@ pub fn write_table<const N: usize>(
     out.write_all(pbgp_report::aligned(&rows, is_number).as_bytes())
 }
 
+/// [`write_fields`] for lines of `name => words`, where the words are an array, a list or an `Option`.
+macro_rules! fields {
+    ($out:expr, $indent:expr; $($name:expr => $words:expr,)*) => {
+        $crate::ctl::table::write_fields($out, $indent, &[$(($name, $crate::ctl::table::spaced($words))),*])
+    };
+}
+pub(super) use fields;
+
+pub fn spaced(words: impl IntoIterator<Item: ToString>) -> String {
+    Vec::from_iter(words.into_iter().map(|word| word.to_string())).join(" ")
+}
+
 /// Lines of a name and a value. Those with an empty value are left out.
 pub fn write_fields(
     out: &mut impl Write,

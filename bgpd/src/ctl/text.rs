@@ -1,22 +1,20 @@
 //! The daemon's answers, for people.
 
 use std::io::{self, Write};
+use std::net::IpAddr;
 
 use pbgp_control::{MessageCounts, Neighbor, Path, Probe, ProbeState, Rank, Route, Status};
 
 use super::table::Column::{Number, Text};
-use super::table::{printable, write_fields, write_table};
+use super::table::{fields, printable, spaced, write_fields, write_table};
 
 pub fn or(value: Option<impl ToString>, absent: &str) -> String {
     value.map_or_else(|| absent.to_owned(), |value| value.to_string())
 }
 
-fn spaced(items: &[impl ToString]) -> String {
-    items
-        .iter()
-        .map(ToString::to_string)
-        .collect::<Vec<_>>()
-        .join(" ")
+/// A neighbor's address, with its link if it needs one.
+pub fn scoped(address: IpAddr, interface: Option<&str>) -> String {
+    interface.map_or_else(|| address.to_string(), |name| format!("{address}%{name}"))
 }
 
 pub fn duration(seconds: u64) -> String {
@@ -70,19 +68,10 @@ pub fn neighbors(out: &mut impl Write, neighbors: &[Neighbor]) -> io::Result<()>
         Text("NOTE"),
     ];
     let row = |neighbor: &Neighbor| {
-        let error = neighbor
-            .last_error
-            .as_deref()
-            .filter(|_| neighbor.router_id.is_none());
+        let error = (neighbor.last_error.as_deref()).filter(|_| neighbor.router_id.is_none());
+        let note = neighbor.description.as_deref().into_iter().chain(error);
         [
-            format!(
-                "{}{}",
-                neighbor.address,
-                or(
-                    neighbor.interface.as_ref().map(|name| format!("%{name}")),
-                    ""
-                )
-            ),
+            scoped(neighbor.address, neighbor.interface.as_deref()),
             neighbor.asn.to_string(),
             state(neighbor),
             duration(neighbor.since_seconds),
@@ -90,13 +79,7 @@ pub fn neighbors(out: &mut impl Write, neighbors: &[Neighbor]) -> io::Result<()>
             neighbor.accepted.to_string(),
             neighbor.advertised.to_string(),
             neighbor.queued.to_string(),
-            neighbor
-                .description
-                .as_deref()
-                .into_iter()
-                .chain(error)
-                .collect::<Vec<_>>()
-                .join(": "),
+            Vec::from_iter(note).join(": "),
         ]
     };
     write_table(out, columns, neighbors.iter().map(row))
@@ -144,138 +127,73 @@ fn probe(probe: &Probe) -> String {
     )
 }
 
-pub fn neighbor(out: &mut impl Write, neighbor: &Neighbor) -> io::Result<()> {
-    let messages = |MessageCounts {
-                        opens,
-                        updates,
-                        notifications,
-                        keepalives,
-                        route_refreshes,
-                    }| {
-        format!(
-            "{updates} UPDATE, {keepalives} KEEPALIVE, {route_refreshes} ROUTE-REFRESH, {opens} OPEN, {notifications} NOTIFICATION"
-        )
-    };
+fn messages(it: MessageCounts) -> String {
+    format!(
+        "{} UPDATE, {} KEEPALIVE, {} ROUTE-REFRESH, {} OPEN, {} NOTIFICATION",
+        it.updates, it.keepalives, it.route_refreshes, it.opens, it.notifications
+    )
+}
+
+pub fn neighbor(out: &mut impl Write, it: &Neighbor) -> io::Result<()> {
     let limit = or(
-        neighbor
-            .max_prefixes
-            .map(|most| format!(" of at most {most}")),
+        it.max_prefixes.map(|most| format!(" of at most {most}")),
         "",
     );
     let paths = |paths, prefixes| or((paths > prefixes).then(|| format!(" ({paths} paths)")), "");
-    let fields = [
-        ("address", neighbor.address.to_string()),
-        ("interface", or(neighbor.interface.as_ref(), "")),
-        ("AS", neighbor.asn.to_string()),
-        ("group", or(neighbor.group.as_ref(), "")),
-        ("admitted by", or(neighbor.admitted_by.as_ref(), "")),
-        ("over the limit of", or(neighbor.passed_limit.as_ref(), "")),
-        ("description", or(neighbor.description.as_ref(), "")),
-        (
-            "state",
-            format!(
-                "{} for {}",
-                state(neighbor),
-                duration(neighbor.since_seconds)
-            ),
-        ),
-        ("times established", neighbor.times_established.to_string()),
-        ("last error", or(neighbor.last_error.as_ref(), "")),
-        (
-            "its last message",
-            or(neighbor.last_shutdown_message.as_ref(), ""),
-        ),
-        ("router id", or(neighbor.router_id, "")),
-        ("our end", or(neighbor.local_address, "")),
-        ("our role", or(neighbor.local_role.as_ref(), "")),
-        (
-            "hold time",
-            or(
-                neighbor
-                    .hold_time_seconds
-                    .map(|seconds| format!("{seconds} s")),
-                "",
-            ),
-        ),
-        (
-            "BFD",
-            or(neighbor.bfd.as_ref().map(super::bfd::summary), ""),
-        ),
-        ("probe", or(neighbor.probe.as_ref().map(probe), "")),
-        (
-            "avoided for",
-            or(neighbor.avoided_for_seconds.map(duration), ""),
-        ),
-        ("families", spaced(&neighbor.families)),
-        ("End-of-RIB", spaced(&neighbor.end_of_rib)),
-        ("capabilities", spaced(&neighbor.capabilities)),
-        (
-            "import",
-            format!(
-                "{}: {} accepted, {} received{}{limit}",
-                neighbor.import,
-                neighbor.accepted,
-                neighbor.received,
-                paths(neighbor.received_paths, neighbor.received)
-            ),
-        ),
-        (
-            "export",
-            format!(
-                "{}: {} advertised{}, {} queued",
-                neighbor.export,
-                neighbor.advertised,
-                paths(neighbor.advertised_paths, neighbor.advertised),
-                neighbor.queued
-            ),
-        ),
-        (
-            "memory",
-            format!(
-                "{:.1} of at most {} MiB",
-                neighbor.memory_bytes as f64 / f64::from(1 << 20),
-                neighbor.max_memory_bytes >> 20
-            ),
-        ),
-        ("messages in", messages(neighbor.messages_received)),
-        ("messages out", messages(neighbor.messages_sent)),
-    ];
-    write_fields(out, 0, &fields)
+    let received = paths(it.received_paths, it.received);
+    let advertised = paths(it.advertised_paths, it.advertised);
+    let mebibytes = it.memory_bytes as f64 / f64::from(1 << 20);
+    fields! { out, 0;
+        "address" => [it.address],
+        "interface" => &it.interface,
+        "AS" => [it.asn],
+        "group" => &it.group,
+        "admitted by" => &it.admitted_by,
+        "over the limit of" => &it.passed_limit,
+        "description" => &it.description,
+        "state" => [format!("{} for {}", state(it), duration(it.since_seconds))],
+        "times established" => [it.times_established],
+        "last error" => &it.last_error,
+        "its last message" => &it.last_shutdown_message,
+        "router id" => it.router_id,
+        "our end" => it.local_address,
+        "our role" => &it.local_role,
+        "hold time" => it.hold_time_seconds.map(|seconds| format!("{seconds} s")),
+        "BFD" => it.bfd.as_ref().map(super::bfd::summary),
+        "probe" => it.probe.as_ref().map(probe),
+        "avoided for" => it.avoided_for_seconds.map(duration),
+        "families" => &it.families,
+        "End-of-RIB" => &it.end_of_rib,
+        "capabilities" => &it.capabilities,
+        "import" => [format!("{}: {} accepted, {} received{received}{limit}", it.import, it.accepted, it.received)],
+        "export" => [format!("{}: {} advertised{advertised}, {} queued", it.export, it.advertised, it.queued)],
+        "memory" => [format!("{mebibytes:.1} of at most {} MiB", it.max_memory_bytes >> 20)],
+        "messages in" => [messages(it.messages_received)],
+        "messages out" => [messages(it.messages_sent)],
+    }
 }
 
 pub fn rank(out: &mut impl Write, rank: &Rank) -> io::Result<()> {
     let (count, percent) = (rank.matched_prefixes, 100.0 * rank.matched_share);
-    let matched =
-        (rank.prefixes > 0).then(|| format!("{count}, with {percent:.1}% of the traffic"));
-    let expiry = if rank.expired { " (expired)" } else { "" };
-    let fields = [
-        ("file", or(rank.file.as_ref(), "none configured")),
-        ("prefixes", rank.prefixes.to_string()),
-        ("with a route", or(matched, "")),
-        ("loaded", or(rank.loaded.as_ref(), "")),
-        ("expires", or(rank.expires.as_ref(), "") + expiry),
-        ("error", or(rank.error.as_ref(), "")),
-    ];
-    write_fields(out, 0, &fields)?;
+    fields! { out, 0;
+        "file" => [rank.file.as_deref().unwrap_or("none configured")],
+        "prefixes" => [rank.prefixes],
+        "with a route" => (rank.prefixes > 0).then(|| format!("{count}, with {percent:.1}% of the traffic")),
+        "loaded" => &rank.loaded,
+        "expires" => rank.expires.as_deref().into_iter().chain(rank.expired.then_some("(expired)")),
+        "error" => &rank.error,
+    }?;
     if rank.top.is_empty() {
         return Ok(());
     }
     writeln!(out)?;
     let rows = rank.top.iter().map(|ranked| {
-        [
-            ranked.rank.to_string(),
-            ranked.prefix.to_string(),
-            or(
-                ranked.next_hop,
-                if ranked.routed { "local" } else { "no route" },
-            ),
-        ]
+        let absence = if ranked.routed { "local" } else { "no route" };
+        let (place, prefix) = (ranked.rank.to_string(), ranked.prefix.to_string());
+        [place, prefix, or(ranked.next_hop, absence)]
     });
-    write_table(
-        out,
-        [Number("RANK"), Text("PREFIX"), Text("NEXT HOP")],
-        rows,
-    )
+    let columns = [Number("RANK"), Text("PREFIX"), Text("NEXT HOP")];
+    write_table(out, columns, rows)
 }
 
 fn is_unreachable(path: &Path) -> bool {
@@ -304,13 +222,8 @@ pub fn route_rows(out: &mut impl Write, route: &Route) -> io::Result<()> {
             .into_iter()
             .filter_map(|(applies, mark)| applies.then_some(mark))
             .collect();
-        let rejection = or(
-            path.reason
-                .as_ref()
-                .filter(|_| !path.accepted)
-                .map(|reason| format!("  ({})", printable(reason))),
-            "",
-        );
+        let reason = path.reason.as_ref().filter(|_| !path.accepted);
+        let rejection = or(reason.map(|it| format!("  ({})", printable(it))), "");
         let path_id = or(path.path_id.map(|id| format!("  (path {id})")), "");
         route_row(
             out,
@@ -358,15 +271,10 @@ fn verdict(path: &Path, route: &Route) -> String {
 
 pub fn route(out: &mut impl Write, route: &Route) -> io::Result<()> {
     let rank = or(route.rank.map(|rank| format!("rank {rank}")), "unranked");
-    let kernel = match &route.gateways[..] {
-        [] => or(
-            route
-                .discard
-                .as_ref()
-                .map(|kind| format!("in the kernel as {kind}")),
-            "not in the kernel",
-        ),
-        gateways => format!("in the kernel via {}", spaced(gateways)),
+    let kernel = match (&route.gateways[..], &route.discard) {
+        ([], None) => "not in the kernel".into(),
+        ([], Some(kind)) => format!("in the kernel as {kind}"),
+        (gateways, _) => format!("in the kernel via {}", spaced(gateways)),
     };
     let backups = match &route.backups[..] {
         [] => String::new(),
@@ -375,24 +283,14 @@ pub fn route(out: &mut impl Write, route: &Route) -> io::Result<()> {
     writeln!(out, "{}: {rank}, {kernel}{backups}", route.prefix)?;
     for path in &route.paths {
         let kind = if path.internal { "iBGP" } else { "eBGP" };
-        let source = or(
-            path.neighbor
-                .map(|neighbor| format!("from {neighbor}, {kind}")),
-            &(String::from("originated here")
-                + &or(
-                    path.source
-                        .as_ref()
-                        .filter(|it| *it != "network")
-                        .map(|it| format!(" ({it})")),
-                    "",
-                )),
-        );
+        let source = match (path.neighbor, path.source.as_deref()) {
+            (Some(neighbor), _) => format!("from {neighbor}, {kind}"),
+            (None, None | Some("network")) => "originated here".into(),
+            (None, Some(source)) => format!("originated here ({source})"),
+        };
         let stale = if path.stale { ", stale" } else { "" };
-        writeln!(
-            out,
-            "  {source}{stale}: {}",
-            printable(&verdict(path, route))
-        )?;
+        let verdict = printable(&verdict(path, route));
+        writeln!(out, "  {source}{stale}: {verdict}")?;
         attributes(out, path)?;
     }
     Ok(())
@@ -407,42 +305,25 @@ pub fn sent_route(out: &mut impl Write, route: &Route) -> io::Result<()> {
 }
 
 fn attributes(out: &mut impl Write, path: &Path) -> io::Result<()> {
-    let fields = [
-        ("path id", or(path.path_id, "")),
-        ("next hop", or(path.next_hop, "")),
-        ("link-local", or(path.link_local, "")),
-        ("discard", or(path.discard.then_some("yes"), "")),
-        (
-            "IGP cost",
-            or(
-                path.igp_cost,
-                if is_unreachable(path) {
-                    "unreachable"
-                } else {
-                    ""
-                },
-            ),
-        ),
-        ("AS path", path.as_path.clone()),
-        ("origin", path.origin.clone()),
-        (
-            "weight",
-            or(Some(path.weight).filter(|&weight| weight > 0), ""),
-        ),
-        ("local-pref", or(path.local_pref, "")),
-        ("MED", or(path.med, "")),
-        ("communities", spaced(&path.communities)),
-        ("extended", spaced(&path.extended_communities)),
-        ("large", spaced(&path.large_communities)),
-        ("RPKI", or(path.rpki.as_ref(), "")),
-        (
-            "ASPA",
-            or(path.aspa.as_ref().filter(|&state| state != "unknown"), ""),
-        ),
-        ("only to customer", or(path.only_to_customer, "")),
-        ("originator", or(path.originator_id, "")),
-        ("cluster list", spaced(&path.cluster_list)),
-        ("unknown types", spaced(&path.unknown_attributes)),
-    ];
-    write_fields(out, 4, &fields)
+    fields! { out, 4;
+        "path id" => path.path_id,
+        "next hop" => path.next_hop,
+        "link-local" => path.link_local,
+        "discard" => path.discard.then_some("yes"),
+        "IGP cost" => [or(path.igp_cost, if is_unreachable(path) { "unreachable" } else { "" })],
+        "AS path" => [&path.as_path],
+        "origin" => [&path.origin],
+        "weight" => (path.weight > 0).then_some(path.weight),
+        "local-pref" => path.local_pref,
+        "MED" => path.med,
+        "communities" => &path.communities,
+        "extended" => &path.extended_communities,
+        "large" => &path.large_communities,
+        "RPKI" => &path.rpki,
+        "ASPA" => path.aspa.as_ref().filter(|&state| state != "unknown"),
+        "only to customer" => path.only_to_customer,
+        "originator" => path.originator_id,
+        "cluster list" => &path.cluster_list,
+        "unknown types" => &path.unknown_attributes,
+    }
 }

@@ -2,10 +2,11 @@
 
 use std::io::{self, Write};
 
-use pbgp_control::{Event, EventTraffic, Exposure, Impact, NextHopExposure, Portion, Prediction};
+use pbgp_control::{Event, Exposure, Impact, NextHopExposure, Portion, Prediction};
 
 use super::table::Column::{Number, Text};
-use super::table::{write_fields, write_table};
+use super::table::{fields, write_fields, write_table};
+use super::text::or;
 
 const ASSUMED: &str = "The rank has no byte counts, so these shares assume Zipf's law.";
 
@@ -13,158 +14,68 @@ pub fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
-fn time(ms: Option<f64>) -> String {
-    match ms {
-        None => "never".into(),
-        Some(ms @ ..100.0) => format!("{ms:.1} ms"),
-        Some(ms) => format!("{ms:.0} ms"),
-    }
+fn time(ms: f64) -> String {
+    let decimals = usize::from(ms < 100.0);
+    format!("{ms:.decimals$} ms")
 }
 
 fn megabytes(bytes: u64) -> String {
     format!("{:.2} MB", bytes as f64 / 1e6)
 }
 
-fn with_and_without(with: Option<String>, without: Option<String>) -> String {
-    with.zip(without)
-        .map(|(with, without)| format!("{with}; without the rank {without}"))
-        .unwrap_or_default()
+fn with_and_without<T>(
+    with: Option<T>,
+    without: Option<T>,
+    show: fn(T) -> String,
+) -> Option<String> {
+    Some(format!(
+        "{}; without the rank {}",
+        show(with?),
+        show(without?)
+    ))
 }
 
 fn prediction(out: &mut impl Write, it: &Prediction) -> io::Result<()> {
-    let portion = |it: Portion| {
-        format!(
-            "{} prefixes, {} of the traffic",
-            it.prefixes,
-            percent(it.share)
-        )
-    };
-    let bytes = it
-        .saved_bytes
-        .map(|bytes| format!(", about {}", megabytes(bytes)));
-    let fields = [
-        (
-            "guessed",
-            format!(
-                "{} into a burst of {} withdrawals",
-                time(Some(it.guessed_after_ms)),
-                it.withdrawals
-            ),
-        ),
-        (
-            if it.only_reported {
-                "would have moved"
-            } else {
-                "moved"
-            },
-            portion(it.moved),
-        ),
-        ("needlessly", portion(it.needless)),
-        (
-            "saved",
-            time(Some(it.saved_ms)) + &bytes.unwrap_or_default(),
-        ),
-    ];
-    write_fields(out, 2, &fields)
+    let bytes = (it.saved_bytes).map(|bytes| format!(", about {}", megabytes(bytes)));
+    fields! { out, 2;
+        "guessed" => [format!("{} into a burst of {} withdrawals", time(it.guessed_after_ms), it.withdrawals)],
+        if it.only_reported { "would have moved" } else { "moved" } => [portion(it.moved, true)],
+        "needlessly" => [portion(it.needless, true)],
+        "saved" => [time(it.saved_ms) + &bytes.unwrap_or_default()],
+    }
+}
+
+fn event(out: &mut impl Write, event: &Event) -> io::Result<()> {
+    let ongoing = or(event.ongoing.then_some(" (still going on)"), "");
+    writeln!(out, "{}  {}{ongoing}", event.began, event.causes.join(", "))?;
+    if let Some(it) = &event.prediction {
+        return prediction(out, it);
+    }
+    let traffic = event.traffic.as_ref();
+    let lost = traffic.filter(|_| !event.planned);
+    let when = |ms: Option<f64>| or(ms.map(time), "never");
+    fields! { out, 2;
+        "detection" => (event.detection_ms > 0.0)
+            .then(|| format!("{} of silence, which all times include", time(event.detection_ms))),
+        "planned" => event.planned.then_some("no traffic was lost: the old routes worked until they were replaced"),
+        "prefixes" => [format!("{} restored, {} left with no route, the last after {}",
+            event.restored, event.unrouted, time(event.last_ms))],
+        "traffic" => traffic.map(|it| format!("{} affected, {} left with no route",
+            percent(it.share), percent(it.unrouted_share))),
+        "restored" => traffic.map(|it| format!("50% {}, 90% {}, 99% {}",
+            when(it.restored_50_ms), when(it.restored_90_ms), when(it.restored_99_ms))),
+        "outage" => lost.and_then(|it| with_and_without(it.outage_ms, event.outage_without_rank_ms, time)),
+        "estimated loss" => lost.and_then(|it| with_and_without(it.lost_bytes, it.lost_bytes_without_rank, megabytes)),
+    }
 }
 
 pub fn events(out: &mut impl Write, events: &[Event]) -> io::Result<()> {
     if events.is_empty() {
         return writeln!(out, "no mass event yet");
     }
-    for event in events {
-        let ongoing = if event.ongoing {
-            " (still going on)"
-        } else {
-            ""
-        };
-        writeln!(out, "{}  {}{ongoing}", event.began, event.causes.join(", "))?;
-        if let Some(it) = &event.prediction {
-            prediction(out, it)?;
-            continue;
-        }
-        let of_traffic = |show: &dyn Fn(&EventTraffic) -> String| {
-            event.traffic.as_ref().map(show).unwrap_or_default()
-        };
-        let shown = |ms: Option<f64>| ms.map(|ms| time(Some(ms)));
-        let detection = (event.detection_ms > 0.0).then(|| {
-            format!(
-                "{} of silence, which all times include",
-                time(Some(event.detection_ms))
-            )
-        });
-        let fields = [
-            ("detection", detection.unwrap_or_default()),
-            (
-                "planned",
-                if event.planned {
-                    "no traffic was lost: the old routes worked until they were replaced"
-                } else {
-                    ""
-                }
-                .into(),
-            ),
-            (
-                "prefixes",
-                format!(
-                    "{} restored, {} left with no route, the last after {}",
-                    event.restored,
-                    event.unrouted,
-                    time(Some(event.last_ms))
-                ),
-            ),
-            (
-                "traffic",
-                of_traffic(&|traffic| {
-                    format!(
-                        "{} affected, {} left with no route",
-                        percent(traffic.share),
-                        percent(traffic.unrouted_share)
-                    )
-                }),
-            ),
-            (
-                "restored",
-                of_traffic(&|traffic| {
-                    format!(
-                        "50% {}, 90% {}, 99% {}",
-                        time(traffic.restored_50_ms),
-                        time(traffic.restored_90_ms),
-                        time(traffic.restored_99_ms)
-                    )
-                }),
-            ),
-            (
-                "outage",
-                of_traffic(&|traffic| {
-                    with_and_without(
-                        shown(traffic.outage_ms),
-                        shown(event.outage_without_rank_ms),
-                    )
-                }),
-            ),
-            (
-                "estimated loss",
-                of_traffic(&|traffic| {
-                    with_and_without(
-                        traffic.lost_bytes.map(megabytes),
-                        traffic.lost_bytes_without_rank.map(megabytes),
-                    )
-                }),
-            ),
-        ];
-        // All but the outage and the loss.
-        write_fields(
-            out,
-            2,
-            &fields[..fields.len() - 2 * usize::from(event.planned)],
-        )?;
-    }
-    if events
-        .iter()
-        .flat_map(|event| &event.traffic)
-        .any(|traffic| traffic.assumed)
-    {
+    events.iter().try_for_each(|it| event(out, it))?;
+    let mut traffic = events.iter().flat_map(|event| &event.traffic);
+    if traffic.any(|traffic| traffic.assumed) {
         writeln!(out, "{ASSUMED}")?;
     }
     Ok(())
@@ -228,31 +139,24 @@ pub fn exposure(out: &mut impl Write, exposure: &Exposure) -> io::Result<()> {
     };
     if !exposure.next_hops.iter().all(is_neighbor) {
         let [_, _, traffic, bare_traffic, prefixes, bare_prefixes] = columns;
-        let row = |NextHopExposure {
-                       address,
-                       all,
-                       without_backup: bare,
-                   }: &_| {
+        let row = |it: &NextHopExposure| {
             [
-                address.to_string(),
-                percent(all.share),
-                percent(bare.share),
-                all.prefixes.to_string(),
-                bare.prefixes.to_string(),
+                it.address.to_string(),
+                percent(it.all.share),
+                percent(it.without_backup.share),
+                it.all.prefixes.to_string(),
+                it.without_backup.prefixes.to_string(),
             ]
         };
         writeln!(out)?;
-        write_table(
-            out,
-            [
-                Text("NEXT HOP"),
-                traffic,
-                bare_traffic,
-                prefixes,
-                bare_prefixes,
-            ],
-            exposure.next_hops.iter().map(row),
-        )?;
+        let columns = [
+            Text("NEXT HOP"),
+            traffic,
+            bare_traffic,
+            prefixes,
+            bare_prefixes,
+        ];
+        write_table(out, columns, exposure.next_hops.iter().map(row))?;
     }
     if exposure.assumed {
         writeln!(out, "{ASSUMED}")?;
