@@ -78,7 +78,7 @@ impl Writer {
         };
         // Deleting a route that we never hold asks the question and changes nothing.
         let nothing = IpNet::from(IpAddr::from([0, 0, 0, 0]));
-        writer.delete_routes(&[(nothing, place)])?;
+        writer.delete_at(&[(nothing, place)])?;
         Ok(writer)
     }
 
@@ -108,20 +108,11 @@ impl Writer {
                 |_| None,
                 |out, sequence, (route, details)| {
                     let action = RouteAction::Add(route.gateways[..].into());
-                    put_route(
-                        out,
-                        sequence,
-                        route.prefix,
-                        &action,
-                        Details { place, ..*details },
-                    );
+                    let details = Details { place, ..*details };
+                    put_route(out, sequence, route.prefix, &action, details);
                 },
             );
-            self.delete_routes(&Vec::from_iter(
-                batch
-                    .iter()
-                    .map(|(route, details)| (route.prefix, details.place)),
-            ))?;
+            self.delete_routes(batch.iter().copied())?;
         }
         if !moving.is_empty() {
             routes = self.list()?.0;
@@ -142,76 +133,44 @@ impl Writer {
     /// Removes all that is ours.
     pub fn clear(&mut self) -> io::Result<()> {
         let (routes, objects) = self.list()?;
-        let routes: Vec<_> = routes
-            .iter()
-            .map(|(route, details)| (route.prefix, details.place))
-            .collect();
-        routes
-            .chunks(BATCH_LEN)
-            .try_for_each(|batch| self.delete_routes(batch))?;
-        let delete = |id| ObjectWrite {
-            id,
-            action: ObjectAction::Delete,
-        };
-        let deletions: Vec<_> = objects.ours().into_iter().map(delete).collect();
+        (routes.chunks(BATCH_LEN)).try_for_each(|batch| self.delete_routes(batch))?;
+        let deletions = Vec::from_iter(objects.ours().into_iter().map(ObjectWrite::deletion));
         deletions
             .chunks(BATCH_LEN)
             .try_for_each(|batch| first_error(self.write_objects(batch)))
     }
 
-    fn delete_routes(&mut self, routes: &[(IpNet, Place)]) -> io::Result<()> {
-        first_error(self.write(
-            routes,
-            |_| Some(libc::ESRCH),
-            |out, sequence, &(prefix, place)| {
-                put_route(
-                    out,
-                    sequence,
-                    prefix,
-                    &RouteAction::Delete,
-                    Details {
-                        place,
-                        ..Details::default()
-                    },
-                );
-            },
-        ))
+    fn delete_routes<'a>(&mut self, routes: impl IntoIterator<Item = &'a Found>) -> io::Result<()> {
+        let places = routes.into_iter().map(|(it, at)| (it.prefix, at.place));
+        self.delete_at(&Vec::from_iter(places))
+    }
+
+    fn delete_at(&mut self, routes: &[(IpNet, Place)]) -> io::Result<()> {
+        let put = |out: &mut _, sequence, &(prefix, place): &_| {
+            let details = Details {
+                place,
+                ..Details::default()
+            };
+            put_route(out, sequence, prefix, &RouteAction::Delete, details);
+        };
+        first_error(self.write(routes, |_| Some(libc::ESRCH), put))
     }
 
     fn write_routes(&mut self, writes: &[RouteWrite], sources: PreferredSources) -> Vec<Refusal> {
-        let gone =
-            |write: &RouteWrite| (write.action == RouteAction::Delete).then_some(libc::ESRCH);
+        let gone = |it: &RouteWrite| (it.action == RouteAction::Delete).then_some(libc::ESRCH);
         let place = self.place;
-        self.write(
-            writes,
-            gone,
-            |out,
-             sequence,
-             &RouteWrite {
-                 prefix,
-                 ref action,
-                 group,
-                 discard,
-                 ..
-             }| {
-                let source = match prefix {
+        self.write(writes, gone, |out, sequence, write| {
+            let details = Details {
+                place,
+                group: write.group,
+                discard: write.discard,
+                source: match write.prefix {
                     IpNet::V4(_) => sources.ipv4.map(IpAddr::V4),
                     IpNet::V6(_) => sources.ipv6.map(IpAddr::V6),
-                };
-                put_route(
-                    out,
-                    sequence,
-                    prefix,
-                    action,
-                    Details {
-                        place,
-                        group,
-                        discard,
-                        source,
-                    },
-                );
-            },
-        )
+                },
+            };
+            put_route(out, sequence, write.prefix, &write.action, details);
+        })
     }
 
     fn write_objects(&mut self, writes: &[ObjectWrite]) -> Vec<Refusal> {
@@ -319,7 +278,6 @@ impl Writer {
         Ok(WriterHandle {
             batches,
             outcomes,
-
             thread,
         })
     }
@@ -356,7 +314,6 @@ fn first_error(refusals: Vec<Refusal>) -> io::Result<()> {
 pub struct WriterHandle {
     batches: SyncSender<Batch>,
     outcomes: Receiver<Outcome>,
-
     thread: JoinHandle<Writer>,
 }
 

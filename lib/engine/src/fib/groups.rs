@@ -400,8 +400,7 @@ impl Groups {
                 self.exits
                     .entry(id)
                     .and_modify(|exit| exit.presence = Presence::Gone);
-                let action = ObjectAction::Delete;
-                self.pressing.push_back(ObjectWrite { id, action });
+                self.pressing.push_back(ObjectWrite::deletion(id));
             }
         }
         self.review();
@@ -471,11 +470,7 @@ impl Groups {
             }
         }
         deletions.sort_unstable();
-        let delete = |id| ObjectWrite {
-            id,
-            action: ObjectAction::Delete,
-        };
-        self.pressing.extend(deletions.into_iter().map(delete));
+        (self.pressing).extend(deletions.into_iter().map(ObjectWrite::deletion));
         for (&id, group) in &mut self.groups {
             if is_lost(id, None) {
                 group.presence = presence;
@@ -535,10 +530,7 @@ impl Groups {
     }
 
     pub fn next_garbage(&mut self) -> Option<ObjectWrite> {
-        let action = ObjectAction::Delete;
-        self.garbage
-            .pop_front()
-            .map(|id| ObjectWrite { id, action })
+        self.garbage.pop_front().map(ObjectWrite::deletion)
     }
 }
 

@@ -74,6 +74,14 @@ pub struct ObjectWrite {
     pub action: ObjectAction,
 }
 
+impl ObjectWrite {
+    /// The one that deletes `id`.
+    pub fn deletion(id: ObjectId) -> Self {
+        let action = ObjectAction::Delete;
+        Self { id, action }
+    }
+}
+
 /// What goes to the kernel at one time. Batches must be written in order.
 #[derive(Debug, Default)]
 pub struct Batch {
