@@ -12,6 +12,10 @@ use crate::{text_file, warn};
 /// That of pbgpd's own configuration.
 const MAX_BYTES: usize = 16 << 20;
 const LONGEST_EXCERPT: usize = 100;
+/// A secret may follow any of these, even inside a word, as in `key-string` or `snmp-server`.
+const BEFORE_SECRETS: [&str; 9] = [
+    "password", "passw", "pwd", "psk", "secret", "key", "md5", "auth", "snmp",
+];
 
 pub fn read(path: &Path) -> Result<String> {
     let text = text_file::read(Input::open(path)?, "a configuration")?;
@@ -40,24 +44,7 @@ pub fn describe(remark: &Remark, path: &Path, lines: &[&str]) -> String {
         .start()
         .checked_sub(1)
         .and_then(|index| lines.get(index));
-    // Logs are passed around.
-    let is_secret = |word: &&str| {
-        [
-            "password",
-            "secret",
-            "key",
-            "key-string",
-            "md5",
-            "authentication-key",
-        ]
-        .contains(word)
-    };
-    let words = Vec::from_iter(line.into_iter().flat_map(|line| line.split_whitespace()));
-    let shown = words
-        .iter()
-        .position(is_secret)
-        .map_or(words.len(), |place| place + 1);
-    let excerpt = String::from_iter(words[..shown].join(" ").chars().take(LONGEST_EXCERPT));
+    let excerpt = line.map_or(String::new(), |line| excerpt(line));
     let excerpt = if excerpt.is_empty() {
         excerpt
     } else {
@@ -71,6 +58,18 @@ pub fn describe(remark: &Remark, path: &Path, lines: &[&str]) -> String {
     .replace(char::is_control, " ")
 }
 
+/// The start of `line`, up to where a secret could begin. Logs are passed around.
+fn excerpt(line: &str) -> String {
+    let line = Vec::from_iter(line.split_whitespace()).join(" ");
+    let lowercase = line.to_ascii_lowercase();
+    let found = BEFORE_SECRETS
+        .iter()
+        .filter_map(|sign| Some((lowercase.find(sign)?, sign.len())));
+    let first = found.min_by_key(|&(start, _)| start);
+    let end = first.map_or(line.len(), |(start, length)| start + length);
+    line[..end].chars().take(LONGEST_EXCERPT).collect()
+}
+
 /// pbgpd's own judgment of what the conversion gave.
 pub fn check(conversion: &Conversion, path: &Path) -> Result<Config> {
     Config::parse(&conversion.toml, Path::new("converted.toml"))
@@ -79,9 +78,10 @@ pub fn check(conversion: &Conversion, path: &Path) -> Result<Config> {
 
 /// The configuration at `path`, in either language.
 pub fn load_either(path: &Path) -> Result<Config> {
-    let Some(text) = read(path).ok().filter(|text| pbgp_frr::looks_like(text)) else {
-        return Ok(Config::load(path)?);
-    };
+    let text = read(path)?;
+    if !pbgp_frr::looks_like(&text) {
+        return Ok(Config::parse(&text, path)?);
+    }
     let (conversion, lines) = (
         pbgp_frr::convert(&text, Options::default()),
         Vec::from_iter(text.lines()),

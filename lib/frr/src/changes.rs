@@ -9,10 +9,12 @@ use crate::community::{self, BLACKHOLE, NO_EXPORT};
 use crate::condition::{Condition, Key, Test};
 use crate::remarks::{Converted, Line};
 use crate::route_map::Use;
-use crate::source::{ListKind, Source};
+use crate::source::{ListKind, Source, Statement};
 
 /// What one rule can prepend.
 const MOST_PREPENDED: usize = 16;
+/// The weight that FRR and IOS give their own routes.
+const OWN_WEIGHT: u16 = 32768;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Changes {
@@ -88,8 +90,8 @@ impl<'a> Source<'a> {
             .filter(|line| line.words[0] == "set")
             .collect();
         let mut changes = Changes::default();
-        for (place, line) in sets.iter().enumerate() {
-            let one = self.change(line, usage)?;
+        let each = sets.iter().map(|line| self.change(line, usage));
+        for (place, (line, one)) in sets.iter().zip(self.remarks.all(each)?).enumerate() {
             if sets[place + 1..]
                 .iter()
                 .all(|later| kind(later) != kind(line) || later.words.contains(&"prefer-global"))
@@ -106,7 +108,19 @@ impl<'a> Source<'a> {
         Ok(changes)
     }
 
-    pub fn change(&self, line: &Line<'a>, usage: Use) -> Converted<Changes> {
+    /// A weight for learned routes, unless it could put them ahead of our own.
+    pub fn weight(&self, line: &Line, word: &str) -> Converted<u16> {
+        let weight = line.parse(word, "a weight of at most 65535")?;
+        let originates = |it: &Statement| matches!(it.line.words[0], "network" | "redistribute");
+        if weight >= OWN_WEIGHT && self.statements.iter().any(originates) {
+            return Err(line.fault(format_args!(
+                "in pbgpd a route of our own wins over any weight; use one under {OWN_WEIGHT}, or a static route with fallback"
+            )));
+        }
+        Ok(weight)
+    }
+
+    fn change(&self, line: &Line<'a>, usage: Use) -> Converted<Changes> {
         let number = |word: &str| match word.starts_with(['+', '-']) {
             true => Err(line.fault("pbgpd sets a value, and cannot add to one")),
             false => line.parse::<u32>(word, "a number"),
@@ -132,7 +146,7 @@ impl<'a> Source<'a> {
         };
         let deleting = |kind, name| {
             Ok(Changes {
-                removed: self.deleted(kind, name)?,
+                removed: self.deleted(kind, name, line)?,
                 ..Changes::default()
             })
         };
@@ -143,14 +157,7 @@ impl<'a> Source<'a> {
                 Changes::setting("set-origin", origin)
             }
             ["weight", value] if matches!(usage, Use::Import { .. }) => {
-                let weight: u16 = line.parse(value, "a weight of at most 65535")?;
-                if weight > 32768 {
-                    self.remarks.note(
-                        line.number,
-                        "in pbgpd a route of our own wins over any weight",
-                    );
-                }
-                Changes::setting("set-weight", u32::from(weight))
+                Changes::setting("set-weight", u32::from(self.weight(line, value)?))
             }
             ["weight", _] if usage == Use::Originate => {
                 return Err(line.fault("in pbgpd a route of our own always wins"));

@@ -1,5 +1,7 @@
 //! Communities and regular expressions on them, in the words of pbgpd's policies.
 
+use pbgp_policy::WELL_KNOWN_COMMUNITIES;
+
 use crate::pattern::{ANY_DIGIT, Item, Span, joined, numbers, span_text, spell};
 use crate::remarks::{Converted, Line};
 use crate::source::ListKind;
@@ -7,29 +9,27 @@ use crate::source::ListKind;
 const MOST_PATTERNS: usize = 1024;
 pub const BLACKHOLE: &str = "blackhole";
 pub const NO_EXPORT: &str = "no-export";
-/// FRR's name, ours, and the number after 65535.
-const WELL_KNOWN: [(&str, &str, u16); 8] = [
-    ("graceful-shutdown", "graceful-shutdown", 0),
-    ("llgr-stale", "llgr-stale", 6),
-    ("no-llgr", "no-llgr", 7),
-    ("blackhole", BLACKHOLE, 666),
-    ("no-export", NO_EXPORT, 65281),
-    ("no-advertise", "no-advertise", 65282),
-    ("local-AS", "no-export-subconfed", 65283),
-    ("no-peer", "no-peer", 65284),
-];
+
+/// pbgpd's name and the numbers of a well-known community, as FRR, IOS or bgpdump write it.
+pub fn well_known_community(word: &str) -> Option<(&'static str, &'static str)> {
+    let word = if word.eq_ignore_ascii_case("local-AS") {
+        "no-export-subconfed"
+    } else {
+        word
+    };
+    (WELL_KNOWN_COMMUNITIES.into_iter())
+        .find(|&(name, numbers)| name.eq_ignore_ascii_case(word) || numbers == word)
+}
 
 /// The communities that `words` name, for a list or a `set` of this kind.
 pub fn literals(kind: ListKind, words: &[&str], line: &Line) -> Converted<Vec<String>> {
     let (mut communities, mut subtype) = (Vec::new(), None);
     for &word in words {
         let fields: Vec<_> = word.split(':').collect();
-        let known = WELL_KNOWN.iter().find(|(name, _, number)| {
-            name.eq_ignore_ascii_case(word) || word == format!("65535:{number}")
-        });
+        let known = well_known_community(word);
         let are = |fits: fn(&&str) -> bool| fields.iter().all(fits);
         communities.push(match (kind, known, fields.len(), subtype) {
-            (ListKind::Community, Some((_, name, _)), ..) => (*name).into(),
+            (ListKind::Community, Some((name, _)), ..) => name.into(),
             (ListKind::Community, _, 2, _) if are(|it| it.parse::<u16>().is_ok()) => word.into(),
             (ListKind::Community, ..) if word == "internet" => "0:0".into(),
             (ListKind::Community, _, 1, _) => line
@@ -43,7 +43,7 @@ pub fn literals(kind: ListKind, words: &[&str], line: &Line) -> Converted<Vec<St
                 continue;
             }
             (ListKind::ExtendedCommunity, _, 2, Some(subtype)) => format!("{subtype}:{word}"),
-            _ => return Err(line.fault(format_args!("{word:?} is not a community of this kind"))),
+            _ => return Err(line.fault("expected a community of this kind")),
         });
     }
     if communities.is_empty() {
@@ -55,8 +55,7 @@ pub fn literals(kind: ListKind, words: &[&str], line: &Line) -> Converted<Vec<St
 
 /// The numbers that each field of a pattern admits. One that is no number has none.
 fn fields(pattern: &str) -> Vec<Option<Span>> {
-    let known = WELL_KNOWN.iter().find(|(_, name, _)| *name == pattern);
-    let text = known.map_or(pattern.into(), |(.., number)| format!("65535:{number}"));
+    let text = well_known_community(pattern).map_or(pattern, |(_, numbers)| numbers);
     let largest = if text.matches(':').count() == 1 {
         u16::MAX.into()
     } else {

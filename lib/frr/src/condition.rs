@@ -94,6 +94,34 @@ pub struct Condition {
     pub words: BTreeMap<Key, Test<String>>,
 }
 
+/// A route that the router has just made.
+#[derive(Clone, Copy)]
+pub struct OwnRoute<'a> {
+    pub prefix: IpNet,
+    pub origin: &'a str,
+    /// Empty for one that no condition names, as is `interface`.
+    pub protocol: &'a str,
+    pub interface: &'a str,
+}
+
+impl OwnRoute<'_> {
+    pub fn network(prefix: IpNet) -> Self {
+        Self {
+            prefix,
+            origin: "igp",
+            protocol: "",
+            interface: "",
+        }
+    }
+
+    pub fn redistributed(prefix: IpNet) -> Self {
+        Self {
+            origin: "incomplete",
+            ..Self::network(prefix)
+        }
+    }
+}
+
 impl Key {
     pub fn name(self) -> &'static str {
         match self {
@@ -177,14 +205,16 @@ impl Condition {
         Ok((!is_never).then_some(both))
     }
 
-    /// Whether it holds of a route that the router has just made, with this `origin`.
-    pub fn holds_of_own(&self, prefix: IpNet, origin: &str) -> bool {
+    pub fn holds_of_own(&self, route: OwnRoute) -> bool {
+        let prefix = route.prefix;
         let own = |key| match key {
             Key::Family => family_name(Family::of(&prefix)),
             Key::Source => "static",
-            Key::Origin => origin,
+            Key::Origin => route.origin,
             Key::AsPath => "^$",
-            Key::Protocol | Key::Interface | Key::Rpki | Key::Community => "",
+            Key::Protocol => route.protocol,
+            Key::Interface => route.interface,
+            Key::Rpki | Key::Community => "",
         };
         self.prefix.holds(|range| range.contains(prefix))
             && self.next_hop.holds(|_| false)

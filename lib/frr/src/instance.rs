@@ -30,6 +30,8 @@ pub struct Instance<'s, 'a> {
     pub neighbor_keys: Keys,
     /// And every external one with these.
     pub external_keys: Keys,
+    /// Every neighbor ends with these, whatever its own lines say.
+    pub forced_keys: Keys,
     pub most_dynamic: Option<u32>,
     /// `network` and `redistribute`.
     pub origins: Vec<&'s Statement<'a>>,
@@ -126,6 +128,7 @@ impl<'s, 'a> Instance<'s, 'a> {
                 .then(|| ("enforce-first-as", true.into()))
                 .into_iter()
                 .collect(),
+            forced_keys: Keys::new(),
             most_dynamic: None,
             origins: Vec::new(),
             subjects: Vec::new(),
@@ -192,13 +195,6 @@ impl<'s, 'a> Instance<'s, 'a> {
     fn take(&mut self, statement: &'s Statement<'a>, top: &mut Keys) -> Converted<()> {
         let (line, remarks) = (&statement.line, self.source.remarks);
         let is_on = line.words[0] != "no";
-        let switch = |keys: &mut Keys, key, is_on: bool| {
-            if is_on {
-                set(keys, key, true)
-            } else {
-                drop(keys.remove(key))
-            }
-        };
         let address = |word| {
             line.parse::<Ipv4Addr>(word, "an IPv4 address")
                 .map(|it| it.to_string())
@@ -232,22 +228,29 @@ impl<'s, 'a> Instance<'s, 'a> {
             }
             ["bgp", "reject-as-sets"] => switch(&mut self.neighbor_keys, "allow-as-sets", !is_on),
             ["bgp", "graceful-shutdown"] => {
-                switch(&mut self.neighbor_keys, "graceful-shutdown", is_on)
+                switch(&mut self.forced_keys, "graceful-shutdown", is_on)
             }
-            ["bgp", "shutdown", ..] => switch(&mut self.neighbor_keys, "disabled", is_on),
+            ["bgp", "shutdown", ..] => switch(&mut self.forced_keys, "disabled", is_on),
             ["bgp", "graceful-restart"] => {
                 switch(&mut self.neighbor_keys, "graceful-restart", is_on)
             }
             ["bgp", "deterministic-med"] if is_on => {}
+            ["bgp", "deterministic-med"] => remarks.note(
+                line.number,
+                "pbgpd always compares MEDs by neighbor AS first, so the order of arrival never decides",
+            ),
+            ["bgp", "fast-external-failover" | "fast-external-fallover"] if !is_on => remarks.note(
+                line.number,
+                "pbgpd ends a session when its link loses carrier, unless its multihop is above 1",
+            ),
             [
                 "bgp",
-                "deterministic-med"
-                | "log-neighbor-changes"
+                "log-neighbor-changes"
                 | "fast-external-failover"
-                | "suppress-duplicates"
-                | "suppress-fib-pending",
+                | "fast-external-fallover"
+                | "suppress-duplicates",
                 ..,
-            ] => remarks.note(line.number, ALWAYS),
+            ] => remarks.note(line.number, if is_on { ALWAYS } else { NO_EFFECT }),
             [
                 "bgp",
                 "graceful-restart"
@@ -257,6 +260,7 @@ impl<'s, 'a> Instance<'s, 'a> {
                 | "long-lived-graceful-restart"
                 | "router-id-auto"
                 | "minimum-holdtime"
+                | "suppress-fib-pending"
                 | "nopeerup-delay",
                 ..,
             ]
@@ -320,6 +324,15 @@ impl<'s, 'a> Instance<'s, 'a> {
             _ => return Err(line.unknown()),
         }
         Ok(())
+    }
+}
+
+/// Sets `key` to true, or leaves it at its default.
+pub fn switch(keys: &mut Keys, key: &'static str, is_on: bool) {
+    if is_on {
+        set(keys, key, true);
+    } else {
+        keys.remove(key);
     }
 }
 

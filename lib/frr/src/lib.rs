@@ -6,6 +6,7 @@
 
 mod as_path;
 mod changes;
+mod clauses;
 mod community;
 mod condition;
 mod document;
@@ -18,9 +19,11 @@ mod range;
 mod remarks;
 mod route_map;
 mod source;
+mod wildcard;
 
 use std::net::Ipv4Addr;
 
+pub use community::well_known_community;
 pub use remarks::{Remark, Severity};
 
 /// Whose defaults hold where a configuration is silent.

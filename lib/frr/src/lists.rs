@@ -6,7 +6,7 @@ use crate::condition::{Condition, Key, Test};
 use crate::range::{Range, permitted};
 use crate::remarks::{Converted, Line};
 use crate::source::{ListEntry, ListKind, Source};
-use crate::{Dialect, as_path, community};
+use crate::{Dialect, as_path, community, wildcard};
 
 /// What a list permits and what it denies, each as conditions that no route meets two of.
 pub struct Verdicts {
@@ -19,11 +19,11 @@ impl<'a> Source<'a> {
     pub fn verdicts(&self, kind: ListKind, name: &'a str, user: &Line) -> Converted<Verdicts> {
         let Some(entries) = self.list(kind, name) else {
             if self.dialect == Dialect::Ios {
-                return Err(user.fault(format_args!("there is no such list {name}")));
+                return Err(user.fault("there is no such list"));
             }
             self.remarks.note(
                 user.number,
-                format_args!("there is no such list {name}, so it permits nothing, as in FRR"),
+                "there is no such list, so it permits nothing, as in FRR",
             );
             return Ok(Verdicts {
                 permitted: Vec::new(),
@@ -41,10 +41,11 @@ impl<'a> Source<'a> {
                 .map(|entry| Ok((entry.permits, values(kind, entry, false)?)));
             return Ok(in_order(key, &self.remarks.all(values)?));
         };
-        let ranges = entries
-            .iter()
-            .map(|entry| Ok((entry.permits, range(kind, is_ipv6, &entry.line)?)));
-        let [permits, denies] = permitted(&self.remarks.all(ranges)?);
+        let each = entries.iter().map(|entry| {
+            let ranges = ranges(kind, is_ipv6, &entry.line)?.into_iter();
+            Ok(Vec::from_iter(ranges.map(|range| (entry.permits, range))))
+        });
+        let [permits, denies] = permitted(&self.remarks.all(each)?.concat());
         let denied = [
             Test::any_of(denies.clone()),
             Test::none_of([&permits[..], &denies].concat()),
@@ -59,9 +60,14 @@ impl<'a> Source<'a> {
     }
 
     /// The communities that `set comm-list NAME delete` removes.
-    pub fn deleted(&self, kind: ListKind, name: &'a str) -> Converted<Vec<String>> {
+    pub fn deleted(&self, kind: ListKind, name: &'a str, user: &Line) -> Converted<Vec<String>> {
+        let Some(entries) = self.list(kind, name) else {
+            self.remarks
+                .note(user.number, "there is no such list, so nothing is deleted");
+            return Ok(Vec::new());
+        };
         let (mut deleted, mut kept) = (Vec::new(), Vec::<String>::new());
-        for entry in self.list(kind, name).unwrap_or_default() {
+        for entry in entries {
             let found = values(kind, entry, true)?;
             if !entry.permits {
                 kept.extend(found);
@@ -78,22 +84,19 @@ impl<'a> Source<'a> {
     }
 }
 
-fn range(kind: ListKind, is_ipv6: bool, line: &Line) -> Converted<Range> {
+fn ranges(kind: ListKind, is_ipv6: bool, line: &Line) -> Converted<Vec<Range>> {
     let all = if is_ipv6 {
         IpNet::V6(Default::default())
     } else {
         IpNet::default()
     };
     let (prefix, bounds) = match line.words[..] {
-        ["any"] => return Ok(Range::or_longer(all)),
+        ["any"] => return Ok(vec![Range::or_longer(all)]),
         [prefix, ref bounds @ ..] if prefix.contains('/') => {
             (line.parse::<IpNet>(prefix, "a prefix")?, bounds)
         }
-        _ => {
-            return Err(line.fault(
-                "only entries with a prefix can be converted, and none with a wildcard mask",
-            ));
-        }
+        _ if kind == (ListKind::Access { is_ipv6: false }) => return wildcard::ranges(line),
+        _ => return Err(line.unknown()),
     };
     let length = |word| line.parse::<u8>(word, "a prefix length");
     let range = match (kind, bounds) {
@@ -107,7 +110,9 @@ fn range(kind: ListKind, is_ipv6: bool, line: &Line) -> Converted<Range> {
         }
         _ => return Err(line.unknown()),
     };
-    range.ok_or_else(|| line.fault("no prefix has these lengths"))
+    Ok(vec![range.ok_or_else(|| {
+        line.fault("no prefix has these lengths")
+    })?])
 }
 
 /// Those of which a route must have one. An empty one stands for every route.

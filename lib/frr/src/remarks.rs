@@ -22,7 +22,7 @@ pub struct Remark {
     pub lines: RangeInclusive<usize>,
     /// Whether it changes what is accepted or sent.
     pub severity: Severity,
-    /// Why not, and what to do.
+    /// Why not, and what to do. It quotes nothing but pieces of patterns, since a word might be a password.
     pub reason: String,
 }
 
@@ -56,7 +56,7 @@ impl Line<'_> {
 
     pub fn parse<T: FromStr>(&self, word: &str, what: &str) -> Converted<T> {
         word.parse()
-            .map_err(|_| self.fault(format_args!("{word:?} is not {what}")))
+            .map_err(|_| self.fault(format_args!("expected {what}")))
     }
 
     /// Plain, or with a dot (RFC 5396).

@@ -1,14 +1,14 @@
 //! A route map as rules. pbgpd's rules have no jumps, so what follows a `call` or an `on-match goto`
 //! is written out again under the condition that leads there.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 use crate::changes::Changes;
-use crate::condition::{Condition, Key, Test, TwoPaths};
-use crate::range::Range;
+use crate::clauses::{Clauses, Maps};
+use crate::condition::{Condition, TwoPaths};
 use crate::remarks::{Converted, Fault, Line};
-use crate::source::{ListKind, MapEntry, Source};
+use crate::source::{ListKind, Source};
 
 /// pbgpd's limit, for all the policies of one direction.
 pub const MOST_RULES: usize = 128;
@@ -44,6 +44,24 @@ pub struct Compiler<'s, 'a> {
     pub rules: Vec<Rule>,
 }
 
+/// By a map's name, what it has come to so far. Many neighbors use one map in the same way.
+#[derive(Default)]
+pub struct Compiled(RefCell<BTreeMap<String, Vec<Compilation>>>);
+
+struct Compilation {
+    start: Start,
+    rules: Converted<Vec<Rule>>,
+}
+
+/// All that the rules depend on, apart from the map.
+#[derive(PartialEq)]
+struct Start {
+    usage: Use,
+    guard: Condition,
+    changed: Changes,
+    rules: Vec<Rule>,
+}
+
 /// An entry of a map.
 #[derive(Clone, Copy)]
 struct Place<'a> {
@@ -53,12 +71,29 @@ struct Place<'a> {
 
 /// The routes that have come this way.
 #[derive(Clone)]
-struct Way<'a> {
+struct Way<'m, 'a> {
+    maps: &'m Maps<'a>,
     guard: Condition,
     /// All that may have been done to them.
     changed: Changes,
     callers: Vec<Place<'a>>,
     depth: usize,
+}
+
+impl<'a> Place<'a> {
+    /// The entries from here on.
+    fn entries<'m>(self, maps: &'m Maps<'a>) -> impl Iterator<Item = (Self, &'m Clauses<'a>)> {
+        let entries = maps.get(self.map).into_iter();
+        let entries = entries.flat_map(move |entries| entries.range(self.sequence..));
+        entries.map(move |(&sequence, entry)| (Self { sequence, ..self }, entry))
+    }
+
+    /// The entry at which a route goes on after it has matched this one.
+    fn next(self, maps: &Maps<'a>) -> Option<Self> {
+        let target = self.entries(maps).next()?.1.goes_to?;
+        let sequence = self.sequence.checked_add(1)?.max(target);
+        Some(Self { sequence, ..self }.entries(maps).next()?.0)
+    }
 }
 
 pub fn both(first: &Condition, second: &Condition, line: usize) -> Converted<Option<Condition>> {
@@ -132,117 +167,65 @@ impl<'s, 'a> Compiler<'s, 'a> {
         guard: Condition,
         changed: Changes,
     ) -> Converted<()> {
-        match map {
-            None => self.decide(guard, Action::Accept),
-            Some((name, user)) if self.source.map(name).is_none() => {
-                self.source.remarks.note(
-                    user.number,
-                    format_args!("there is no route map {name}, so nothing passes, as in FRR"),
-                );
-                self.decide(guard, Action::Reject);
-            }
-            Some((map, _)) => {
-                self.check(map)?;
-                self.run(
-                    Place { map, sequence: 0 },
-                    Way {
-                        guard,
-                        changed,
-                        callers: Vec::new(),
-                        depth: 0,
-                    },
-                )?;
-            }
+        let Some((map, user)) = map else {
+            self.decide(guard, Action::Accept);
+            return Ok(());
+        };
+        let source = self.source;
+        if source.map(map).is_none() {
+            let reason = "there is no such route map, so nothing passes, as in FRR";
+            source.remarks.note(user.number, reason);
+            self.decide(guard, Action::Reject);
+            return Ok(());
         }
+        let start = Start {
+            usage: self.usage,
+            guard,
+            changed,
+            rules: self.rules.clone(),
+        };
+        let mut compiled = source.compiled.0.borrow_mut();
+        let known = compiled.entry(map.into()).or_default();
+        let place = known.iter().position(|it| it.start == start);
+        let place = place.unwrap_or_else(|| {
+            let rules = self.compile(map, &start);
+            known.push(Compilation { start, rules });
+            known.len() - 1
+        });
+        self.rules = known[place].rules.clone()?;
         Ok(())
     }
 
-    /// Reports every line of `map`, and of the maps that it calls, that cannot be converted.
-    fn check(&self, map: &'a str) -> Converted<()> {
-        let (source, mut maps, mut outcomes) = (self.source, vec![map], Vec::new());
-        let mut seen = BTreeSet::from([map]);
-        while let Some(map) = maps.pop() {
-            for line in self
-                .entries(Place { map, sequence: 0 })
-                .flat_map(|(_, entry)| &entry.clauses)
-            {
-                match line.words[..] {
-                    ["match", ..] => outcomes.push(source.condition(line, self.usage).map(drop)),
-                    ["set", ..] => outcomes.push(source.change(line, self.usage).map(drop)),
-                    ["call", called] => maps.extend(seen.insert(called).then_some(called)),
-                    ["continue"]
-                    | ["continue", _]
-                    | ["on-match", "next"]
-                    | ["on-match", "goto", _] => {}
-                    ["description", ..] => source
-                        .remarks
-                        .note(line.number, "rules are named after their map and number"),
-                    _ => outcomes.push(Err(line.unknown())),
-                }
-            }
-        }
-        source.remarks.all(outcomes.into_iter()).map(drop)
+    fn compile(&mut self, map: &'a str, start: &Start) -> Converted<Vec<Rule>> {
+        let way = Way {
+            maps: &self.source.clauses(map, self.usage)?,
+            guard: start.guard.clone(),
+            changed: start.changed.clone(),
+            callers: Vec::new(),
+            depth: 0,
+        };
+        self.run(Place { map, sequence: 0 }, way)?;
+        Ok(std::mem::take(&mut self.rules))
     }
 
-    fn entries(
-        &self,
-        from: Place<'a>,
-    ) -> impl Iterator<Item = (Place<'a>, &'s MapEntry<'a>)> + use<'s, 'a> {
-        let entries = self
-            .source
-            .map(from.map)
-            .into_iter()
-            .flat_map(move |entries| entries.range(from.sequence..));
-        entries.map(move |(&sequence, entry)| (Place { sequence, ..from }, entry))
-    }
-
-    /// The entry at which a route goes on after it has matched the one at `place`.
-    fn next(&self, place: Place<'a>) -> Converted<Option<Place<'a>>> {
-        let mut sequence = None;
-        for line in self
-            .entries(place)
-            .take(1)
-            .flat_map(|(_, entry)| &entry.clauses)
-        {
-            let after = place.sequence.saturating_add(1);
-            match line.words[..] {
-                ["on-match", "next"] | ["continue"] => sequence = Some(after),
-                ["on-match", "goto", target] | ["continue", target] => {
-                    sequence = Some(after.max(line.parse(target, "a sequence number")?))
-                }
-                _ => {}
-            }
-        }
-        Ok(sequence.and_then(|sequence| Some(self.entries(Place { sequence, ..place }).next()?.0)))
-    }
-
-    fn run(&mut self, from: Place<'a>, mut way: Way<'a>) -> Converted<()> {
+    fn run(&mut self, from: Place<'a>, mut way: Way<'_, 'a>) -> Converted<()> {
         way.depth += 1;
-        for (place, entry) in self.entries(from) {
+        let maps = way.maps;
+        for (place, entry) in from.entries(maps) {
             if way.depth > MAX_DEPTH || self.rules.len() > 4 * MOST_RULES {
                 return Err(Fault {
                     line: entry.number,
                     reason: format!("the map calls itself, or needs more than {MOST_RULES} rules"),
                 });
             }
-            let called = entry.clauses.iter().find_map(|line| match line.words[..] {
-                ["call", map] if self.source.map(map).is_some() => Some(Place { map, sequence: 0 }),
-                _ => None,
-            });
-            let following = self.entries(place).nth(1).map(|(next, _)| next.sequence);
+            let called = entry.called.map(|map| Place { map, sequence: 0 });
+            let following = place.entries(maps).nth(1).map(|(next, _)| next.sequence);
             let only_changes = entry.permits
                 && called.is_none()
-                && self
-                    .next(place)?
-                    .is_some_and(|next| Some(next.sequence) == following);
-            let alternatives = self.matches(entry, &way.changed)?;
-            let changes = if entry.permits {
-                self.source.changes(&entry.clauses, self.usage)?
-            } else {
-                Changes::default()
-            };
+                && (place.next(maps)).is_some_and(|next| Some(next.sequence) == following);
+            let alternatives = alternatives(entry, &way.changed)?;
             let mut changed = way.changed.clone();
-            changed.then(&changes);
+            changed.then(&entry.changes);
             // A route may have had either, whatever was removed later.
             changed.added.extend(way.changed.added.iter().cloned());
             for alternative in alternatives {
@@ -250,7 +233,7 @@ impl<'s, 'a> Compiler<'s, 'a> {
                     continue;
                 };
                 let (is_total, first) = (guard == way.guard, self.rules.len());
-                self.change(guard.clone(), changes.clone());
+                self.change(guard.clone(), entry.changes.clone());
                 let mut inner = Way {
                     guard,
                     changed: changed.clone(),
@@ -282,9 +265,9 @@ impl<'s, 'a> Compiler<'s, 'a> {
     }
 
     /// After the entry at `place` has permitted a route.
-    fn leave(&mut self, mut place: Place<'a>, mut way: Way<'a>) -> Converted<()> {
+    fn leave(&mut self, mut place: Place<'a>, mut way: Way<'_, 'a>) -> Converted<()> {
         loop {
-            if let Some(next) = self.next(place)? {
+            if let Some(next) = place.next(way.maps) {
                 return self.run(next, way);
             }
             let Some(caller) = way.callers.pop() else {
@@ -294,70 +277,24 @@ impl<'s, 'a> Compiler<'s, 'a> {
             place = caller;
         }
     }
-
-    /// The ways to meet all of an entry's `match` lines. No route meets two.
-    fn matches(&self, entry: &MapEntry<'a>, changed: &Changes) -> Converted<Vec<Condition>> {
-        let mut alternatives = vec![Condition::default()];
-        for line in entry.clauses.iter().filter(|line| line.words[0] == "match") {
-            let own = self.source.condition(line, self.usage)?;
-            if own.iter().any(|condition| changed.bear_on(condition)) {
-                return Err(line.fault("it tests what an earlier step may have changed, and pbgpd's conditions see a route as it came in"));
-            }
-            if alternatives.len() * own.len() > MOST_RULES {
-                return Err(line.fault(format_args!("it needs more than {MOST_RULES} rules")));
-            }
-            let pairs = alternatives
-                .iter()
-                .flat_map(|a| own.iter().map(move |b| both(a, b, line.number)));
-            alternatives = pairs
-                .filter_map(Result::transpose)
-                .collect::<Converted<_>>()?;
-        }
-        Ok(alternatives)
-    }
 }
 
-impl<'a> Source<'a> {
-    fn condition(&self, line: &Line<'a>, usage: Use) -> Converted<Vec<Condition>> {
-        let is_ipv6 = line.words.get(1) == Some(&"ipv6");
-        let list = |kind, name| Ok(self.verdicts(kind, name, line)?.permitted);
-        let next_hops = |prefix| Condition {
-            next_hop: prefix,
-            ..Condition::default()
-        };
-        Ok(match line.words[1..] {
-            ["ip" | "ipv6", "address", "prefix-list", name] => {
-                list(ListKind::Prefix { is_ipv6 }, name)?
-            }
-            ["ip" | "ipv6", "address", name] => list(ListKind::Access { is_ipv6 }, name)?,
-            ["as-path", name] => list(ListKind::AsPath, name)?,
-            ["community", name] => list(ListKind::Community, name)?,
-            ["large-community", name] => list(ListKind::LargeCommunity, name)?,
-            ["extcommunity", name] => list(ListKind::ExtendedCommunity, name)?,
-            ["ip" | "ipv6", "next-hop", "prefix-list", name]
-                if matches!(usage, Use::Import { .. }) =>
-            {
-                list(ListKind::Prefix { is_ipv6 }, name)?
-                    .into_iter()
-                    .map(|it: Condition| next_hops(it.prefix))
-                    .collect()
-            }
-            ["ip" | "ipv6", "next-hop", "address", address]
-                if matches!(usage, Use::Import { .. }) =>
-            {
-                vec![next_hops(Test::any_of([Range::exactly(
-                    line.parse::<IpAddr>(address, "an address")?.into(),
-                )]))]
-            }
-            ["origin", origin @ ("igp" | "egp" | "incomplete")] => {
-                vec![Condition::is(Key::Origin, origin)]
-            }
-            ["rpki", state @ ("valid" | "invalid")] => vec![Condition::is(Key::Rpki, state)],
-            ["rpki", "notfound" | "not-found"] => vec![Condition::is(Key::Rpki, "not-found")],
-            ["interface", name] if usage == Use::Originate => {
-                vec![Condition::is(Key::Interface, name)]
-            }
-            _ => return Err(line.unknown()),
-        })
+/// The ways to meet all of an entry's `match` lines. No route meets two.
+fn alternatives(entry: &Clauses, changed: &Changes) -> Converted<Vec<Condition>> {
+    let mut alternatives = vec![Condition::default()];
+    for (line, own) in &entry.matches {
+        if own.iter().any(|condition| changed.bear_on(condition)) {
+            return Err(line.fault("it tests what an earlier step may have changed, and pbgpd's conditions see a route as it came in"));
+        }
+        if alternatives.len() * own.len() > MOST_RULES {
+            return Err(line.fault(format_args!("it needs more than {MOST_RULES} rules")));
+        }
+        let pairs = alternatives
+            .iter()
+            .flat_map(|a| own.iter().map(move |b| both(a, b, line.number)));
+        alternatives = pairs
+            .filter_map(Result::transpose)
+            .collect::<Converted<_>>()?;
     }
+    Ok(alternatives)
 }

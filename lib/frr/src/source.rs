@@ -7,6 +7,7 @@ use pbgp_wire::Family;
 
 use crate::Dialect;
 use crate::remarks::{Converted, Line, Remarks};
+use crate::route_map::Compiled;
 
 const NOT_BGP: &str = "not about BGP";
 
@@ -69,6 +70,7 @@ pub struct Source<'a> {
     pub globals: Vec<Line<'a>>,
     /// Each with its interface.
     pub addresses: Vec<(&'a str, std::net::IpAddr)>,
+    pub compiled: Compiled,
     lists: BTreeMap<(ListKind, &'a str), Sequence<ListEntry<'a>>>,
     maps: BTreeMap<&'a str, Sequence<MapEntry<'a>>>,
 }
@@ -81,6 +83,8 @@ enum Block<'a> {
     OtherFamily,
     OtherInstance,
     Map(&'a str, u32),
+    /// A named access list of IOS, whose entries follow.
+    List(ListKind, &'a str),
     Interface(&'a str),
     Vrf,
 }
@@ -126,6 +130,7 @@ impl<'a> Source<'a> {
             static_routes: Vec::new(),
             globals: Vec::new(),
             addresses: Vec::new(),
+            compiled: Compiled::default(),
             lists: BTreeMap::new(),
             maps: BTreeMap::new(),
         };
@@ -180,7 +185,22 @@ impl<'a> Source<'a> {
             )
         };
         let is_ipv6 = line.words[0] == "ipv6";
+        if let Block::List(kind, name) = block
+            && let Some(entry) = entry_of(name, &line)
+        {
+            return self.add_to_list(kind, &entry).map(|()| block);
+        }
         let (kind, rest) = match line.words[..] {
+            ["ip", "access-list", "standard" | "extended", name]
+            | ["ipv6", "access-list", name] => {
+                let kind = ListKind::Access { is_ipv6 };
+                self.lists
+                    .entry((kind, name))
+                    .or_default()
+                    .lines
+                    .push(line.number);
+                return Ok(Block::List(kind, name));
+            }
             ["ip" | "ipv6", "prefix-list", ..] => list(ListKind::Prefix { is_ipv6 }, 2),
             ["ipv6", "access-list", ..] => list(ListKind::Access { is_ipv6 }, 2),
             ["access-list", ..] => list(ListKind::Access { is_ipv6 }, 1),
@@ -393,6 +413,21 @@ impl<'a> Source<'a> {
         }
         Ok(())
     }
+}
+
+/// A line under the named list `name`, as it would be written with that name, if it is an entry.
+fn entry_of<'a>(name: &'a str, line: &Line<'a>) -> Option<Line<'a>> {
+    let head = match line.words[..] {
+        ["permit" | "deny" | "remark", ..] => vec![name],
+        [number, "permit" | "deny" | "remark", ..] if number.parse::<u32>().is_ok() => {
+            vec![name, "seq"]
+        }
+        _ => return None,
+    };
+    Some(Line {
+        words: [&head[..], &line.words].concat(),
+        ..*line
+    })
 }
 
 /// Whether a line that is not indented is still one of `block`.

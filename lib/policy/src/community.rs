@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use pbgp_wire::{Community, ExtendedCommunity, LargeCommunity, PathAttributes};
 
-const WELL_KNOWN: [(&str, &str); 8] = [
+/// The standard communities that have a name, and their numbers.
+pub const WELL_KNOWN: [(&str, &str); 8] = [
     ("llgr-stale", "65535:6"),
     ("no-llgr", "65535:7"),
     ("graceful-shutdown", "65535:0"),

@@ -30,6 +30,7 @@ mod variables;
 pub mod written;
 
 pub use change::{Effects, NewNextHop};
+pub use community::WELL_KNOWN as WELL_KNOWN_COMMUNITIES;
 pub use compile::attributes;
 pub use library::{Library, PolicyError, ReadFile};
 pub use policy::{Policy, Rules, Verdict};

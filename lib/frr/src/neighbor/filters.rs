@@ -10,7 +10,7 @@ use crate::document::{Document, Keys};
 use crate::instance::{Instance, set};
 use crate::remarks::{Converted, Fault, Line};
 use crate::route_map::{Action, Compiler, MOST_RULES, Rule, Use, both};
-use crate::source::ListKind;
+use crate::source::{ListKind, Source};
 
 const LISTS: [&str; 3] = ["distribute-list", "prefix-list", "filter-list"];
 /// The kinds of community, as `send-community` names them, and the patterns for all of each.
@@ -53,7 +53,13 @@ impl<'s, 'a> Filters<'s, 'a> {
     }
 
     /// Returns whether the line is one of these.
-    pub fn take(&mut self, words: &[&'a str], is_on: bool, line: &'s Line<'a>) -> bool {
+    pub fn take(
+        &mut self,
+        words: &[&'a str],
+        is_on: bool,
+        line: &'s Line<'a>,
+        source: &Source,
+    ) -> Converted<bool> {
         match *words {
             [kind, name, way @ ("in" | "out")] if kind == "route-map" || LISTS.contains(&kind) => {
                 let direction = if way == "in" {
@@ -67,9 +73,8 @@ impl<'s, 'a> Filters<'s, 'a> {
                     .map_or(&mut direction.map, |place| &mut direction.lists[place]);
                 *slot = is_on.then_some((name, line));
             }
-            ["weight", weight] if weight.parse::<u16>().is_ok() => {
-                self.weight = weight.parse().ok().filter(|_| is_on)
-            }
+            ["weight", ..] if !is_on => self.weight = None,
+            ["weight", weight] => self.weight = Some(source.weight(line, weight)?),
             ["next-hop-self"] | ["next-hop-self", "force" | "all"] => {
                 self.next_hop_self = is_on.then_some(words.len() > 1)
             }
@@ -87,9 +92,9 @@ impl<'s, 'a> Filters<'s, 'a> {
                     }
                 }
             }
-            _ => return false,
+            _ => return Ok(false),
         }
-        true
+        Ok(true)
     }
 
     fn direction(&self, usage: Use) -> &Direction<'s, 'a> {

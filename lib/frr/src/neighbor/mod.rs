@@ -12,7 +12,7 @@ use toml::Value;
 use crate::Dialect;
 use crate::condition::family_name;
 use crate::document::{Document, Keys};
-use crate::instance::{ALWAYS, Instance, NO_EFFECT, SHORT_HOLD, set};
+use crate::instance::{ALWAYS, Instance, NO_EFFECT, SHORT_HOLD, set, switch};
 use crate::remarks::{Converted, Fault, Line};
 use crate::source::Statement;
 
@@ -37,11 +37,32 @@ fn is_group(statements: &[Statement]) -> bool {
     statements.iter().any(|it| it.line.words == ["peer-group"])
 }
 
-fn group_of<'a>(statements: &[Statement<'a>]) -> Option<&'a str> {
-    statements.iter().find_map(|it| match it.line.words[..] {
-        [.., "peer-group", group] if it.line.words[0] != "description" => Some(group),
+/// The word after `key` in a line that ends with the two, such as `interface peer-group NAME`.
+fn value_of<'a>(key: &str, line: &Line<'a>) -> Option<&'a str> {
+    match line.words[..] {
+        [word, value] | ["interface", .., word, value] if word == key => Some(value),
         _ => None,
-    })
+    }
+}
+
+fn group_of<'a>(statements: &[Statement<'a>]) -> Option<&'a str> {
+    statements
+        .iter()
+        .find_map(|it| value_of("peer-group", &it.line))
+}
+
+/// Whether a member's line only takes back its own setting, so that it has the group's again.
+fn restores(own: &Statement, inherited: &Statement) -> bool {
+    own.family == inherited.family
+        && match (&own.line.words[..], &inherited.line.words[..]) {
+            (["no", "activate" | "send-community", ..], _) => false,
+            (["no", kind, _, way @ ("in" | "out")], theirs) => {
+                matches!(theirs, [.., other, _, other_way] if (kind, way) == (other, other_way))
+            }
+            (["no", "capability", kind, ..], theirs) => theirs.ends_with(&["capability", kind]),
+            (["no", kind, ..], ["no", other, ..] | [other, ..]) => kind == other,
+            _ => false,
+        }
 }
 
 pub fn convert(instance: &Instance, document: &mut Document) {
@@ -76,14 +97,11 @@ impl<'s, 'a> Neighbor<'s, 'a> {
         let (first, remarks) = (&own[0].line, instance.source.remarks);
         let inherited = match group_of(own) {
             Some(group) => (instance.statements_of(group).filter(|it| is_group(it)))
-                .ok_or_else(|| first.fault(format_args!("there is no peer group {group}")))?,
+                .ok_or_else(|| first.fault("the neighbor's peer group is not defined"))?,
             None => &[],
         };
-        let all = || inherited.iter().chain(own);
-        let asn = all().rev().find_map(|it| match it.line.words[..] {
-            [.., "remote-as", asn] if it.line.words[0] != "description" => Some((asn, &it.line)),
-            _ => None,
-        });
+        let all = inherited.iter().chain(own);
+        let asn = (all.rev()).find_map(|it| Some((value_of("remote-as", &it.line)?, &it.line)));
         let (asn, is_external): (Value, _) =
             match asn.ok_or_else(|| first.fault("the neighbor has no remote-as"))? {
                 (word @ ("internal" | "external"), _) => (word.into(), word == "external"),
@@ -123,15 +141,16 @@ impl<'s, 'a> Neighbor<'s, 'a> {
             {
                 set(&mut neighbor.keys, "interface", subject)
             }
-            _ => {
-                return Err(first.fault(format_args!(
-                    "{subject} is no address, interface or peer group"
-                )));
-            }
+            _ => return Err(first.fault("the neighbor is no address, interface or peer group")),
         }
-        for statement in all() {
+        let own_in_turn = own.iter().flat_map(|statement| {
+            let restored = inherited.iter().filter(|it| restores(statement, it));
+            std::iter::once(statement).chain(restored)
+        });
+        for statement in inherited.iter().chain(own_in_turn) {
             remarks.keep(neighbor.take(statement, subject));
         }
+        neighbor.keys.extend(instance.forced_keys.clone());
         if neighbor.families.iter().all(|family| !family.is_active) {
             own.iter().for_each(|it| {
                 remarks.note(
@@ -153,30 +172,23 @@ impl<'s, 'a> Neighbor<'s, 'a> {
         let per_family = &mut self.families[*family as usize];
         let is_on = line.words.first() != Some(&"no");
         let number = |word| line.parse::<u32>(word, "a number");
-        let switch = |keys: &mut Keys, key| {
-            if is_on {
-                set(keys, key, true)
-            } else {
-                drop(keys.remove(key))
-            }
-        };
         let note = |reason| source.remarks.note(line.number, reason);
         let words = &line.words[usize::from(!is_on)..];
-        if per_family.filters.take(words, is_on, line) {
+        if per_family.filters.take(words, is_on, line, source)? {
             return Ok(());
         }
         match *words {
             ["activate"] => per_family.is_active = is_on,
-            ["shutdown", ref rest @ ..] if rest.first() != Some(&"rtt") => switch(keys, "disabled"),
-            ["passive"] | ["transport", "connection-mode", "passive"] => switch(keys, "passive"),
-            ["enforce-first-as"] => switch(keys, "enforce-first-as"),
-            ["capability", "extended-nexthop"] => switch(keys, "extended-next-hop"),
-            ["graceful-restart"] => switch(keys, "graceful-restart"),
-            ["graceful-shutdown"] => switch(keys, "graceful-shutdown"),
-            ["bfd"] | ["fall-over", "bfd"] => switch(keys, "bfd"),
-            ["route-reflector-client"] => switch(&mut per_family.keys, "route-reflector-client"),
-            ["default-originate"] => switch(&mut per_family.keys, "default-originate"),
-            ["soft-reconfiguration", "inbound"] => note(ALWAYS),
+            ["shutdown", ref rest @ ..] if rest.first() != Some(&"rtt") => switch(keys, "disabled", is_on),
+            ["passive"] | ["transport", "connection-mode", "passive"] => switch(keys, "passive", is_on),
+            ["enforce-first-as"] => switch(keys, "enforce-first-as", is_on),
+            ["capability", "extended-nexthop"] => switch(keys, "extended-next-hop", is_on),
+            ["graceful-restart"] => switch(keys, "graceful-restart", is_on),
+            ["graceful-shutdown"] => switch(keys, "graceful-shutdown", is_on),
+            ["bfd"] | ["fall-over", "bfd"] => switch(keys, "bfd", is_on),
+            ["route-reflector-client"] => switch(&mut per_family.keys, "route-reflector-client", is_on),
+            ["default-originate"] => switch(&mut per_family.keys, "default-originate", is_on),
+            ["soft-reconfiguration", "inbound"] => note(if is_on { ALWAYS } else { NO_EFFECT }),
             ["timers", "connect" | "delayopen", _]
             | ["solo" | "graceful-restart-disable" | "strict-capability-match" | "sender-as-path-loop-detection" | "disable-addpath-rx" | "tcp-mss" | "version", ..]
             | ["capability", "dynamic" | "software-version" | "fqdn" | "link-local", ..] => note(NO_EFFECT),

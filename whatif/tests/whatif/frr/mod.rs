@@ -1,5 +1,6 @@
 //! `convert`, beside the real FRR.
 
+mod corners;
 mod random;
 mod rig;
 

@@ -47,8 +47,12 @@ pub fn compare(original: &str, converted: &str, seed: u64) -> Result<Counts, Str
     let known: BTreeMap<IpAddr, Value> =
         serde_json::from_str(&sites[0].router.control("show bgp neighbors json").unwrap()).unwrap();
     assert_eq!(
-        BTreeSet::from_iter(known.into_keys()),
-        config.neighbors.iter().map(|it| it.key.address).collect()
+        BTreeSet::from_iter(
+            (known.iter()).map(|(&address, it)| (address, it["adminShutDown"] == true))
+        ),
+        (config.neighbors.iter())
+            .map(|it| (it.key.address, it.is_disabled))
+            .collect()
     );
 
     let (start, mut alike, mut last) = (Instant::now(), 0, View::new());
