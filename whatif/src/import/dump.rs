@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use pbgp_experiment::Layout;
 use pbgp_files::{FileKind, Input};
+use pbgp_frr::well_known_community;
 use pbgp_ranking::mrt::{Contents, Feed};
 use pbgp_ranking::{CutOff, parse_prefix};
 use pbgp_wire::PathAttributes;
@@ -18,12 +19,6 @@ use super::Design;
 use super::design::unique;
 use crate::network::route_text;
 use crate::{text_file, warn};
-
-const WELL_KNOWN: [(&str, &str); 3] = [
-    ("no-export", "65535:65281"),
-    ("no-advertise", "65535:65282"),
-    ("local-AS", "65535:65283"),
-];
 
 type Routes = BTreeMap<IpNet, Arc<PathAttributes>>;
 
@@ -73,11 +68,9 @@ impl Dump {
             _ => of_text(&text_file::read(input, "a table dump")?, path)?,
         };
         let is_internal = |entry: &Entry| {
-            entry
-                .attributes
-                .as_path
-                .first_asn()
-                .is_none_or(|first| first.0 != entry.peer_asn)
+            let first = entry.attributes.as_path.first_asn();
+            // BIRD lists the routes that are not BGP's under AS 0.
+            entry.peer_asn != 0 && first.is_none_or(|first| first.0 != entry.peer_asn)
         };
         let mut counts = BTreeMap::<u32, usize>::new();
         entries
@@ -241,26 +234,18 @@ fn usual_preference(routes: &Routes) -> Option<u32> {
 }
 
 fn of_mrt(path: &Path) -> Result<Vec<Entry>> {
+    let contents = Contents::read(Input::open(path)?, CutOff::Refuse)?;
+    contents.table.warnings().iter().for_each(warn);
     let mut entries = Vec::new();
-    for (peer, _) in Contents::read(Input::open(path)?, CutOff::Refuse)?
-        .peers
-        .into_iter()
-        .filter(|&(_, routes)| routes > 0)
-    {
-        entries.extend(
-            Feed::read(Input::open(path)?, peer, CutOff::Refuse)?
-                .routes
-                .into_iter()
-                .map(|route| Entry {
-                    peer: peer.address,
-                    peer_asn: peer.asn.0,
-                    prefix: route.prefix,
-                    next_hop: route
-                        .next_hop
-                        .map_or(peer.address, |next_hop| next_hop.address()),
-                    attributes: route.attributes,
-                }),
-        );
+    for (peer, _) in contents.peers.into_iter().filter(|&(_, routes)| routes > 0) {
+        let feed = Feed::read_every_path(Input::open(path)?, peer, CutOff::Refuse)?;
+        entries.extend(feed.routes.into_iter().map(|route| Entry {
+            peer: peer.address,
+            peer_asn: peer.asn.0,
+            prefix: route.prefix,
+            next_hop: (route.next_hop).map_or(peer.address, |next_hop| next_hop.address()),
+            attributes: route.attributes,
+        }));
     }
     Ok(entries)
 }
@@ -294,10 +279,8 @@ fn of_text(text: &str, path: &Path) -> Result<Vec<Entry>> {
             let as_path = as_path.replace('[', "{").replace(']', "}");
             let mut words = format!("{as_path} origin={origin} med={med}");
             for community in communities.split_whitespace() {
-                let number = WELL_KNOWN
-                    .iter()
-                    .find(|(name, _)| *name == community)
-                    .map_or(community, |(_, number)| number);
+                let number =
+                    well_known_community(community).map_or(community, |(_, number)| number);
                 // Some dumps have all 32 bits as one number.
                 words += &match number.parse::<u32>() {
                     Ok(bits) => format!(" community={}:{}", bits >> 16, bits & 0xffff),

@@ -1,5 +1,11 @@
 //! `import`, and what a network file may leave unsaid.
 
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::UNIX_EPOCH;
+
+use pbgp_wire::mrt::{DumpedRoute, Peer, TableDump};
+use pbgp_wire::{AsPath, Asn, AsnWidth, PathAttributes};
+
 use crate::{Desk, assert_near, each, find, items, link, number, sources};
 
 /// A triangle in each format: A and B are joined twice, and A to C costs 5.
@@ -175,6 +181,76 @@ fn a_dump_gives_a_peering_for_each_exit_and_as() {
     assert_eq!(sources(&solved, "20.0.0.0/8"), ["AS64503-A", "A", "B"]);
     assert_eq!(sources(&solved, "203.0.113.0/24"), ["B", "local", "B"]);
     assert_near(number(&solved["traffic"]["delivered_mbps"]), 80.0);
+}
+
+/// A table dump as pbgpd writes it. Each route is a prefix, the place of its peer, an AS path and a
+/// next hop in 192.0.2.0/24.
+fn mrt_dump(peers: &[(u8, u32)], routes: &[(&str, u16, &[u32], u8)]) -> Vec<u8> {
+    let host = |host| Ipv4Addr::new(192, 0, 2, host);
+    let peers = peers.iter().map(|&(number, asn)| {
+        let peer = Peer {
+            address: host(number).into(),
+            asn: Asn(asn),
+        };
+        (peer, host(number))
+    });
+    let mut bytes = Vec::new();
+    let mut dump = TableDump::begin(&mut bytes, UNIX_EPOCH, host(9), &Vec::from_iter(peers));
+    for paths in routes.chunk_by(|a, b| a.0 == b.0) {
+        let route = |(&(_, peer, path, next_hop), id): (&(_, _, &[u32], _), _)| {
+            let attributes = PathAttributes {
+                as_path: AsPath::sequence(path.iter().copied().map(Asn)),
+                local_pref: Some(100),
+                ..PathAttributes::default()
+            };
+            DumpedRoute {
+                peer,
+                path_id: (paths.len() > 1).then_some(id),
+                attributes: attributes.encode(AsnWidth::Four),
+                next_hop: Some(IpAddr::from(host(next_hop)).into()),
+                received: UNIX_EPOCH,
+            }
+        };
+        let dumped = Vec::from_iter(paths.iter().zip(1..).map(route));
+        dump.write_prefix(&mut bytes, &paths[0].0.parse().unwrap(), &dumped);
+    }
+    bytes
+}
+
+#[test]
+fn an_mrt_dump_gives_peerings_and_its_extra_paths_give_backups() {
+    let desk = desk();
+    let peers = [(2, 64500), (7, 64507), (0, 0)];
+    let routes: [(_, _, &[u32], _); 5] = [
+        ("20.0.0.0/8", 0, &[64501, 64510], 3),
+        ("20.0.0.0/8", 0, &[64502, 64520, 64510], 1),
+        ("203.0.113.0/24", 0, &[], 2),
+        ("21.0.0.0/8", 1, &[64507], 7),
+        ("22.0.0.0/8", 2, &[], 0),
+    ];
+    let dump = mrt_dump(&peers, &routes);
+    desk.write("rib.mrt", &dump);
+    let (_, warnings) = desk.expect(
+        0,
+        "import hub.json --dump rib.mrt --next-hop 192.0.2.1=A,192.0.2.2=B,192.0.2.3=C --out net",
+    );
+    assert!(
+        warnings.contains("2 routes did not come by iBGP in AS 64500"),
+        "{warnings}"
+    );
+    let solved = desk.json("solve net/network.toml");
+    assert_eq!(sources(&solved, "20.0.0.0/8"), ["C", "C", "AS64501-C"]);
+    assert_eq!(sources(&solved, "203.0.113.0/24"), ["B", "local", "B"]);
+    let failed = desk.json("solve net/network.toml --fail AS64501-C");
+    assert_eq!(sources(&failed, "20.0.0.0/8"), ["AS64502-A", "A", "A"]);
+
+    desk.write("external.mrt", mrt_dump(&peers, &routes[3..]));
+    desk.refuses(
+        "import hub.json --dump external.mrt --out other",
+        "no route in it came by iBGP",
+    );
+    desk.write("cut.mrt", &dump[..dump.len() - 3]);
+    desk.refuses("import hub.json --dump cut.mrt --out other", "cut.mrt");
 }
 
 #[test]

@@ -53,6 +53,13 @@ impl Feed {
 
     /// The feed of `peer`.
     pub fn read(input: Input, peer: Peer, cut_off: CutOff) -> Result<Self, ReadError> {
+        let mut feed = Self::read_every_path(input, peer, cut_off)?;
+        feed.routes.dedup_by_key(|route| route.prefix);
+        Ok(feed)
+    }
+
+    /// The same, but `routes` has all of a prefix's paths, by their add-path identifiers.
+    pub fn read_every_path(input: Input, peer: Peer, cut_off: CutOff) -> Result<Self, ReadError> {
         let mut paths = BTreeMap::new();
         let mut updates = Vec::new();
         let mut session_codec = Codec::default();
@@ -116,11 +123,9 @@ impl Feed {
             next_hop,
             attributes,
         };
-        let mut routes: Vec<_> = paths.into_iter().map(route).collect();
-        routes.dedup_by_key(|route| route.prefix);
         Ok(Self {
             peer,
-            routes,
+            routes: paths.into_iter().map(route).collect(),
             updates,
             codec: session_codec,
             warnings,
