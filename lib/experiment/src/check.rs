@@ -181,20 +181,31 @@ fn customers(file: &File, routers: &[Router]) -> Checked<Vec<Customer>> {
     file.customers.iter().map(customer).collect()
 }
 
+pub(crate) fn link(written: &file::Link, find: impl Fn(&Name) -> Checked<usize>) -> Checked<Link> {
+    let [first, second] = two(&written.between)?;
+    let ends = [find(first)?, find(second)?];
+    let cost = within(&written.cost, "cost", 1..=u16::MAX, 1)?;
+    let cost_back = within(&written.cost_back, "cost-back", 1..=u16::MAX, cost)?;
+    Ok(Link {
+        ends,
+        cost,
+        cost_back: (cost_back != cost).then_some(cost_back),
+        capacity: amount(&written.capacity, "capacity")?,
+    })
+}
+
+/// The testbed builds no parallel links, and none whose cost differs by direction.
 fn links(written: &[file::Link], find: impl Fn(&Name) -> Checked<usize>) -> Checked<Vec<Link>> {
     let mut links = Vec::<Link>::new();
-    for link in written {
-        let [first, second] = two(&link.between)?;
-        let ends = [find(first)?, find(second)?];
-        if links.iter().any(|other| same_pair(other.ends, ends)) {
-            return wrong(&link.between, "these routers already have a link");
+    for written in written {
+        let link = link(written, &find)?;
+        if links.iter().any(|other| same_pair(other.ends, link.ends)) {
+            return wrong(&written.between, "these routers already have a link");
         }
-        links.push(Link {
-            ends,
-            cost: within(&link.cost, "cost", 1..=u16::MAX, 1)?,
-            cost_back: None,
-            capacity: amount(&link.capacity, "capacity")?,
-        });
+        if let Some(cost) = &written.cost_back {
+            return wrong(cost, "an experiment's link has one cost for both ways");
+        }
+        links.push(link);
     }
     Ok(links)
 }

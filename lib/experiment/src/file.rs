@@ -55,10 +55,11 @@ pub(crate) struct Router {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Link {
     pub between: Names,
     pub cost: Option<Spanned<u16>>,
+    pub cost_back: Option<Spanned<u16>>,
     pub capacity: Option<Spanned<f64>>,
 }
 

@@ -114,7 +114,7 @@ struct File {
     description: String,
     routers: Spanned<Vec<WrittenRouter>>,
     #[serde(default)]
-    links: Vec<WrittenLink>,
+    links: Vec<file::Link>,
     #[serde(default)]
     peerings: Vec<WrittenPeering>,
     asn: Option<Spanned<u32>>,
@@ -128,15 +128,6 @@ struct File {
 struct WrittenBgp {
     full_mesh: Option<Spanned<bool>>,
     reflectors: Option<Names>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-struct WrittenLink {
-    between: Names,
-    cost: Option<Spanned<u16>>,
-    cost_back: Option<Spanned<u16>>,
-    capacity: Option<Spanned<f64>>,
 }
 
 #[derive(Deserialize)]
@@ -195,18 +186,18 @@ fn is_layout(text: &str) -> bool {
 }
 
 fn layout(file: &File, directory: &Path) -> Checked<Layout> {
-    const MAX_ROUTERS: usize = Layout::MAX_ROUTERS;
-    const MAX_LINKS: usize = Layout::MAX_LINKS;
-    const MAX_PEERINGS: usize = Layout::MAX_PEERINGS;
     let written = file.routers.get_ref();
-    if !(1..=MAX_ROUTERS).contains(&written.len())
-        || file.links.len() > MAX_LINKS
-        || file.peerings.len() > MAX_PEERINGS
+    if !(1..=Layout::MAX_ROUTERS).contains(&written.len())
+        || file.links.len() > Layout::MAX_LINKS
+        || file.peerings.len() > Layout::MAX_PEERINGS
     {
         return wrong(
             &file.routers,
             format!(
-                "a network has 1 to {MAX_ROUTERS} routers, and at most {MAX_LINKS} links and {MAX_PEERINGS} peerings"
+                "a network has 1 to {} routers, and at most {} links and {} peerings",
+                Layout::MAX_ROUTERS,
+                Layout::MAX_LINKS,
+                Layout::MAX_PEERINGS
             ),
         );
     }
@@ -275,22 +266,6 @@ fn layout(file: &File, directory: &Path) -> Checked<Layout> {
             capacity: check::amount(&peering.capacity, "capacity")?,
         })
     };
-    let link = |link: &WrittenLink| {
-        let [first, second] = check::two(&link.between)?;
-        let cost = check::within(&link.cost, "cost", 1..=u16::MAX, 1)?;
-        Ok(Link {
-            ends: [find(first)?, find(second)?],
-            cost,
-            cost_back: Some(check::within(
-                &link.cost_back,
-                "cost-back",
-                1..=u16::MAX,
-                cost,
-            )?)
-            .filter(|&back| back != cost),
-            capacity: check::amount(&link.capacity, "capacity")?,
-        })
-    };
     Ok(Layout {
         asn: file
             .asn
@@ -303,7 +278,11 @@ fn layout(file: &File, directory: &Path) -> Checked<Layout> {
         }),
         description: file.description.trim().into(),
         routers: written.iter().map(router).collect::<Checked<_>>()?,
-        links: file.links.iter().map(link).collect::<Checked<_>>()?,
+        links: file
+            .links
+            .iter()
+            .map(|link| check::link(link, find))
+            .collect::<Checked<_>>()?,
         peerings: file.peerings.iter().map(peering).collect::<Checked<_>>()?,
     })
 }
