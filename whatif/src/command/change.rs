@@ -93,7 +93,9 @@ impl Change {
             },
         ];
         let impact = Impact::new(states, traffic, &classes);
-        super::drawings::topology(&mut document, &topologies[1], &impact.loads[1]);
+        if self.output.has_drawings() {
+            super::drawings::topology(&mut document, &topologies[1], &impact.loads[1]);
+        }
         show_kinds(&mut document, &impact, traffic.total());
         show_loads(&mut document, &case, &impact);
         document.table(

@@ -161,6 +161,11 @@ impl Display for Document {
 }
 
 impl Output {
+    /// Only the report has drawings, and a large map takes seconds to lay out.
+    pub fn has_drawings(&self) -> bool {
+        self.html.is_some()
+    }
+
     pub fn show(&self, document: Document) -> Result<ExitCode> {
         let mut out = BufWriter::new(io::stdout().lock());
         let printed = match self.json {

@@ -83,7 +83,9 @@ impl Solve {
             solution: &solution,
         };
         let impact = Impact::steady(state, traffic, &classes);
-        super::drawings::topology(&mut document, &topology, &impact.loads[1]);
+        if self.output.has_drawings() {
+            super::drawings::topology(&mut document, &topology, &impact.loads[1]);
+        }
         let alike = group(&case, &classes, state);
         show_routers(&mut document, network, &alike, traffic.prefixes.len());
         show_loads(&mut document, &case, &impact);

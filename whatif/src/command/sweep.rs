@@ -99,11 +99,10 @@ impl Sweep {
             let by_traffic = (b.impact.affected() as f32).total_cmp(&(a.impact.affected() as f32));
             by_traffic.then(b.changed_routes().cmp(&a.changed_routes()))
         });
-        super::drawings::topology(
-            &mut document,
-            &start,
-            &Impact::steady(before, traffic, &classes).loads[1],
-        );
+        if self.output.has_drawings() {
+            let loads = &Impact::steady(before, traffic, &classes).loads[1];
+            super::drawings::topology(&mut document, &start, loads);
+        }
         document.field("timing", json!(timing));
         document.field(
             "failures",

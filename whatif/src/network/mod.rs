@@ -147,11 +147,7 @@ impl Network {
         let suffix = |&Link { ends: [a, b], .. }| {
             let count = counts.entry([a.min(b), a.max(b)]).or_insert(0);
             *count += 1;
-            if *count > 1 {
-                format!("#{count}")
-            } else {
-                String::new()
-            }
+            link_suffix(*count)
         };
         self.links.iter().map(suffix).collect()
     }
@@ -184,11 +180,11 @@ impl Network {
             Element::Router(router) => self.routers[router].name.clone(),
             Element::Peering(peering) => self.peerings[peering].name.clone(),
             Element::Link(link) => {
-                self.links[link]
-                    .ends
-                    .map(|end| &*self.routers[end].name)
-                    .join(":")
-                    + &self.link_suffixes()[link]
+                let ends = self.links[link].ends;
+                let number = (self.links_between(ends))
+                    .take_while(|&other| other <= link)
+                    .count();
+                ends.map(|end| &*self.routers[end].name).join(":") + &link_suffix(number)
             }
         }
     }
@@ -200,6 +196,15 @@ impl Network {
     /// Both ends of every session between routers.
     pub fn inner_ends(&self) -> impl Iterator<Item = &End> {
         self.sessions.iter().flat_map(|session| &session.ends)
+    }
+}
+
+/// Of parallel links, the first has none.
+fn link_suffix(number: usize) -> String {
+    if number > 1 {
+        format!("#{number}")
+    } else {
+        String::new()
     }
 }
 
