@@ -44,7 +44,7 @@ struct Case {
 
 pub fn add_to(report: &mut Report, scope: &Scope) -> Result<()> {
     let folder = scope.out.join("traces");
-    let mut files = Vec::new();
+    let mut files = Vec::from_iter(scope.traces.map(stamp));
     for traces in scope.traces.iter().filter(|traces| traces.is_dir()) {
         files.extend(
             fs::read_dir(traces)?
@@ -167,7 +167,9 @@ fn study(scope: &Scope, folder: &Path) -> Result<(Findings, Vec<String>)> {
                 .arg(made.join("table.txt"))
         }
     };
-    let findings = ask(study)?;
+    let findings = ask(study).context(
+        "the study needs a folder of captures that cover a whole day and part of a later one",
+    )?;
     let mut plots = vec![popularity(&folder.join("rank.tsv"))?];
     for name in ["intervals.svg", "sampling.svg", "validity.svg"] {
         plots.push(fs::read_to_string(folder.join(name)).context(name)?);
