@@ -6,16 +6,13 @@ use anyhow::{Context, Result};
 use pbgp_experiment::{Experiment, TableSource};
 use pbgp_lab::Daemon;
 
-use crate::network::{Isolation, Plan};
+use crate::command::{in_namespaces, json};
+use crate::network::Plan;
 use crate::results::{self, Store, Summary, stamp};
 use crate::study::{Progress, Study};
 
 pub fn plans(experiment: &Experiment) -> Vec<Plan<'_>> {
-    let plan = |&arm| Plan {
-        experiment,
-        arm,
-        isolation: Isolation::Namespaces,
-    };
+    let plan = |&arm| in_namespaces(experiment, arm);
     experiment.arms.iter().map(plan).collect()
 }
 
@@ -46,10 +43,7 @@ pub fn complete(
     }
     let publish = |runs: &[results::Run]| -> Result<Summary> {
         let summary = Summary::of(experiment, conditions.clone(), &experiment.arms, runs);
-        store.write(
-            "results.json",
-            &(serde_json::to_string_pretty(&summary)? + "\n"),
-        )?;
+        store.write("results.json", &json(&summary)?)?;
         store.write("results.csv", &results::csv(&summary))?;
         store.write("report.html", &results::html(experiment, &summary))?;
         Ok(summary)

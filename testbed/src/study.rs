@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use pbgp_experiment::{Arm, Experiment, FailureKind, Mrai};
-use pbgp_lab::Daemon;
+use pbgp_lab::{Daemon, RouterConfig};
 use pbgp_wire::Family;
 
 use crate::failover::Loaded;
@@ -13,7 +13,7 @@ use crate::measure::sample;
 use crate::network::{Isolation, Network, Plan};
 use crate::programs::Programs;
 use crate::results::{Conditions, FORMAT_VERSION, Run};
-use crate::workload::{Routes, Traffic, model_ro, rank_file};
+use crate::workload::{Load, Routes, Traffic, model_ro, rank_file};
 
 pub struct Study {
     pub routes: Routes,
@@ -22,6 +22,14 @@ pub struct Study {
     pub seed: u64,
     /// How long a load, or a recovery, may take before the run ends with `failover::Overtime`.
     pub time_limit: Option<Duration>,
+}
+
+/// A run, just before its failure.
+pub struct Ready<'a> {
+    pub seed: u64,
+    pub load: Load<'a>,
+    pub rank: Vec<usize>,
+    pub loaded: Loaded<'a>,
 }
 
 impl Study {
@@ -67,16 +75,37 @@ impl Study {
         })
     }
 
-    /// Builds the network, fails its provider, and takes it down again. Runs count from 0, and those
-    /// of one number have the same traffic in every arm.
-    pub fn run(&self, plan: Plan<'_>, number: usize) -> Result<Run> {
+    /// Builds the network of run `number` and loads it. Runs count from 0, and those of one number
+    /// have the same traffic in every arm. `adjust` may change each router's configuration.
+    pub fn load<'a>(
+        &'a self,
+        plan: Plan<'a>,
+        number: usize,
+        adjust: impl Fn(usize, &mut RouterConfig),
+    ) -> Result<Ready<'a>> {
         let seed = self.seed.wrapping_add(number as u64);
         let load = self.traffic.of_run(&self.routes, number, seed);
         let rank = load.rank(plan.arm.rank);
         let probes = sample(&self.routes, &load.shares, &rank, seed);
         let file = rank_file(&self.routes, &load, plan.arm, &rank)?;
-        let network = Network::start(plan, &self.routes, &file, &self.programs)?;
-        let mut loaded = Loaded::load(network, probes, self.time_limit)?;
+        let network = Network::start_with(plan, &self.routes, &file, &self.programs, adjust)?;
+        let loaded = Loaded::load(network, probes, self.time_limit)?;
+        Ok(Ready {
+            seed,
+            load,
+            rank,
+            loaded,
+        })
+    }
+
+    /// Builds the network, fails its provider, and takes it down again.
+    pub fn run(&self, plan: Plan<'_>, number: usize) -> Result<Run> {
+        let Ready {
+            seed,
+            load,
+            rank,
+            mut loaded,
+        } = self.load(plan, number, |_, _| {})?;
         let paths_held = loaded.network.total("neighbors", "received_paths");
         let nexthop_groups = loaded.network.total("status", "nexthop_groups");
         let bytes_before = loaded.network.bytes_to_customers();

@@ -18,7 +18,7 @@ use crate::congestion::{
     Bench, CONTROL_CLASS, Case, Findings, HELLO_SECONDS, LINK_KBIT, Protocol, Queue,
 };
 use crate::programs::Programs;
-use crate::results::{FORMAT_VERSION, Grid, figure};
+use crate::results::{FORMAT_VERSION, Grid};
 
 const MAX_RECIPE_BYTES: u64 = 64 << 10;
 
@@ -178,11 +178,7 @@ impl fmt::Display for Report {
                 .awaits_recovery
                 .then(|| (found.recovery_tally(), found.predicted_seconds_to_recover));
             for (tally, predicted) in std::iter::once(flaps).chain(recoveries) {
-                figures.extend([
-                    format!("{} of {}", tally.events, tally.trials),
-                    tally.to_string(),
-                    figure(predicted.unwrap_or(f64::NAN)),
-                ]);
+                figures.extend(tally.cells(predicted));
             }
             grid.add(&[&keyword(&found.case.queue)], figures);
         }

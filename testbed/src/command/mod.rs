@@ -148,7 +148,7 @@ fn keyword(value: &impl clap::ValueEnum) -> String {
     value.map_or(String::new(), |value| value.get_name().into())
 }
 
-fn in_namespaces(experiment: &Experiment, arm: Arm) -> Plan<'_> {
+pub fn in_namespaces(experiment: &Experiment, arm: Arm) -> Plan<'_> {
     Plan {
         experiment,
         arm,
@@ -172,7 +172,7 @@ fn print(text: impl std::fmt::Display) -> Result<()> {
     }
 }
 
-fn json(document: &impl serde::Serialize) -> Result<String> {
+pub fn json(document: &impl serde::Serialize) -> Result<String> {
     Ok(serde_json::to_string_pretty(document)? + "\n")
 }
 

@@ -50,8 +50,8 @@ pub struct Findings {
 /// How often something happened in all the time that it was waited for.
 #[derive(Clone, Copy)]
 pub struct Tally {
-    pub events: usize,
-    pub trials: usize,
+    events: usize,
+    trials: usize,
     seconds: f64,
 }
 
@@ -78,6 +78,15 @@ impl Tally {
             trials: waits.len(),
             seconds: waits.iter().sum(),
         }
+    }
+
+    /// For a table: its events, its mean, and the formula's seconds beside that.
+    pub fn cells(self, formula: Option<f64>) -> [String; 3] {
+        [
+            format!("{} of {}", self.events, self.trials),
+            self.to_string(),
+            figure(formula.unwrap_or(f64::NAN)),
+        ]
     }
 
     /// Trials that outlast the limit count too.

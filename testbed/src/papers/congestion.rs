@@ -4,7 +4,7 @@ use anyhow::Result;
 use pbgp_lab::Daemon;
 use pbgp_plot::{Axis, LinePlot, Series};
 use pbgp_ranking::flap::{self, Congested, Timers};
-use pbgp_report::{Grid, figure};
+use pbgp_report::Grid;
 use pbgp_wire::Family;
 
 use super::{Report, Scope};
@@ -179,13 +179,7 @@ pub fn add_measured(report: &mut Report, scope: &Scope) -> Result<()> {
             ],
         );
         for found in &found {
-            let cells = |(tally, formula): (Tally, f64)| {
-                [
-                    format!("{} of {}", tally.events, tally.trials),
-                    tally.to_string(),
-                    figure(formula),
-                ]
-            };
+            let cells = |(tally, formula): (Tally, _)| tally.cells(formula);
             let labels = [
                 format!("{} ms", found.case.queue_ms),
                 format!("{}%", found.case.overload_percent),
@@ -217,16 +211,10 @@ const OSPF_NOTE: &str = "As in the formulas, an adjacency is down from the end o
     arrives. Routes come back later, once the databases have crossed the overloaded link. BIRD's hellos have no jitter. Under heavy overload it flaps sooner and recovers later than the formulas say; the cause is not known.";
 
 /// Flaps and recoveries, each with its formula's time.
-fn both(found: &Findings) -> [(Tally, f64); 2] {
+fn both(found: &Findings) -> [(Tally, Option<f64>); 2] {
     [
-        (
-            found.flap_tally(),
-            found.predicted_seconds_to_flap.unwrap_or(NONE),
-        ),
-        (
-            found.recovery_tally(),
-            found.predicted_seconds_to_recover.unwrap_or(NONE),
-        ),
+        (found.flap_tally(), found.predicted_seconds_to_flap),
+        (found.recovery_tally(), found.predicted_seconds_to_recover),
     ]
 }
 
@@ -250,7 +238,7 @@ fn plot<'a>(
         plot = plot.series(Series::line(&name, means).marked().band(band));
         formulas.push((
             name,
-            Vec::from_iter(points().map(|(x, (_, formula))| (x, formula))),
+            Vec::from_iter(points().filter_map(|(x, (_, formula))| Some((x, formula?)))),
         ));
     }
     formulas.dedup_by(|next, kept| next.1 == kept.1);

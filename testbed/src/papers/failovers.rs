@@ -5,10 +5,9 @@ use pbgp_experiment::{Arm, Mrai};
 use pbgp_plot::{Axis, BarChart, LinePlot, Series};
 use pbgp_report::{Grid, figure, grouped};
 
-use super::report::estimates;
 use super::{RATES, Report, Scope};
 use crate::results::{
-    Estimate, PlaceSummary, Summary, bar, provenance, restored_plot, with_margin,
+    Estimate, PlaceSummary, Summary, bar, estimates, provenance, restored_plot, with_margin,
 };
 use crate::series::{self, plans};
 use crate::study::Study;

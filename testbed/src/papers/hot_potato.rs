@@ -9,19 +9,16 @@ use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use pbgp_experiment::Arm;
 use pbgp_lab::scratch_directory;
-use pbgp_plot::{Axis, LinePlot};
 use pbgp_report::Grid;
 use serde::Deserialize;
 
 use super::{Report, Scope, ask};
-use crate::failover::Loaded;
-use crate::measure::{Method, Observation, Profile, sample};
-use crate::network::{Network, Plan, eventually};
+use crate::measure::{Method, Observation, Profile};
+use crate::network::{Plan, eventually};
 use crate::programs::companion;
-use crate::results::{Curve, Estimate, Store, provenance, with_margin};
+use crate::results::{Curve, Estimate, Store, progress_plot, with_margin};
 use crate::series::{plans, setup_of};
-use crate::study::{Progress, Study};
-use crate::workload::rank_file;
+use crate::study::{Progress, Ready, Study};
 
 /// What is needed of `blame`'s answer.
 #[derive(Deserialize)]
@@ -74,19 +71,7 @@ pub fn add_to(report: &mut Report, scope: &Scope) -> Result<()> {
     );
     let mut plots = Vec::new();
     for what in ["prefixes", "traffic"] {
-        let axes = (
-            Axis::log("milliseconds since the cost changed"),
-            Axis::linear(format!("percent of {what} moved")),
-        );
-        let mut plot = LinePlot::new(
-            format!("The lag of {what} at R1"),
-            axes.0,
-            axes.1.including(0.0),
-        )
-        .subtitle(format!(
-            "{}. The median run, and the range of all.",
-            provenance(&conditions)
-        ));
+        let mut curves = Vec::new();
         for (plan, runs) in plans.iter().zip(&runs) {
             // With no rank, the traffic's lag is in expectation that of the prefixes.
             let is_weighted = what == "traffic" && plan.arm != plan.arm.baseline();
@@ -105,11 +90,17 @@ pub fn add_to(report: &mut Report, scope: &Scope) -> Result<()> {
                 ))
             };
             grid.add(&[&plan.arm, &what], [0, 50, 90, 100].map(at));
-            plot = plot.series(
-                Curve::of(profiles.map(|lags| &lags.restored_ms[..])).series(plan.arm.to_string()),
-            );
+            let curve = Curve::of(profiles.map(|lags| &lags.restored_ms[..]));
+            curves.push((plan.arm.to_string(), curve));
         }
-        plots.push(plot.to_svg());
+        let (title, progress) = (format!("The lag of {what} at R1"), format!("{what} moved"));
+        plots.push(progress_plot(
+            &title,
+            "the cost changed",
+            &progress,
+            &conditions,
+            curves,
+        ));
     }
     report.table(
         "The lag of a decision behind its cause",
@@ -121,18 +112,16 @@ pub fn add_to(report: &mut Report, scope: &Scope) -> Result<()> {
 }
 
 fn lags(study: &Study, plan: Plan, number: usize, whatif: &Path) -> Result<Observation> {
-    let (routes, seed) = (&study.routes, study.seed.wrapping_add(number as u64));
-    let load = study.traffic.of_run(routes, number, seed);
-    let rank = load.rank(plan.arm.rank);
     let (watched, logs) = (plan.experiment.traffic.enters_at[0], scratch_directory()?);
-    let file = rank_file(routes, &load, plan.arm, &rank)?;
-    let network = Network::start_with(plan, routes, &file, &study.programs, |router, config| {
+    let routes = &study.routes;
+    let Ready {
+        load, mut loaded, ..
+    } = study.load(plan, number, |router, config| {
         if router == watched {
             config.update_log = Some(logs.path().into());
             config.decision_log = Some(logs.path().join("decisions.tsv"));
         }
     })?;
-    let mut loaded = Loaded::load(network, sample(routes, &load.shares, &rank, seed), None)?;
     loaded.fail(&load.shares, |_| {})?;
     // A router writes its logs when it has time.
     let lags = eventually("the logs to show every change", || {
@@ -142,17 +131,13 @@ fn lags(study: &Study, plan: Plan, number: usize, whatif: &Path) -> Result<Obser
             .arg("--config")
             .arg(loaded.network.routers[watched].file("pbgpd.toml"));
         let mut lags = vec![None; routes.len()];
-        for ExitChange { prefix, lag_ms } in ask::<Blame>(blame)?
-            .exit_changes
-            .into_iter()
-            .filter(|change| change.lag_ms.is_some())
-        {
+        for ExitChange { prefix, lag_ms } in ask::<Blame>(blame)?.exit_changes {
             let index = routes
                 .table
                 .index_of(prefix)
                 .context("a prefix that nobody sent")?;
-            lags[index] =
-                lag_ms.and_then(|lag| Duration::try_from_secs_f64(lag.max(0.0) / 1e3).ok());
+            let lag = lag_ms.and_then(|lag| Duration::try_from_secs_f64(lag.max(0.0) / 1e3).ok());
+            lags[index] = lag.or(lags[index]);
         }
         let lags: Vec<_> = lags.into_iter().flatten().collect();
         ensure!(

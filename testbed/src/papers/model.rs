@@ -7,7 +7,7 @@ use pbgp_ranking::synthetic::{drawn_ro, rng};
 use pbgp_report::{Grid, figure, grouped};
 
 use super::{RATES, Report, Scope, WIDE_ALPHA, WIDE_PREFIXES};
-use crate::results::{Estimate, Store};
+use crate::results::{Estimate, Store, estimates};
 
 const SIZES: [usize; 3] = [200_000, 600_000, 1_800_000];
 const ALPHAS: [f64; 3] = [1.1, 1.3, 1.5];
@@ -149,7 +149,7 @@ fn simulation(report: &mut Report, scope: &Scope) -> Result<()> {
                 &[&alpha, &grouped(size)],
                 deviations.map(|percent| format!("{percent:+.1}%")),
             );
-            plot = plot.series(super::report::estimates(format!("α = {alpha}"), &simulated));
+            plot = plot.series(estimates(format!("α = {alpha}"), &simulated));
             models.push(Series::line(format!("model, α = {alpha}"), model).dashed());
         }
         plots.push(models.into_iter().fold(plot, LinePlot::series).to_svg());

@@ -5,12 +5,10 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use pbgp_plot::Series;
 use pbgp_report::Grid;
 use pbgp_report::html::{escape, head, table};
 
 use super::Scope;
-use crate::results::Estimate;
 
 pub struct Report {
     page: String,
@@ -74,12 +72,4 @@ impl Report {
             })
             .with_context(|| format!("cannot write {}", path.display()))
     }
-}
-
-/// Means, in the band of their intervals.
-pub fn estimates(name: impl Into<String>, points: &[(f64, Estimate)]) -> Series {
-    let band = points.iter().filter_map(|&(x, y)| Some((x, y.bounds()?)));
-    Series::line(name, points.iter().map(|&(x, y)| (x, y.mean)))
-        .marked()
-        .band(band)
 }

@@ -16,7 +16,7 @@ pub use csv::csv;
 pub use estimate::{Estimate, median};
 pub use html::html;
 use pbgp_experiment::{Experiment, FailureKind};
-pub use plots::{Curve, bar, provenance, restored_plot};
+pub use plots::{Curve, bar, estimates, progress_plot, provenance, restored_plot};
 use serde::{Deserialize, Serialize};
 pub use store::{Store, stamp};
 pub use summary::{PlaceSummary, Summary};

@@ -22,7 +22,7 @@ impl Curve {
     }
 
     /// The median run at each percent, in a band from the fastest to the slowest.
-    pub fn series(&self, name: impl Into<String>) -> Series {
+    fn series(&self, name: impl Into<String>) -> Series {
         let percents = || self.0.iter().zip((0..).map(f64::from));
         let line = percents()
             .filter_map(|(times, percent)| Some((median(times.iter().copied())?, percent)));
@@ -49,10 +49,22 @@ pub fn restored_plot(
     conditions: &Conditions,
     curves: impl IntoIterator<Item = (String, Curve)>,
 ) -> String {
+    let progress = format!("{what} restored");
+    progress_plot(title, "the failure", &progress, conditions, curves)
+}
+
+/// The share of `progress`, against the time since `event`.
+pub fn progress_plot(
+    title: &str,
+    event: &str,
+    progress: &str,
+    conditions: &Conditions,
+    curves: impl IntoIterator<Item = (String, Curve)>,
+) -> String {
     let plot = LinePlot::new(
         title,
-        Axis::log("milliseconds since the failure"),
-        Axis::linear(format!("percent of {what} restored")).including(0.0),
+        Axis::log(format!("milliseconds since {event}")),
+        Axis::linear(format!("percent of {progress}")).including(0.0),
     );
     let subtitle = format!(
         "{}. The median run, and the range of all.",
@@ -112,13 +124,11 @@ pub(super) fn sampling_at(summary: &Summary, place: &str) -> Option<String> {
         .filter(|(_, arm)| conditions(arm) == first)
         .collect();
     arms.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let measured = || {
-        arms.iter()
-            .filter_map(|&(rate, arm)| Some((rate, arm.at(place)?.ro?)))
-    };
-    measured().nth(1)?;
+    let measured: Vec<_> = (arms.iter())
+        .filter_map(|&(rate, arm)| Some((rate, arm.at(place)?.ro?)))
+        .collect();
+    measured.get(1)?;
 
-    let band = measured().filter_map(|(rate, ro)| Some((rate, ro.bounds()?)));
     let model = arms
         .iter()
         .filter_map(|&(rate, arm)| Some((rate, arm.model_ro?.mean)));
@@ -129,13 +139,17 @@ pub(super) fn sampling_at(summary: &Summary, place: &str) -> Option<String> {
         Axis::log("RO"),
     )
     .subtitle(provenance(&summary.conditions))
-    .series(
-        Series::line("measured", measured().map(|(rate, ro)| (rate, ro.mean)))
-            .marked()
-            .band(band),
-    )
+    .series(estimates("measured", &measured))
     .series(Series::line("model", model).dashed());
     Some(plot.to_svg())
+}
+
+/// Means, in the band of their intervals.
+pub fn estimates(name: impl Into<String>, points: &[(f64, Estimate)]) -> Series {
+    let band = points.iter().filter_map(|&(x, y)| Some((x, y.bounds()?)));
+    Series::line(name, points.iter().map(|&(x, y)| (x, y.mean)))
+        .marked()
+        .band(band)
 }
 
 pub fn provenance(conditions: &Conditions) -> String {
