@@ -107,6 +107,14 @@ impl Scale {
         let first = (low.log10() + Self::SLACK).floor() as i32;
         let last = ((high.log10() - Self::SLACK).ceil() as i32).max(first + 1);
         let decades = last - first;
+        // If one label needs an exponent, all have one.
+        let has_exponents = [first, last]
+            .iter()
+            .any(|&end| number(10f64.powi(end), 1).contains('e'));
+        let label = |value: f64| match has_exponents {
+            true => format!("{value:.0e}"),
+            false => number(value, 1),
+        };
         let mut ticks = Vec::new();
         for exponent in (first..=last).step_by((decades as usize).div_ceil(10)) {
             let multiples = if exponent < last && decades <= 6 {
@@ -119,7 +127,7 @@ impl Scale {
                 let is_labelled = multiple == 1 || decades <= 2 && matches!(multiple, 2 | 5);
                 Tick {
                     value,
-                    label: is_labelled.then(|| number(value, 1)),
+                    label: is_labelled.then(|| label(value)),
                 }
             }));
         }

@@ -18,6 +18,8 @@ pub struct Series {
     marked: bool,
     dashed: bool,
     is_unjoined: bool,
+    /// The place of the series whose colour it has.
+    paired: Option<usize>,
 }
 
 impl Series {
@@ -62,6 +64,15 @@ impl Series {
     pub fn dashed(self) -> Self {
         Self {
             dashed: true,
+            ..self
+        }
+    }
+
+    /// Gives it the colour of the series at `place`, as for the model of a measurement.
+    #[must_use]
+    pub fn paired_with(self, place: usize) -> Self {
+        Self {
+            paired: Some(place),
             ..self
         }
     }
@@ -138,6 +149,12 @@ impl LinePlot {
         self
     }
 
+    /// Each series, with the number of its colour and mark.
+    fn styled(&self) -> impl Iterator<Item = (usize, &Series)> {
+        let all = self.series.iter().enumerate();
+        all.map(|(place, series)| (series.paired.unwrap_or(place), series))
+    }
+
     /// The plot as an `<svg>` element. Points that fall on one pixel are drawn once.
     pub fn to_svg(&self) -> String {
         let mut canvas = Canvas::new(&self.title, &self.subtitle);
@@ -147,8 +164,10 @@ impl LinePlot {
             .map(|series| series.name.as_str())
             .collect();
         canvas.legend(&names, |canvas, index, (x, y)| {
-            self.series[index].stroke(canvas, index, &[(x - 13.0, y), (x + 13.0, y)]);
-            if self.series[index].marked {
+            let series = &self.series[index];
+            let index = series.paired.unwrap_or(index);
+            series.stroke(canvas, index, &[(x - 13.0, y), (x + 13.0, y)]);
+            if series.marked {
                 mark(canvas, index, (x, y));
             }
         });
@@ -177,7 +196,7 @@ impl LinePlot {
         canvas.rule((left, area.up.0), (left, area.up.1), INK);
 
         let pixel = |point: Point| (x.place(point.0, area.across), y.place(point.1, area.up));
-        for (index, series) in self.series.iter().enumerate() {
+        for (index, series) in self.styled() {
             let outline = thinned(series.outline.iter().copied().filter(finite).map(pixel));
             if !outline.is_empty() {
                 let (path, colour) = (path(&outline, false), colour(index));
@@ -186,7 +205,7 @@ impl LinePlot {
                 ));
             }
         }
-        for (index, series) in self.series.iter().enumerate() {
+        for (index, series) in self.styled() {
             let pixels = thinned(series.points.iter().copied().filter(shown).map(pixel));
             series.stroke(&mut canvas, index, &pixels);
             if series.marked || pixels.len() == 1 {

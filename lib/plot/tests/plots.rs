@@ -40,7 +40,7 @@ fn ticks_are_round_and_cover_the_data() {
     );
     assert_eq!(x_labels(log(), 0.03, 1000.0), "0.01 0.1 1 10 100 1,000");
     assert_eq!(x_labels(log(), 3.0, 3.0), "1 2 5 10");
-    assert_eq!(x_labels(log(), 1e5, 1e8), "100,000 1,000,000 1e7 1e8");
+    assert_eq!(x_labels(log(), 1e5, 1e8), "1e5 1e6 1e7 1e8");
 }
 
 #[test]

@@ -30,8 +30,15 @@ pub fn add_to(report: &mut Report, scope: &Scope) -> Result<()> {
 fn published_values(report: &mut Report) {
     let wide = zipf(WIDE_PREFIXES, WIDE_ALPHA);
     let mut grid = Grid::new(&["figure"], &["published", "ours"]);
+    let printed = |value: f64| {
+        if value < 1.0 {
+            value.to_string()
+        } else {
+            figure(value)
+        }
+    };
     let mut add = |name: &str, published: f64, ours: f64| {
-        grid.add(&[&name], [published.to_string(), figure(ours)])
+        grid.add(&[&name], [printed(published), figure(ours)])
     };
     for (rate, published) in RATES.into_iter().zip(PUBLISHED_BY_RATE) {
         let ro = sampled_ro(&wide, &wide, f64::from(rate) * SECONDS_A_DAY);
@@ -93,7 +100,7 @@ fn by_table_size() -> String {
 
 fn by_sample_size() -> String {
     let samples = [2, 4, 6, 8, 10].map(|power| 10u64.pow(power));
-    let names = samples.map(|samples| format!("{} samples", grouped(samples)));
+    let names = samples.map(|samples| format!("{samples:e} samples"));
     against_alpha(
         "RO against α, by sample size, for 600,000 prefixes",
         &names,
@@ -119,10 +126,10 @@ fn simulation(report: &mut Report, scope: &Scope) -> Result<()> {
         let title = format!("RO against the sample size, for {} prefixes", grouped(size));
         let mut plot = LinePlot::new(title, Axis::log("packets sampled"), Axis::log("RO"))
             .subtitle(format!(
-                "The mean of {draws} draws with its interval, and the model"
+                "Marks are means of {draws} draws, in the band of their intervals. Lines are the model."
             ));
         let mut models = Vec::new();
-        for alpha in ALPHAS {
+        for (place, alpha) in ALPHAS.into_iter().enumerate() {
             let (shares, sizes) = (zipf(size, alpha), POWERS.map(|power| 10u64.pow(power)));
             let drawn: Vec<Vec<f64>> = store.once(&format!("{size}-{alpha}"), || {
                 let mut rng = rng(scope.seed);
@@ -147,10 +154,13 @@ fn simulation(report: &mut Report, scope: &Scope) -> Result<()> {
             worst = deviations.clone().map(f64::abs).fold(worst, f64::max);
             grid.add(
                 &[&alpha, &grouped(size)],
-                deviations.map(|percent| format!("{percent:+.1}%")),
+                deviations.map(|percent| match percent.abs() < 0.05 {
+                    true => "0.0%".into(),
+                    false => format!("{percent:+.1}%"),
+                }),
             );
-            plot = plot.series(estimates(format!("α = {alpha}"), &simulated));
-            models.push(Series::line(format!("model, α = {alpha}"), model).dashed());
+            plot = plot.series(estimates(format!("α = {alpha}"), &simulated).dots());
+            models.push(Series::line("", model).paired_with(place));
         }
         plots.push(models.into_iter().fold(plot, LinePlot::series).to_svg());
     }

@@ -57,6 +57,9 @@ impl fmt::Display for Estimate {
         f.write_str(&figure(self.mean))?;
         match self.margin.zip(self.bounds()) {
             None => Ok(()),
+            Some((margin, _)) if (1000.0..self.mean).contains(&margin) => {
+                write!(f, " ±{}", figure(margin))
+            }
             Some((margin, _)) if margin < self.mean || margin == 0.0 => {
                 write!(f, " ±{margin:.*}", decimals(self.mean))
             }
@@ -96,6 +99,7 @@ mod tests {
     fn no_interval_reaches_below_zero() {
         let shown = |values: [f64; 3]| Estimate::of(values).unwrap().to_string();
         assert_eq!(shown([9.0, 10.0, 11.0]), "10.0 ±2.5");
+        assert_eq!(shown([9e3, 10e3, 11e3]), "10,000 ±2,484");
         assert_eq!(shown([1.0, 2.0, 27.0]), "10.0 (1.00 to 46.6)");
     }
 
