@@ -1,14 +1,16 @@
 //! Packets to one prefix, followed from router to router. Each router looks up its own route, and
 //! splits traffic evenly over the first hops of all equal paths.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{Hash, Hasher};
 
+use ahash::AHasher;
 use smallvec::{SmallVec, smallvec};
 
 use crate::network::Network;
-use crate::solver::{Row, Source};
+use crate::solver::Row;
 use crate::topology::{Hop, Topology};
 
+#[derive(Clone)]
 pub struct Forwarding {
     /// By router. One with none either originates the prefix or drops its packets.
     pub hops: Vec<SmallVec<[Hop; 2]>>,
@@ -63,27 +65,45 @@ impl Loads {
 
 impl Forwarding {
     pub fn new(row: &Row, topology: &Topology) -> Self {
-        let routers = row.routes.len();
-        let hops_of = |router| {
-            let targets = row
-                .route(router)
-                .into_iter()
-                .flat_map(|route| &route.installed);
-            let mut hops: SmallVec<_> = targets
-                .flat_map(|&target| topology.hops(router, target))
-                .collect();
-            hops.sort_unstable();
-            hops.dedup();
-            hops
+        let hops = (0..row.routes.len()).map(|router| Self::hops_of(row, topology, router));
+        Self::with_hops(row, hops.collect())
+    }
+
+    /// That of `row` in `topology`. `None` if it is this one.
+    pub fn changed(&self, row: &Row, topology: &Topology) -> Option<Self> {
+        let is_same = |router| {
+            self.is_origin[router] == row.originates(router)
+                && self.hops[router] == Self::hops_of(row, topology, router)
         };
+        (!(0..self.hops.len()).all(is_same)).then(|| Self::new(row, topology))
+    }
+
+    /// That of `row` in `topology`, where `self` is that of `known` there. `None` if they are alike.
+    pub fn varied(&self, known: &Row, row: &Row, topology: &Topology) -> Option<Self> {
+        let differing = (0..self.hops.len()).filter(|&router| row.differs_at(known, router));
+        let mut hops = None;
+        for router in differing {
+            hops.get_or_insert_with(|| self.hops.clone())[router] =
+                Self::hops_of(row, topology, router);
+        }
+        hops.map(|hops| Self::with_hops(row, hops))
+    }
+
+    fn hops_of(row: &Row, topology: &Topology, router: usize) -> SmallVec<[Hop; 2]> {
+        let mut hops = SmallVec::new();
+        for &target in row.route(router).map_or(&[][..], |route| &route.installed) {
+            topology.hops(router, target).for_each(|hop| hops.push(hop));
+        }
+        hops.sort_unstable();
+        hops.dedup();
+        hops
+    }
+
+    fn with_hops(row: &Row, hops: Vec<SmallVec<[Hop; 2]>>) -> Self {
+        let routers = hops.len();
         let mut forwarding = Self {
-            hops: (0..routers).map(hops_of).collect(),
-            is_origin: (0..routers)
-                .map(|router| {
-                    row.route(router)
-                        .is_some_and(|route| route.best.source == Source::Local)
-                })
-                .collect(),
+            hops,
+            is_origin: (0..routers).map(|router| row.originates(router)).collect(),
             downstream_first: Vec::with_capacity(routers),
             place: vec![0; routers],
         };
@@ -116,7 +136,7 @@ impl Forwarding {
     pub fn fates(&self, network: &Network) -> Vec<Fate> {
         let mut fates = vec![Fate::default(); self.hops.len()];
         for router in self.downstream_first() {
-            let (mut fate, mut way) = (Fate::default(), DefaultHasher::new());
+            let (mut fate, mut way) = (Fate::default(), AHasher::default());
             if self.is_origin[router] {
                 (fate.delivered, fate.exits) = (1.0, smallvec![Exit::Origin(router)]);
             }
@@ -186,8 +206,10 @@ impl Forwarding {
         if std::mem::replace(&mut is_seen[router], true) {
             return;
         }
-        for next in self.next(router).collect::<SmallVec<[_; 4]>>() {
-            self.visit(next, is_seen);
+        for place in 0..self.hops[router].len() {
+            if let Hop::Link(crossing) = self.hops[router][place] {
+                self.visit(crossing.to, is_seen);
+            }
         }
         self.place[router] = self.downstream_first.len();
         self.downstream_first.push(router);

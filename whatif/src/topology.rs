@@ -33,11 +33,20 @@ pub enum Hop {
     Peering(usize),
 }
 
+#[derive(Clone, Copy)]
+struct Adjacency {
+    link: usize,
+    to: usize,
+    cost: u32,
+    cost_back: u32,
+}
+
 pub struct Topology<'a> {
     pub network: &'a Network,
     pub failed: Vec<Element>,
     /// By router, its working links inside its AS.
-    adjacent: Vec<Vec<Crossing>>,
+    adjacent: Vec<Vec<Adjacency>>,
+    /// By destination, and then by router: packets to one prefix are followed through all routers.
     distances: Vec<Vec<u32>>,
 }
 
@@ -53,21 +62,17 @@ impl<'a> Topology<'a> {
         for (link, described) in network.links.iter().enumerate() {
             let [a, b] = described.ends;
             if topology.is_up(Element::Link(link)) && network.shares_as([a, b]) {
-                topology.adjacent[a].push(Crossing {
-                    link,
-                    from: a,
-                    to: b,
-                });
-                topology.adjacent[b].push(Crossing {
-                    link,
-                    from: b,
-                    to: a,
-                });
+                for (from, to) in [(a, b), (b, a)] {
+                    topology.adjacent[from].push(Adjacency {
+                        link,
+                        to,
+                        cost: described.cost_from(from).into(),
+                        cost_back: described.cost_from(to).into(),
+                    });
+                }
             }
         }
-        topology.distances = (0..routers)
-            .map(|from| topology.distances_from(from))
-            .collect();
+        topology.distances = (0..routers).map(|to| topology.distances_to(to)).collect();
         topology
     }
 
@@ -100,25 +105,25 @@ impl<'a> Topology<'a> {
     /// The IGP cost of `target` at `router`. A link out of the AS is in the IGP, and costs nothing.
     pub fn cost(&self, router: usize, target: Target) -> Option<u32> {
         let (last, exit) = self.last_router(target);
-        let cost = self.distances[router][last];
+        let cost = self.distances[last][router];
         (cost != UNREACHABLE && exit.is_none_or(|exit| self.carries(exit))).then_some(cost)
     }
 
     /// The first hop of each shortest path from `router` to `target`.
     pub fn hops(&self, router: usize, target: Target) -> impl Iterator<Item = Hop> {
         let ((last, exit), cost) = (self.last_router(target), self.cost(router, target));
-        let inside = self.adjacent[router].iter().filter(move |crossing| {
-            let rest = self.distances[crossing.to][last];
-            rest.checked_add(
-                self.network.links[crossing.link]
-                    .cost_from(crossing.from)
-                    .into(),
-            )
-            .is_some_and(|sum| Some(sum) == cost)
+        let distances = &self.distances[last];
+        let inside = self.adjacent[router].iter().filter(move |next| {
+            cost.is_some() && distances[next.to].checked_add(next.cost) == cost
         });
         inside
-            .copied()
-            .map(Hop::Link)
+            .map(move |&Adjacency { link, to, .. }| {
+                Hop::Link(Crossing {
+                    link,
+                    from: router,
+                    to,
+                })
+            })
             .chain(exit.filter(|_| cost == Some(0)))
     }
 
@@ -133,20 +138,22 @@ impl<'a> Topology<'a> {
         }
     }
 
-    fn distances_from(&self, from: usize) -> Vec<u32> {
+    fn distances_to(&self, last: usize) -> Vec<u32> {
         let mut distances = vec![UNREACHABLE; self.adjacent.len()];
         let start = self
-            .is_up(Element::Router(from))
-            .then_some(Reverse((0, from)));
+            .is_up(Element::Router(last))
+            .then_some(Reverse((0, last)));
         let mut frontier = BinaryHeap::from_iter(start);
-        distances[from] = start.map_or(UNREACHABLE, |_| 0);
+        distances[last] = start.map_or(UNREACHABLE, |_| 0);
         while let Some(Reverse((distance, router))) = frontier.pop() {
-            for crossing in &self.adjacent[router] {
-                let further =
-                    distance + u32::from(self.network.links[crossing.link].cost_from(router));
-                if further < distances[crossing.to] {
-                    distances[crossing.to] = further;
-                    frontier.push(Reverse((further, crossing.to)));
+            if distance > distances[router] {
+                continue;
+            }
+            for next in &self.adjacent[router] {
+                let further = distance + next.cost_back;
+                if further < distances[next.to] {
+                    distances[next.to] = further;
+                    frontier.push(Reverse((further, next.to)));
                 }
             }
         }

@@ -9,7 +9,7 @@ use super::case::{Case, Input};
 use super::document::{Document, Output};
 use super::parts::{self, Channel, Estimate, LOSS_COLUMNS, count, mbps, percent, some_of};
 use crate::classes::Classes;
-use crate::impact::{Impact, Kind, Stage, State, upgrade_order};
+use crate::impact::{Impact, Kind, Stage, Start, State, upgrade_order};
 use crate::network::edit::Edits;
 use crate::network::{Element, Network};
 use crate::parallel::in_parallel;
@@ -72,19 +72,11 @@ impl Sweep {
             topology: &start,
             solution: &intact,
         };
+        let shared = Start::for_many(before);
         let mut failures = in_parallel(&Vec::from_iter(0..elements.len()), |&index| {
             let solution = &solutions[index];
-            let impact = Impact::new(
-                [
-                    before,
-                    State {
-                        topology: &topologies[index],
-                        solution,
-                    },
-                ],
-                traffic,
-                &classes,
-            );
+            let topology = &topologies[index];
+            let impact = Impact::since(&shared, State { topology, solution }, traffic, &classes);
             let losses = arms
                 .each_ref()
                 .map(|arm| impact.exposures.loss(arm, timing));

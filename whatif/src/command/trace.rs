@@ -14,7 +14,7 @@ use super::parts::{self, percent};
 use crate::forwarding::{Forwarding, Loads};
 use crate::network::edit::Edits;
 use crate::network::{Element, Network};
-use crate::solver::{Order, Row, Simulation, Unsettled};
+use crate::solver::{Costs, Order, Row, Simulation, Unsettled};
 use crate::topology::Topology;
 use crate::traffic::Traffic;
 
@@ -150,7 +150,7 @@ fn look_up<'a>(
     let mut unsettled = Unsettled::new();
     for index in traffic.matches(address.into()) {
         let prefix = traffic.prefixes[index];
-        let mut simulation = Simulation::new(network, &targets, traffic, &[index])?;
+        let mut simulation = Simulation::new(network, &targets, traffic, &[index], Costs::All)?;
         simulation.converge(&intact, Order::Forward)?;
         unsettled.extend(
             simulation

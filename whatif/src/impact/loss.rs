@@ -122,7 +122,7 @@ impl Exposures {
         if broken.iter().all(|&share| share == 0.0) {
             return;
         }
-        let new = &failover.forwardings[1];
+        let new = failover.forwardings[1];
         let mut awaited = vec![BTreeSet::new(); broken.len()];
         for router in new.downstream_first() {
             let own = failover.must_move(router).then(|| failover.repair(router));

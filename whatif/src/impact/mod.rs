@@ -5,6 +5,7 @@ mod loops;
 mod loss;
 mod repair;
 mod upgrade;
+mod ways;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,9 +14,10 @@ pub use kind::Kind;
 pub use loss::{Exposures, Timing, Upgrade};
 use smallvec::SmallVec;
 pub use upgrade::{Stage, upgrade_order};
+pub use ways::Start;
 
 use crate::classes::{Classes, Demand};
-use crate::forwarding::{Forwarding, Loads};
+use crate::forwarding::Loads;
 use crate::numbering::Numbering;
 use crate::solver::{Row, Solution};
 use crate::topology::Topology;
@@ -72,7 +74,12 @@ impl Impact {
         Self::new([state; 2], traffic, classes)
     }
 
-    pub fn new(states: [State; 2], traffic: &Traffic, classes: &Classes) -> Self {
+    pub fn new([before, after]: [State; 2], traffic: &Traffic, classes: &Classes) -> Self {
+        Self::since(&Start::for_one(before), after, traffic, classes)
+    }
+
+    pub fn since(start: &Start, after: State, traffic: &Traffic, classes: &Classes) -> Self {
+        let states = [start.state, after];
         let routers = states[0].topology.network.routers.len();
         let mut impact = Self {
             kinds: Default::default(),
@@ -83,12 +90,7 @@ impl Impact {
         };
         let sessions = repair::Sessions::new(states[1].topology);
         for group in groups(states, &classes.demands) {
-            impact.add(
-                &group,
-                states.map(|state| state.topology),
-                traffic,
-                &sessions,
-            );
+            impact.add(&group, start, after.topology, traffic, &sessions);
         }
         impact
     }
@@ -104,7 +106,8 @@ impl Impact {
     fn add(
         &mut self,
         group: &Group,
-        topologies: [&Topology; 2],
+        start: &Start,
+        topology: &Topology,
         traffic: &Traffic,
         sessions: &repair::Sessions,
     ) {
@@ -112,23 +115,20 @@ impl Impact {
         for (ingress, flow) in traffic.ingresses.iter().zip(&group.flows) {
             entering[ingress.router] = flow.rate;
         }
-        let network = topologies[1].network;
-        let follow = |rows: &[Arc<Row>; 2]| {
-            let forwardings = [0, 1].map(|side| Forwarding::new(&rows[side], topologies[side]));
-            let fates = [0, 1].map(|side| forwardings[side].fates(topologies[side].network));
-            let kinds: Vec<_> = (fates[0].iter().zip(&fates[1]))
-                .map(|(old, new)| Kind::of([old, new], network))
-                .collect();
-            (forwardings, fates, kinds)
-        };
-        let (forwardings, [_, fates], kinds) = follow(&group.effective);
+        let topologies = [start.state.topology, topology];
+        let change = start.change(&group.effective, topology);
         let has_gaps = (0..2).any(|side| !Arc::ptr_eq(&group.own[side], &group.effective[side]));
-        let own_kinds = has_gaps.then(|| follow(&group.own).2);
-        for (router, &kind) in kinds.iter().enumerate() {
-            self.kinds[kind as usize].rate += entering[router];
-            self.kinds[own_kinds.as_ref().map_or(kind, |own| own[router]) as usize].prefixes +=
-                group.prefixes;
+        let own = has_gaps.then(|| start.change(&group.own, topology));
+        for (router, rate) in entering.iter().enumerate() {
+            let kind = change.kind_at(router, topology);
+            let own_kind = own
+                .as_ref()
+                .map_or(kind, |own| own.kind_at(router, topology));
+            self.kinds[kind as usize].rate += rate;
+            self.kinds[own_kind as usize].prefixes += group.prefixes;
         }
+        let forwardings = [&change.old.forwarding, &change.after().forwarding];
+        let fates = &change.after().fates;
         let passing = [0, 1].map(|side| {
             forwardings[side].carry(
                 entering.clone(),
@@ -138,9 +138,12 @@ impl Impact {
         });
 
         // A router may also have the new IGP, and still the old BGP route.
-        let between = Forwarding::new(&group.effective[0], topologies[1]);
-        for routers in loops::possible(&[&forwardings[0], &between, &forwardings[1]]) {
-            let rate = loops::exposed(&routers, &[&forwardings[0], &forwardings[1]], &entering);
+        let between =
+            forwardings[1].varied(&group.effective[1], &group.effective[0], topologies[1]);
+        let new = change.new.as_ref().map(|ways| &ways.forwarding);
+        let states = [Some(forwardings[0]), between.as_ref(), new];
+        for routers in loops::possible(&Vec::from_iter(states.into_iter().flatten())) {
+            let rate = loops::exposed(&routers, &forwardings, &entering);
             self.loops
                 .entry(routers)
                 .or_default()
@@ -152,7 +155,7 @@ impl Impact {
         }
         let failover = Failover {
             rows: [&group.effective[0], &group.effective[1]],
-            forwardings: &forwardings,
+            forwardings,
             topology: topologies[1],
             sessions,
         };

@@ -68,7 +68,7 @@ impl Sessions {
 /// One prefix, before and after a failure.
 pub struct Failover<'a> {
     pub rows: [&'a Row; 2],
-    pub forwardings: &'a [Forwarding; 2],
+    pub forwardings: [&'a Forwarding; 2],
     /// That after it.
     pub topology: &'a Topology<'a>,
     pub sessions: &'a Sessions,
@@ -94,7 +94,7 @@ impl Failover<'_> {
 
     /// By router, the part of its packets that the old routes lead into the failure.
     pub fn broken_shares(&self) -> Vec<f64> {
-        let old = &self.forwardings[0];
+        let old = self.forwardings[0];
         let mut shares = vec![0.0; old.hops.len()];
         for router in old.downstream_first() {
             let dead = old.hops[router].iter().map(|&hop| match hop {

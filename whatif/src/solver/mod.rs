@@ -4,6 +4,7 @@
 //! converges once, and then each failure is made and repaired in the running engines.
 
 mod engine;
+mod igp;
 mod simulation;
 
 pub use engine::Engine;
@@ -15,8 +16,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ahash::{HashMap, HashSet};
 use anyhow::Result;
+pub use igp::{Costs, igp_route};
 use ipnet::IpNet;
-pub use simulation::{Order, Simulation, Unsettled, announcement, igp_route};
+pub use simulation::{Order, Simulation, Unsettled, announcement};
 use smallvec::SmallVec;
 
 use crate::classes::Classes;
@@ -27,6 +29,8 @@ use crate::traffic::Traffic;
 
 /// Classes in one simulation. Small ones stay in the processor's caches.
 const BATCH: usize = 512;
+const LEAST_BATCH: usize = 32;
+const MOST_SMALL_BATCHES: usize = 32;
 
 /// Fewer failures than this are not worth a simulation of their own.
 const LEAST_FAILURES: usize = 64;
@@ -93,8 +97,15 @@ impl Row {
         self.routes[router].as_deref()
     }
 
+    pub fn originates(&self, router: usize) -> bool {
+        (self.route(router)).is_some_and(|route| route.best.source == Source::Local)
+    }
+
     pub fn differs_at(&self, other: &Self, router: usize) -> bool {
-        self.route(router).map(Route::choice) != other.route(router).map(Route::choice)
+        let [own, other] = [self, other].map(|row| row.route(router));
+        // Equal routes are one allocation, which need not be read.
+        own.map(std::ptr::from_ref) != other.map(std::ptr::from_ref)
+            && own.map(Route::choice) != other.map(Route::choice)
     }
 }
 
@@ -149,7 +160,8 @@ impl<'a> Solver<'a> {
         let mut sorted: Vec<_> = (0..classes.len()).collect();
         sorted.sort_by_key(|&class| classes[class].shares);
         let alike = sorted.chunk_by(|&a, &b| classes[a].shares == classes[b].shares);
-        let batches: Vec<_> = alike.flat_map(|alike| alike.chunks(BATCH)).collect();
+        let size = self.batch_size(failures.len());
+        let batches: Vec<_> = alike.flat_map(|alike| alike.chunks(size)).collect();
         // With fewer batches than processors, the failures are shared out too.
         let shares =
             (processors() / batches.len().max(1)).clamp(1, failures.len() / LEAST_FAILURES + 1);
@@ -186,6 +198,21 @@ impl<'a> Solver<'a> {
         Ok((solutions.remove(0), solutions))
     }
 
+    /// An engine resolves all its next hops again when one changes. Where each router is the next
+    /// hop of its own prefix, a small batch has few, and most failures change none of them. But each
+    /// batch opens every session, and looks at it after every failure.
+    fn batch_size(&self, failures: usize) -> usize {
+        let Network {
+            routers, sessions, ..
+        } = self.network;
+        if failures < LEAST_FAILURES || routers.len() <= LEAST_BATCH {
+            return BATCH;
+        }
+        let for_sessions = 16 * sessions.len() / routers.len();
+        (for_sessions.max(self.classes.classes.len() / MOST_SMALL_BATCHES))
+            .clamp(LEAST_BATCH, BATCH)
+    }
+
     fn solve_batch(
         &self,
         classes: &[usize],
@@ -201,8 +228,13 @@ impl<'a> Solver<'a> {
             .zip(0..)
             .collect();
         let begin = || -> Result<_> {
-            let mut simulation =
-                Simulation::new(self.network, &self.targets, self.traffic, &samples)?;
+            let mut simulation = Simulation::new(
+                self.network,
+                &self.targets,
+                self.traffic,
+                &samples,
+                Costs::Deciding,
+            )?;
             let unsettled = simulation.converge(start, order)?;
             Ok((simulation, unsettled))
         };
@@ -264,7 +296,7 @@ impl<'a> Solver<'a> {
         let is_settled = simulation.converge(start, order)?.is_empty();
         simulation.take_touched();
         Ok(is_settled
-            && simulation.decisions().all(|(router, decision)| {
+            && simulation.take_decisions().all(|(router, decision)| {
                 places.get(&decision.prefix).is_none_or(|&place| {
                     let was = intact[place]
                         .route(router)

@@ -9,8 +9,8 @@ use anyhow::{Result, bail};
 use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
-    Decision, ExtraPaths, Input, InstallConfig, InterfaceIndex, KernelEvent, NeighborId, PathView,
-    RouteView, RouterConfig, RoutingConfig, SessionId, Settings, UnderlayChange, UnderlayRoute,
+    Decision, ExtraPaths, Input, InstallConfig, NeighborId, PathView, RouteView, RouterConfig,
+    RoutingConfig, SessionId, Settings,
 };
 use pbgp_ranking::synthetic::rng;
 use pbgp_wire::{
@@ -20,8 +20,9 @@ use pbgp_wire::{
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
+use super::igp::{Costs, Igp, needs_all_costs};
 use super::{Engine, Path, Route, Source};
-use crate::network::{Element, End, FAMILIES, Network};
+use crate::network::{Element, End, Network};
 use crate::topology::{Target, Topology};
 use crate::traffic::Traffic;
 
@@ -58,8 +59,7 @@ struct Wire<T> {
 struct Speaker<'a> {
     engine: Engine,
     targets: &'a BTreeMap<IpAddr, Target>,
-    /// Of each target.
-    costs: Vec<Option<u32>>,
+    igp: Igp,
     sources: HashMap<SessionId, Source>,
     /// Its sessions with routers, and its side of each.
     outlets: HashMap<NeighborId, (usize, usize)>,
@@ -75,14 +75,20 @@ impl<'a> Simulation<'a> {
         targets: &'a [BTreeMap<IpAddr, Target>],
         traffic: &'a Traffic,
         samples: &[usize],
+        costs: Costs,
     ) -> Result<Self> {
         let prefixes: Vec<_> = samples
             .iter()
             .map(|&sample| traffic.prefixes[sample])
             .collect();
-        let mut speakers: Vec<_> = (network.routers.iter().zip(targets))
-            .map(|(router, targets)| Speaker::new(router, targets, &prefixes))
-            .collect();
+        let needs_all = needs_all_costs(network);
+        let speaker = |(index, (router, targets))| {
+            let costs = if needs_all[index] { Costs::All } else { costs };
+            let igp = Igp::new(index, targets, &prefixes, costs);
+            Speaker::new(router, targets, &prefixes, igp)
+        };
+        let routers = network.routers.iter().zip(targets);
+        let mut speakers: Vec<_> = routers.enumerate().map(speaker).collect();
         let mut settings: Vec<_> = (network.routers.iter())
             .map(|router| settings(router, &prefixes))
             .collect();
@@ -132,12 +138,12 @@ impl<'a> Simulation<'a> {
 
     /// Brings IGP costs and sessions in line with `topology`, and lets BGP converge.
     pub fn converge(&mut self, topology: &Topology, order: Order) -> Result<Unsettled> {
-        for (router, speaker) in self.speakers.iter_mut().enumerate() {
-            speaker.follow_igp(router, topology);
+        for speaker in &mut self.speakers {
+            speaker.igp.follow(topology, &mut speaker.engine);
         }
         self.follow_sessions(topology);
         self.follow_peerings(topology);
-        self.settle(order)
+        self.settle(topology, order)
     }
 
     /// Each router's prefixes that may have changed since the last call.
@@ -148,14 +154,11 @@ impl<'a> Simulation<'a> {
             .collect()
     }
 
-    /// The latest decision on each prefix at each router.
-    pub fn decisions(&self) -> impl Iterator<Item = (usize, &Decision)> {
-        let speakers = self.speakers.iter().enumerate();
+    /// The latest decision on each prefix at each router, of those since the last call.
+    pub fn take_decisions(&mut self) -> impl Iterator<Item = (usize, Decision)> {
+        let speakers = self.speakers.iter_mut().enumerate();
         speakers.flat_map(|(router, speaker)| {
-            speaker
-                .latest
-                .values()
-                .map(move |decision| (router, decision))
+            (speaker.latest.drain()).map(move |(_, decision)| (router, decision))
         })
     }
 
@@ -236,9 +239,8 @@ impl<'a> Simulation<'a> {
                 if wire.is_up {
                     speaker.open(neighbor, end, Source::Peering(index));
                     let feed = self.feeds[index].iter().filter(|(on, _)| *on == session);
-                    speaker
-                        .engine
-                        .receive(neighbor, feed.map(|(_, update)| update.clone()));
+                    let updates = feed.map(|(_, update)| update.clone());
+                    speaker.receive(neighbor, updates.collect(), topology);
                 } else {
                     speaker.engine.handle(Input::Closed(neighbor));
                 }
@@ -249,7 +251,7 @@ impl<'a> Simulation<'a> {
     /// Gives each router a turn in each round. Safe policies need about two rounds for each router
     /// at worst. A network that cycles in one order may still settle in another, so later rounds
     /// are random.
-    fn settle(&mut self, order: Order) -> Result<Unsettled> {
+    fn settle(&mut self, topology: &Topology, order: Order) -> Result<Unsettled> {
         let routers = self.speakers.len();
         let mut turns: Vec<_> = (0..routers).collect();
         let (orderly_rounds, mut rng) = match order {
@@ -272,7 +274,7 @@ impl<'a> Simulation<'a> {
                 if is_random && rng.random_bool(0.25) {
                     continue;
                 }
-                let decisions = self.take_turn(router)?;
+                let decisions = self.take_turn(router, topology)?;
                 for decision in decisions
                     .iter()
                     .filter(|_| round + WATCHED_ROUNDS >= rounds)
@@ -289,7 +291,7 @@ impl<'a> Simulation<'a> {
         Ok(unsettled)
     }
 
-    fn take_turn(&mut self, router: usize) -> Result<Vec<Decision>> {
+    fn take_turn(&mut self, router: usize, topology: &Topology) -> Result<Vec<Decision>> {
         let speaker = &mut self.speakers[router];
         let work = speaker.engine.run();
         speaker.touched.extend(work.written);
@@ -309,10 +311,11 @@ impl<'a> Simulation<'a> {
                 external: !self.network.shares_as(session.routers),
                 extended_messages: facts.extended_messages,
             };
-            let receiver = &mut self.speakers[session.routers[1 - side]].engine;
+            let receiver = &mut self.speakers[session.routers[1 - side]];
             receiver.receive(
                 self.sessions[index].neighbors[1 - side],
                 decode(&bytes, codec)?,
+                topology,
             );
         }
         Ok(work.decisions)
@@ -324,6 +327,7 @@ impl<'a> Speaker<'a> {
         router: &crate::network::Router,
         targets: &'a BTreeMap<IpAddr, Target>,
         prefixes: &[IpNet],
+        igp: Igp,
     ) -> Self {
         // Packets follow every router's routes, whether it is pbgpd that installs them or not.
         let mut engine = Engine::new(RouterConfig {
@@ -334,7 +338,7 @@ impl<'a> Speaker<'a> {
         Self {
             engine,
             targets,
-            costs: Vec::new(),
+            igp,
             sources: HashMap::default(),
             outlets: HashMap::default(),
             touched: HashSet::default(),
@@ -348,38 +352,9 @@ impl<'a> Speaker<'a> {
             .extend(session.map(|session| (session, source)));
     }
 
-    fn follow_igp(&mut self, router: usize, topology: &Topology) {
-        let costs: Vec<_> = self
-            .targets
-            .values()
-            .map(|&target| topology.cost(router, target))
-            .collect();
-        let old = std::mem::replace(&mut self.costs, costs);
-        if !old.is_empty() {
-            let costs = self.targets.keys().zip(old.into_iter().zip(&self.costs));
-            for (&address, (old, &new)) in costs.filter(|(_, (old, new))| old != *new) {
-                let added = new.map(|cost| UnderlayChange::Added(igp_route(address, cost)));
-                let removed = old.map(|cost| UnderlayChange::Removed(igp_route(address, cost)));
-                for change in added.into_iter().chain(removed) {
-                    self.engine
-                        .handle(Input::Kernel(KernelEvent::Underlay(change)));
-                }
-            }
-            return;
-        }
-        for family in FAMILIES {
-            let routes = self
-                .targets
-                .keys()
-                .zip(&self.costs)
-                .filter_map(|(&address, &cost)| {
-                    let route = igp_route(address, cost?);
-                    (Family::of(&route.prefix) == family).then_some(route)
-                });
-            let change = UnderlayChange::Routes(family, routes.collect());
-            self.engine
-                .handle(Input::Kernel(KernelEvent::Underlay(change)));
-        }
+    fn receive(&mut self, neighbor: NeighborId, updates: Vec<Update>, topology: &Topology) {
+        self.igp.prepare(&updates, topology, &mut self.engine);
+        self.engine.receive(neighbor, updates);
     }
 }
 
@@ -418,17 +393,6 @@ fn without_timers(end: &End, traffic: &Traffic, sample: usize) -> RoutingConfig 
         },
         add_path_share: None,
         ..routing
-    }
-}
-
-/// Each next hop is its own gateway, so that a kernel route names the next hops that it uses.
-pub fn igp_route(next_hop: IpAddr, cost: u32) -> UnderlayRoute {
-    UnderlayRoute {
-        metric: cost,
-        interface: Some(InterfaceIndex(1)),
-        gateway: Some(next_hop),
-        is_onlink: true,
-        ..UnderlayRoute::new(next_hop.into())
     }
 }
 

@@ -3,7 +3,7 @@
 use pbgp_ranking::model;
 use serde_json::{Value, json};
 
-use crate::{Desk, assert_near, each, find, items, number};
+use crate::{Desk, assert_near, each, find, items, number, routes};
 
 fn without_backup(document: &Value) -> Vec<&str> {
     let mut routers = each(&document["without_backup"], "router");
@@ -173,6 +173,58 @@ fn each_failure_of_a_sweep_is_what_change_finds_for_it_alone() {
                 traffic.values().map(number).sum(),
                 number(&changed["input"]["traffic_mbps"]),
             );
+        }
+    }
+}
+
+#[test]
+fn backups_that_come_out_in_a_failure_are_compared_by_the_costs_after_it() {
+    let desk = Desk::new();
+    desk.write("routes.txt", "20.0.0.0/8\n");
+    // All prefer A's route, so B and C keep theirs to themselves. B is the nearer to X only by way of A.
+    desk.write(
+        "network.toml",
+        r#"bgp.full-mesh = true
+        routers = [{ name = "A" }, { name = "B" }, { name = "C" }, { name = "X" }]
+        links = [
+            { between = ["X", "A"] }, { between = ["A", "B"] },
+            { between = ["X", "C"], cost = 5 }, { between = ["X", "B"], cost = 10 },
+        ]
+        peerings = [
+            { name = "to-a", router = "A", asn = 64501, local-pref = 200, routes = "routes.txt" },
+            { name = "to-b", router = "B", asn = 64502, routes = "routes.txt" },
+            { name = "to-c", router = "C", asn = 64503, routes = "routes.txt" },
+        ]"#,
+    );
+    for (failed, exit) in [("to-a", "B"), ("A", "C"), ("to-a --fail A:B", "C")] {
+        let solved = desk.json(&format!("solve network.toml --fail {failed}"));
+        assert_eq!(routes(&solved, "20.0.0.0/8")["X"]["from"], exit, "{failed}");
+    }
+}
+
+#[test]
+fn a_sweep_in_small_batches_is_what_change_finds() {
+    let desk = Desk::new();
+    let nodes = String::from_iter((0..34).map(|node| format!("node [ id {node} ]\n")));
+    let edge = |from: u32| {
+        format!(
+            "edge [ source {from} target {} weight {} ]\n",
+            (from + 1) % 34,
+            1 + from % 3
+        )
+    };
+    desk.write(
+        "ring.gml",
+        format!("graph [\n{nodes}{}]", String::from_iter((0..34).map(edge))),
+    );
+    desk.expect(0, "import ring.gml --reflectors 0,17 --out .");
+    let swept = desk.json("sweep network.toml");
+    for name in ["0", "33", "8:9"] {
+        let changed = desk.json(&format!("change network.toml --fail {name}"));
+        let failure = find(&swept["failures"], "name", name);
+        assert!(number(&failure["affected_mbps"]) > 0.0);
+        for key in ["changes", "without_backup", "loss_mb"] {
+            assert_eq!(failure[key], changed[key], "{key} of {name}");
         }
     }
 }
