@@ -86,7 +86,7 @@ fn by_line<T>(
                 .map_err(|cause| format!("line {number}, {:?}: {cause}", shown()))?;
         }
     }
-    if frame.open != 0 {
+    if frame.open != 0 || frame.awaits_list {
         return Err("its brackets do not pair up; was the file cut short?".into());
     }
     Ok(entries)
@@ -96,6 +96,8 @@ fn by_line<T>(
 #[derive(Default)]
 struct Frame {
     open: isize,
+    /// BIRD's `define NAME =` has yet to be followed by its bracket.
+    awaits_list: bool,
 }
 
 impl Frame {
@@ -103,6 +105,7 @@ impl Frame {
     fn strip<'a>(&mut self, line: &'a str) -> &'a str {
         let count = |signs: [char; 2]| line.matches(signs).count() as isize;
         self.open += count(['[', '{']) - count([']', '}']);
+        self.awaits_list = line.ends_with('=') || (self.awaits_list && !line.contains('['));
         let mut words = line.split_whitespace();
         let content = match (words.next(), words.next(), words.next()) {
             // IOS XR
@@ -115,7 +118,7 @@ impl Frame {
                 ""
             }
             (Some("no" | "replace:"), ..) => "",
-            _ if line.ends_with('{') => "",
+            _ if line.ends_with(['{', '=']) => "",
             // BIRD
             _ => line.split_once('[').map_or(line, |(_, inside)| inside),
         };

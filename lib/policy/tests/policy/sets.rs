@@ -120,6 +120,7 @@ fn a_file_that_may_have_lost_entries_is_refused() {
         ("", "the file is empty"),
         ("NN = [\n 10.0.0.0/8,\n", "cut short"),
         ("prefix-set NN\n 10.0.0.0/8,\n", "cut short"),
+        ("define NN =\n", "cut short"),
         (
             "{ \"NN\": [ { \"prefix\": \"10.0.0.0/8\", \"exact\": true },",
             "EOF",
@@ -192,4 +193,13 @@ proptest! {
             prop_assert_eq!(has(&policy, &query.to_string()), expected, "{}", query);
         }
     }
+}
+
+#[test]
+fn a_list_for_bird_may_open_on_the_line_after_its_name() {
+    let file = "define NN =\n# ours\n[\n  10.0.0.0/8+,\n  11.0.0.0/8\n];\n";
+    assert_eq!(
+        with_file(PREFIXES, file).unwrap(),
+        with_file(PREFIXES, "10.0.0.0/8+\n11.0.0.0/8").unwrap()
+    );
 }
