@@ -18,7 +18,7 @@ use pbgp_policy::{Policy, Variables};
 use pbgp_wire::Asn;
 use toml::Spanned;
 
-use super::policy::{Policies, Use};
+use super::policy::{Policies, Use, warn_of_unset_variables};
 use super::{Config, NeighborConfig, Sources, file, neighbor, own_routes, protocol};
 
 pub const BGP_PORT: u16 = 179;
@@ -107,6 +107,7 @@ pub fn config(sources: &mut Sources, directory: &Path) -> Result<Config, Mistake
         policy: std::mem::take(&mut file.policy),
     };
     let mut policies = Policies::compile(&definitions, directory, &rpki, &mut warnings)?;
+    warn_of_unset_variables(&definitions, &file, &mut warnings);
     let mut context = neighbor::Context {
         router: &router,
         policies: &mut policies,
@@ -120,16 +121,27 @@ pub fn config(sources: &mut Sources, directory: &Path) -> Result<Config, Mistake
     protocol::check_shared_addresses(&neighbors, &templates)?;
 
     let variables = Variables::new(router.asn, None, None).with(&[&file.variables])?;
-    let mut select = |names: &Option<Words>, usage| {
+    let mut select = |names: &Option<Words>, usage, key| {
         (names.as_ref())
-            .map(|names| policies.select(names, usage, &variables, &mut warnings))
+            .map(|names| policies.select(names, usage, key, &variables, &mut warnings))
             .transpose()
     };
     let redistribution = Redistribution {
-        kernel: select(&file.redistribute.kernel, Use::Redistribution)?,
-        connected: select(&file.redistribute.connected, Use::Redistribution)?,
+        kernel: select(
+            &file.redistribute.kernel,
+            Use::Redistribution,
+            "redistribute.kernel",
+        )?,
+        connected: select(
+            &file.redistribute.connected,
+            Use::Redistribution,
+            "redistribute.connected",
+        )?,
     };
-    let install = install(&file.fib, select(&file.fib.policy, Use::Kernel)?)?;
+    let install = install(
+        &file.fib,
+        select(&file.fib.policy, Use::Kernel, "fib.policy")?,
+    )?;
     let is_table = |&table: &u32| table != 0 && table != u32::from(libc::RT_TABLE_LOCAL);
     let table = require_if_set(
         file.fib.table.as_ref(),

@@ -114,9 +114,13 @@ fn bind_policies(
     ] {
         match names {
             Some(names) => {
-                let selected = context
-                    .policies
-                    .select(names, usage, &variables, context.warnings);
+                let selected = context.policies.select(
+                    names,
+                    usage,
+                    &format!("neighbor {name}"),
+                    &variables,
+                    context.warnings,
+                );
                 *policy = selected.map_err(|it| Mistake {
                     message: format!("{} (for neighbor {name})", it.message),
                     ..it

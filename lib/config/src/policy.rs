@@ -10,6 +10,7 @@ use pbgp_policy::{Library, Policy, PolicyError, Variables};
 
 use super::RpkiConfig;
 use super::check::Mistake;
+use super::file::File;
 
 const MAX_SET_FILE_BYTES: u64 = 256 << 20;
 
@@ -56,11 +57,12 @@ impl Policies {
         })
     }
 
-    /// The policy that `names` stand for, which is about to be used.
+    /// The policy that `names` stand for, which `user` is about to use.
     pub fn select(
         &mut self,
         names: &Words,
         usage: Use,
+        user: &str,
         variables: &Variables,
         warnings: &mut Vec<String>,
     ) -> Result<Arc<Policy>, Mistake> {
@@ -86,7 +88,7 @@ impl Policies {
 
         let warning = match usage {
             _ if policy.constant() == Some(false) && name != "reject-all" => Some(format!(
-                "policy {name} has no rule that accepts, so it rejects every route"
+                "policy {name} has no rule that accepts, so it rejects every route for {user}"
             )),
             Use::Kernel if policy.changes_attributes() => Some(format!(
                 "the changes that policy {name} makes have no effect in [fib]"
@@ -103,6 +105,19 @@ impl Policies {
         self.known.insert(Arc::clone(&policy));
         Ok(self.known.get(&policy).map_or(policy.clone(), Arc::clone))
     }
+}
+
+/// A condition on a variable that nobody has is most likely a misspelling.
+pub fn warn_of_unset_variables(written: &Definitions, file: &File, warnings: &mut Vec<String>) {
+    let own = file.neighbor.iter().map(|it| &it.get_ref().variables);
+    let names = own.chain([&file.variables]).flat_map(|it| it.keys());
+    let set: HashSet<_> = names.map(|name| name.get_ref().as_str()).collect();
+    let unset = written
+        .tested_variables()
+        .filter(|(.., name)| !set.contains(name));
+    warnings.extend(unset.map(|(policy, number, name)| {
+        format!("policy {policy}, rule {number} tests the variable {name:?}, which no neighbor has; if that is meant, set it to false under [variables]")
+    }));
 }
 
 pub(crate) fn read(path: &Path) -> io::Result<String> {
@@ -126,6 +141,12 @@ mod tests {
     }
 
     #[test]
+    fn a_variable_that_is_built_in_or_set_to_false_draws_no_warning() {
+        let rest = "unless.variable = ['drain', 'neighbor-as=9']\naction = 'accept'\n[variables]\ndrain = false";
+        assert_eq!(complaints(rest), "warning: ");
+    }
+
+    #[test]
     fn what_would_not_work_as_it_looks_is_refused_or_warned_of() {
         let cases = [
             (
@@ -136,7 +157,14 @@ mod tests {
                 "if.aspa = 'valid'\naction = 'accept'\n[rpki]\ncaches = ['a:1']",
                 "warning: neighbor 192.0.2.2 has no local-role",
             ),
-            ("set-med = 1", "warning: policy p has no rule that accepts"),
+            (
+                "set-med = 1",
+                "warning: policy p has no rule that accepts, so it rejects every route for neighbor 192.0.2.2",
+            ),
+            (
+                "unless.variable = 'drian=1'\naction = 'accept'\n[variables]\ndrain = 1",
+                "warning: policy p, rule 1 tests the variable \"drian\"",
+            ),
             (
                 "set-med = 1\naction = 'accept'\n[fib]\npolicy = 'p'",
                 "warning: the changes that policy p",

@@ -9,7 +9,7 @@ use crate::PolicyError;
 use crate::library::is_name;
 use crate::written::{Named, Words};
 
-const BUILT_IN: [&str; 3] = ["local-as", "neighbor-as", "neighbor-address"];
+pub(crate) const BUILT_IN: [&str; 3] = ["local-as", "neighbor-as", "neighbor-address"];
 /// What one word with several lists in it may come to.
 const MOST_WORDS: usize = 10_000;
 
@@ -78,10 +78,8 @@ impl Variables {
 
     /// Whether `NAME` has a value other than `false`, or `NAME=VALUE` has that one.
     pub(crate) fn holds(&self, test: &str) -> bool {
-        let (name, wanted) = test
-            .split_once('=')
-            .map_or((test, None), |(name, value)| (name, Some(value.trim())));
-        let mut values = self.get(name.trim()).unwrap_or_default().iter();
+        let (name, wanted) = split_test(test);
+        let mut values = self.get(name).unwrap_or_default().iter();
         values.any(|value| wanted.map_or(value != "false", |wanted| value == wanted))
     }
 
@@ -103,6 +101,14 @@ impl Variables {
             (words, rest) = (longer.collect(), after);
         }
         Ok(words.into_iter().map(|word| word + rest).collect())
+    }
+}
+
+/// The name in `NAME` or `NAME=VALUE`, and the value.
+pub(crate) fn split_test(test: &str) -> (&str, Option<&str>) {
+    match test.split_once('=') {
+        Some((name, value)) => (name.trim(), Some(value.trim())),
+        None => (test.trim(), None),
     }
 }
 

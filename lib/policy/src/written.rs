@@ -9,6 +9,7 @@ use serde::de::{self, Deserializer};
 use toml::Spanned;
 
 use crate::policy::Action;
+use crate::variables::{BUILT_IN, split_test};
 
 /// Things by their names.
 pub type Named<T> = BTreeMap<Spanned<String>, T>;
@@ -23,6 +24,22 @@ pub struct Definitions {
     pub as_set: Named<AsSet>,
     /// `[[policy.NAME]]`
     pub policy: Named<Rules>,
+}
+
+impl Definitions {
+    /// The policy, the rule's number and the name, for each `variable` condition on a name that is not built in.
+    pub fn tested_variables(&self) -> impl Iterator<Item = (&str, usize, &str)> {
+        let rules = self.policy.iter().flat_map(|(policy, rules)| {
+            (rules.0.iter().zip(1..))
+                .map(|(rule, number)| (policy.get_ref().as_str(), number, rule.get_ref()))
+        });
+        rules.flat_map(|(policy, number, rule)| {
+            let tests =
+                (rule.when.variable.iter().chain(&rule.unless.variable)).flat_map(Words::as_slice);
+            let names = tests.map(|test| split_test(test.get_ref()).0);
+            (names.filter(|name| !BUILT_IN.contains(name))).map(move |name| (policy, number, name))
+        })
+    }
 }
 
 /// A named set of prefixes.
