@@ -73,6 +73,10 @@ impl Policies {
             Some("tests the RPKI, which an export policy can do and [redistribute] cannot")
         } else if policy.uses_rpki() && !self.has_rpki {
             Some("tests the RPKI, but `[rpki]` has no `caches` and no `file`")
+        } else if policy.obscures_origin() && usage == Use::Export {
+            Some(
+                "tests the RPKI on export, so all its rules that remove ASes must remove the same ones",
+            )
         } else if policy.uses_igp_cost() && usage != Use::Export {
             Some("takes the MED from the IGP cost, which only an export policy can do")
         } else {
@@ -188,6 +192,10 @@ mod tests {
             (
                 "action = 'accept'\n[rpki]\nfile = '.'",
                 "warning: cannot read the RPKI file",
+            ),
+            (
+                "remove-as = 7\n[[policy.p]]\nif.rpki = 'valid'\nremove-as = 8\naction = 'accept'\n[rpki]\ncaches = ['a:1']",
+                "error: policy p tests the RPKI on export",
             ),
             ("set-med = 1\n[rpki]\nexpire = 600", "error: expire is"),
         ];

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use pbgp_wire::{AsPath, Asn, Origin, PathAttributes};
 
-use crate::bogons::PRIVATE_ASNS;
+use crate::as_set::AsSet;
 use crate::community::{AnyCommunity, CommunityPattern};
 
 /// The next hop that a policy asks for.
@@ -40,13 +40,21 @@ pub enum Change {
     LocalPref(u32),
     Med(Option<u32>),
     NextHop(NewNextHop),
-    RemovePrivateAs,
+    RemoveAs(AsSet),
     Prepend(u8),
     RemoveCommunity(CommunityPattern),
     AddCommunity(AnyCommunity),
 }
 
 impl Change {
+    /// The ASes that it takes out of the path.
+    pub fn removed_asns(&self) -> Option<&AsSet> {
+        match self {
+            Self::RemoveAs(set) => Some(set),
+            _ => None,
+        }
+    }
+
     pub fn apply(
         &self,
         attributes: &mut PathAttributes,
@@ -63,7 +71,7 @@ impl Change {
             Self::NextHop(new) => effects.next_hop = Some(*new),
             Self::ClearPath => attributes.as_path = AsPath::default(),
             Self::PrependAs(asn) => attributes.as_path.prepend(*asn),
-            Self::RemovePrivateAs => attributes.as_path = without_private(&attributes.as_path),
+            Self::RemoveAs(set) => attributes.as_path = without(set, &attributes.as_path),
             Self::Prepend(times) => {
                 let asns = (0..*times).filter_map(|_| prepended);
                 asns.for_each(|asn| attributes.as_path.prepend(asn));
@@ -74,15 +82,11 @@ impl Change {
     }
 }
 
-pub fn is_private(asn: Asn) -> bool {
-    PRIVATE_ASNS.iter().any(|range| range.contains(&asn.0))
-}
-
-pub fn without_private(path: &AsPath) -> AsPath {
-    let is_public = |&asn: &Asn| !is_private(asn);
-    let mut public = AsPath::default();
+pub fn without(set: &AsSet, path: &AsPath) -> AsPath {
+    let stays = |&asn: &Asn| !set.contains(asn);
+    let mut left = AsPath::default();
     for segment in path.segments() {
-        public.push_segment(segment.kind, segment.asns().filter(is_public));
+        left.push_segment(segment.kind, segment.asns().filter(stays));
     }
-    public
+    left
 }

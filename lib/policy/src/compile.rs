@@ -8,6 +8,8 @@ use std::sync::Arc;
 use pbgp_wire::{Asn, Origin, PathAttributes, Role};
 use toml::Spanned;
 
+use crate::as_set::AsSet;
+use crate::bogons::PRIVATE_ASNS;
 use crate::change::Change;
 use crate::community::{AnyCommunity, CommunityPattern};
 use crate::condition::{PrefixCondition, RouteCondition, Source, Test};
@@ -235,7 +237,17 @@ fn changes(written: &written::Rule, scope: &Scope) -> Result<Vec<Change>, Policy
         "expected \"self\" or a host's address",
     )?;
     changes.extend(written.clear_as_path.then_some(Change::ClearPath));
-    changes.extend(written.remove_private_as.then_some(Change::RemovePrivateAs));
+    let mut removed = Vec::from_iter(
+        PRIVATE_ASNS
+            .into_iter()
+            .filter(|_| written.remove_private_as),
+    );
+    if let Some(words) = &written.remove_as {
+        removed.extend(scope.asns(words)?.ranges());
+    }
+    if !removed.is_empty() {
+        changes.push(Change::RemoveAs(AsSet::new(removed)));
+    }
 
     // A variable may turn it off.
     let least = u8::from(

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use pbgp_wire::{Asn, PathAttributes};
 use serde::Deserialize;
 
+use crate::as_set::AsSet;
 use crate::change::Change;
 use crate::condition::{PrefixCondition, RouteCondition, Test};
 use crate::{Effects, NewNextHop, RouteFacts, Rpki, SentOrigins};
@@ -122,6 +123,8 @@ pub struct Policy {
     pub(crate) rules: Vec<Arc<Rule>>,
     /// Those that discard, or set a next hop, which may lie in a black hole.
     discarding: Rules,
+    /// What its first rule that takes ASes out of the path takes.
+    pub(crate) removed_asns: Option<AsSet>,
 }
 
 impl Hash for Policy {
@@ -145,7 +148,9 @@ impl Policy {
             }
         }
         let digests = Vec::from_iter(rules.iter().map(|rule| rule.digest));
+        let mut changes = rules.iter().flat_map(|rule| &rule.changes);
         Self {
+            removed_asns: changes.find_map(Change::removed_asns).cloned(),
             digest: digest((&name, digests)),
             name,
             rules,
@@ -194,6 +199,15 @@ impl Policy {
     pub fn uses_aspa(&self) -> bool {
         let mut tests = self.rules.iter().flat_map(|rule| &rule.route_tests);
         tests.any(|test| matches!(test.condition, RouteCondition::Aspa(_)))
+    }
+
+    /// Whether [`Self::judge_export`] cannot tell the origin that it is to validate, since its rules
+    /// take different ASes out of the path.
+    pub fn obscures_origin(&self) -> bool {
+        let mut tests = self.rules.iter().flat_map(|rule| &rule.prefix_tests);
+        let mut removed = self.changes().filter_map(Change::removed_asns);
+        removed.any(|set| Some(set) != self.removed_asns.as_ref())
+            && tests.any(|test| matches!(test.condition, PrefixCondition::Rpki(_)))
     }
 
     /// Whether it has a rule with `set-med = "igp-cost"`.
@@ -304,16 +318,17 @@ impl Policy {
         rpki: &Rpki,
     ) -> Verdict {
         let if_kept = self.judge(screened, prefix, origins.kept, rpki);
-        if origins.kept == origins.without_private {
+        if origins.kept == origins.after_removal {
             return if_kept;
         }
         let removes = |verdict| match verdict {
             Verdict::Accept(rules) => self
                 .select(rules)
-                .any(|(_, rule)| rule.changes.contains(&Change::RemovePrivateAs)),
+                .flat_map(|(_, rule)| &rule.changes)
+                .any(|change| change.removed_asns().is_some()),
             Verdict::Reject { .. } => false,
         };
-        match self.judge(screened, prefix, origins.without_private, rpki) {
+        match self.judge(screened, prefix, origins.after_removal, rpki) {
             if_removed if removes(if_removed) => if_removed,
             rejection @ Verdict::Reject { .. } if removes(if_kept) => rejection,
             _ => if_kept,

@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use pbgp_wire::{AsPath, Asn, PathAttributes, Role};
 
-use crate::change::{is_private, without_private};
+use crate::Policy;
+use crate::change::without;
 
 /// How this router has come by a route of its own, the preferred way first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
@@ -69,8 +70,8 @@ impl<'a> RouteFacts<'a> {
         }
     }
 
-    /// The origins that an export policy may leave the route with.
-    pub fn sent_origins(&self) -> SentOrigins {
+    /// The origins that the export policy `policy` may leave the route with.
+    pub fn sent_origins(&self, policy: &Policy) -> SentOrigins {
         // A path that is empty goes out as ours.
         let origin = |path: &AsPath| match path.segments().next() {
             Some(_) => path.origin_asn(),
@@ -80,9 +81,11 @@ impl<'a> RouteFacts<'a> {
         let kept = origin(path);
         SentOrigins {
             kept,
-            without_private: match kept {
-                Some(asn) if !is_private(asn) => kept,
-                _ => origin(&without_private(path)),
+            after_removal: match &policy.removed_asns {
+                Some(set) if kept.is_none_or(|asn| set.contains(asn)) => {
+                    origin(&without(set, path))
+                }
+                _ => kept,
             },
         }
     }
@@ -92,5 +95,5 @@ impl<'a> RouteFacts<'a> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SentOrigins {
     pub(crate) kept: Option<Asn>,
-    pub(crate) without_private: Option<Asn>,
+    pub(crate) after_removal: Option<Asn>,
 }

@@ -4,7 +4,6 @@ use ipnet::IpNet;
 use pbgp_wire::PathAttributes;
 
 use crate::Policy;
-use crate::change::Change;
 use crate::community::CommunityPattern;
 use crate::condition::{PrefixCondition, RouteCondition};
 
@@ -23,7 +22,7 @@ impl Policy {
 
     /// Whether the length of the path that it leaves depends on the numbers in that path.
     pub fn removes_as_numbers(&self) -> bool {
-        self.makes(&Change::RemovePrivateAs)
+        self.removed_asns.is_some()
     }
 
     /// Leaves only the communities that none of its conditions asks about.

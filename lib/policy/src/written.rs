@@ -84,6 +84,7 @@ pub(crate) struct Rule {
     pub clear_as_path: bool,
     #[serde(default)]
     pub remove_private_as: bool,
+    pub remove_as: Option<Words>,
     pub remove_community: Option<Words>,
     pub add_community: Option<Words>,
     pub action: Option<Spanned<Action>>,

@@ -121,7 +121,7 @@ impl UpdateGroupKey {
         match (self.policy).judge_export(
             self.policy.screen(&facts, rpki),
             prefix,
-            facts.sent_origins(),
+            facts.sent_origins(&self.policy),
             rpki,
         ) {
             Verdict::Accept(rules) => Some(self.export(route.clone(), rules, rib.config())),

@@ -166,7 +166,7 @@ impl UpdateGroups {
                     Screening {
                         matching: policy.screen(&facts, rib.rpki()),
                         origins: if *uses_rpki {
-                            facts.sent_origins()
+                            facts.sent_origins(policy)
                         } else {
                             SentOrigins::default()
                         },

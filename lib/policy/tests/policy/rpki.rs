@@ -94,10 +94,13 @@ fn only_a_route_server_may_leave_its_own_as_out_of_a_path() {
 fn export_validates_the_origin_that_is_sent_wherever_the_path_is_changed() {
     const STRIP: &str = "[[policy.p]]\nremove-private-as = true\n";
     const STRIP_OTHERS: &str = "[[policy.p]]\nif.prefix = '10.0.0.0/8'\nremove-private-as = true\n";
+    const STRIP_SEVEN: &str = "[[policy.p]]\nremove-as = 7\n";
     const CHECK: &str = "[[policy.p]]\nif.rpki = 'invalid'\naction = 'reject'\n";
     const PRIVATE: u32 = 65001;
     // The rules, the path, and the one origin whose ROA gets it sent.
-    let cases: [(&[&str], &[u32], u32); 7] = [
+    let cases: [(&[&str], &[u32], u32); 9] = [
+        (&[CHECK, STRIP_SEVEN], &[PRIVATE, 7], PRIVATE),
+        (&[STRIP_SEVEN, CHECK], &[7, PRIVATE], PRIVATE),
         (&[STRIP, CHECK], &[PRIVATE], OUR_AS.0),
         (&[CHECK, STRIP], &[PRIVATE], OUR_AS.0),
         (&[CHECK, STRIP], &[7, PRIVATE], 7),
@@ -119,7 +122,7 @@ fn export_validates_the_origin_that_is_sent_wherever_the_path_is_changed() {
             let verdict = policy.judge_export(
                 policy.screen(&facts, &rpki),
                 &prefix,
-                facts.sent_origins(),
+                facts.sent_origins(&policy),
                 &rpki,
             );
             assert_eq!(

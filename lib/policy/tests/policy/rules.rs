@@ -194,3 +194,11 @@ fn spelling_does_not_make_policies_differ() {
     assert_ne!(one, other("[3, 1]"));
     assert!(one.uses_rpki() && !one.uses_aspa() && filter("unless.aspa = 'invalid'").uses_rpki());
 }
+
+#[test]
+fn chosen_ases_leave_the_path_and_others_stay() {
+    let route = Route::through(&[1, 64512, 4_200_000_000, 2, 65534]);
+    let left = |keys| route.after(&filter(keys)).unwrap().0.as_path.to_string();
+    assert_eq!(left("remove-as = '64512-65534'"), "1 4200000000 2");
+    assert_eq!(left("remove-as = 2\nremove-private-as = true"), "1");
+}
