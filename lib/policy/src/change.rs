@@ -55,6 +55,13 @@ impl Change {
         }
     }
 
+    /// Makes it, if it is one to the communities.
+    pub fn apply_to_communities(&self, attributes: &mut PathAttributes) {
+        if matches!(self, Self::RemoveCommunity(_) | Self::AddCommunity(_)) {
+            self.apply(attributes, &mut Effects::default(), None);
+        }
+    }
+
     pub fn apply(
         &self,
         attributes: &mut PathAttributes,

@@ -62,6 +62,13 @@ pub fn rule(
     for (conditions, wanted) in sides {
         add_tests(&mut rule, conditions, wanted, scope)?;
     }
+    if let Some(visible) = written.visible.as_ref().filter(|it| *it.get_ref()) {
+        if !rule.prefix_tests.is_empty() {
+            let cause = "a `visible` rule cannot test `prefix`, `family` or `rpki`";
+            return Err(PolicyError::new(visible.span(), cause));
+        }
+        rule.is_visible = true;
+    }
     match &written.action {
         None if rule.changes.is_empty() && scope.is_open.get() => Ok(None),
         None if rule.changes.is_empty() => Err(PolicyError::new(

@@ -1,8 +1,8 @@
 //! Routing policy and RPKI validation, without I/O.
 //!
-//! A [`Policy`] is a list of rules. Conditions always see the route as it entered the policy, and
-//! the changes of all matching rules add up until one accepts or rejects. So a route is evaluated
-//! in three stages, and only the second is paid for each prefix:
+//! A [`Policy`] is a list of rules. What its conditions see of a route's attributes never depends
+//! on the prefix, and the changes of all matching rules add up until one accepts or rejects. So a
+//! route is evaluated in three stages, and only the second is paid for each prefix:
 //!
 //! 1. [`Policy::screen`] tests what depends on the attributes, once for each set of them.
 //! 2. [`Policy::judge`] tests what depends on the prefix, and gives the [`Verdict`].

@@ -72,6 +72,8 @@ pub(crate) struct Rule {
     pub route_tests: Vec<Test<RouteCondition>>,
     pub prefix_tests: Vec<Test<PrefixCondition>>,
     pub changes: Vec<Change>,
+    /// Later conditions see its changes to the communities. It has no `prefix_tests`.
+    pub is_visible: bool,
     pub action: Option<Action>,
 }
 
@@ -85,6 +87,7 @@ impl Rule {
             route_tests: Vec::new(),
             prefix_tests: Vec::new(),
             changes: Vec::new(),
+            is_visible: false,
             action,
         }
     }
@@ -259,12 +262,24 @@ impl Policy {
     /// The rules that `route` matches, as far as can be told without its prefix.
     pub fn screen(&self, route: &RouteFacts, rpki: &Rpki) -> Rules {
         let mut screened = Rules::default();
-        let passes = |test: &Test<RouteCondition>| test.condition.holds(route, rpki) == test.wanted;
+        let mut changed = None;
         for (index, rule) in self.rules.iter().enumerate() {
+            let seen = changed.as_ref().map(|attributes| RouteFacts {
+                attributes,
+                ..*route
+            });
+            let seen = seen.as_ref().unwrap_or(route);
+            let passes =
+                |test: &Test<RouteCondition>| test.condition.holds(seen, rpki) == test.wanted;
             if rule.route_tests.iter().all(passes) {
                 screened.insert(index);
                 if rule.action.is_some() && rule.prefix_tests.is_empty() {
                     break;
+                }
+                if rule.is_visible {
+                    let attributes = changed.get_or_insert_with(|| route.attributes.clone());
+                    (rule.changes.iter())
+                        .for_each(|change| change.apply_to_communities(attributes));
                 }
             }
         }

@@ -56,6 +56,11 @@ fn in_a_rule() {
             "'reject'",
             "cannot also change",
         ),
+        (
+            "if.family = 'ipv4'\nadd-community = '1:1'\nvisible = true",
+            "true",
+            "cannot test",
+        ),
         ("if.family = 'ipv4'", "[[policy.p]]", "does nothing"),
     ];
     for (rule, place, cause) in cases {

@@ -202,3 +202,21 @@ fn chosen_ases_leave_the_path_and_others_stay() {
     assert_eq!(left("remove-as = '64512-65534'"), "1 4200000000 2");
     assert_eq!(left("remove-as = 2\nremove-private-as = true"), "1");
 }
+
+#[test]
+fn later_rules_see_the_communities_of_a_visible_rule_alone() {
+    let prepends = |first: &str| {
+        let text = format!(
+            "policy.p = [{{ {first} }}, {{ if.community = '9:1', prepend = 1 }}, \
+             {{ if.community = '1:100', prepend = 2 }}, {{ action = 'accept' }}]"
+        );
+        tagged().after(&policy(&text)).unwrap().0.as_path.length() - 4
+    };
+    assert_eq!(prepends("add-community = '9:1'"), 2);
+    assert_eq!(prepends("add-community = '9:1', visible = true"), 3);
+    assert_eq!(prepends("remove-community = '1:*', visible = true"), 0);
+    assert_eq!(
+        prepends("if.origin-as = 9, add-community = '9:1', visible = true"),
+        2
+    );
+}
