@@ -249,10 +249,13 @@ pub fn route_from(mut view: RouteView, list: RouteList) -> Option<Route> {
     let shown = |mut theirs: PathView| match (list, &theirs.rejection) {
         (RouteList::Accepted, None) => Some(path(theirs)),
         (RouteList::Received, _) | (RouteList::Filtered, Some(_)) => {
-            (theirs.next_hop, theirs.attributes) = (
-                theirs.received_next_hop,
-                std::mem::take(&mut theirs.received),
-            );
+            // A filtered one is as it came, but for the communities that tell why.
+            if matches!(list, RouteList::Received) {
+                (theirs.next_hop, theirs.attributes) = (
+                    theirs.received_next_hop,
+                    std::mem::take(&mut theirs.received),
+                );
+            }
             Some(Path {
                 local_pref: theirs.attributes.local_pref,
                 ..path(theirs)

@@ -185,3 +185,20 @@ fn a_preference_moves_traffic_and_the_kernel_policy_picks_what_is_installed() {
         })
         .unwrap();
 }
+
+#[test]
+fn a_filtered_route_shows_the_community_of_the_rule_that_rejected_it() {
+    let site = Site::new();
+    let rule = "[[policy.in]]\nif.origin-as = 7\nadd-community = '64500:7:2'\naction = 'reject'";
+    site.configure(&filtered(&site, rule));
+    let (_daemon, primary) = (site.start(), site.connect(PRIMARY));
+    announce(&site, &primary, &[("10.1.0.0/24", &[7])]);
+    let list = |name| format!("neighbor {} {name}", site.links[PRIMARY].far.ipv4);
+    let tag = "/0/paths/0/large_communities/0";
+    site.wait_for_shown(&list("filtered"), tag, "64500:7:2");
+    let received = site.show(&list("received"));
+    assert_eq!(
+        (&received[0]["prefix"], received.pointer(tag)),
+        (&"10.1.0.0/24".into(), None)
+    );
+}

@@ -55,6 +55,11 @@ impl Change {
         }
     }
 
+    /// Whether a rule that rejects may have it.
+    pub fn suits_rejection(&self) -> bool {
+        matches!(self, Self::AddCommunity(_))
+    }
+
     /// Makes it, if it is one to the communities.
     pub fn apply_to_communities(&self, attributes: &mut PathAttributes) {
         if matches!(self, Self::RemoveCommunity(_) | Self::AddCommunity(_)) {

@@ -75,10 +75,13 @@ pub fn rule(
             span,
             "this rule does nothing; give it an `action` or a change",
         )),
-        Some(action) if *action.get_ref() == Action::Reject && !rule.changes.is_empty() => {
+        Some(action)
+            if *action.get_ref() == Action::Reject
+                && !rule.changes.iter().all(Change::suits_rejection) =>
+        {
             Err(PolicyError::new(
                 action.span(),
-                "a rule that rejects cannot also change the route",
+                "a rule that rejects cannot also change the route, except by `add-community`",
             ))
         }
         _ => Ok(Some(rule.sealed())),

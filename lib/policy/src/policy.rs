@@ -371,6 +371,18 @@ impl Policy {
         effects
     }
 
+    /// Adds the communities by which the rule that gave `verdict` tells why it rejected a route.
+    pub fn tag_rejected(&self, verdict: Verdict, attributes: &mut PathAttributes) {
+        if let Verdict::Reject { rule: Some(rule) } = verdict {
+            let changes = self
+                .rules
+                .get(rule)
+                .into_iter()
+                .flat_map(|rule| &rule.changes);
+            changes.for_each(|change| change.apply_to_communities(attributes));
+        }
+    }
+
     /// Where a rule was written: `policy NAME, rule N`, and its own name.
     pub fn describe(&self, rule: usize) -> String {
         match self.rules.get(rule) {

@@ -373,6 +373,16 @@ impl Rib {
         }
     }
 
+    /// Adds the communities by which the import policy tells why it rejects the received set `id`.
+    pub fn tag_rejected(&self, id: AttributesId, prefix: &IpNet, attributes: &mut PathAttributes) {
+        let source = &self.sources[self.attributes[id].source];
+        let policy = &source.import.policy;
+        policy.tag_rejected(
+            self.judge(policy, &self.policy_input(id, source), prefix),
+            attributes,
+        );
+    }
+
     pub(super) fn release_import(&mut self, id: AttributesId, import: Option<Import>) {
         if let Some(Import::Screened {
             last: Some((_, result)),

@@ -461,6 +461,13 @@ impl<'a> View<'a> {
             ),
             Imported::Pending => (path.attributes, Some(Rejection::Pending)),
         };
+        let mut attributes = match used == path.attributes {
+            true => received.attributes.clone(),
+            false => rib.encoded(used).decode(),
+        };
+        if let Some(Rejection::Policy(_)) = rejection {
+            rib.tag_rejected(used, &prefix, &mut attributes);
+        }
         PathView {
             local: facts.local,
             is_discarded: rib.discard(used).is_some(),
@@ -476,11 +483,7 @@ impl<'a> View<'a> {
             next_hop: rib.next_hop(used),
             igp_cost: rib.resolution(used).map(|resolution| resolution.igp_cost),
             local_pref: rib.attributes()[used].merits.local_pref,
-            attributes: if used == path.attributes {
-                received.attributes.clone()
-            } else {
-                rib.encoded(used).decode()
-            },
+            attributes,
             received_next_hop: rib.next_hop(path.attributes),
             validity: rib.rpki().validate(&prefix, facts.origin()),
             aspa: rib.rpki().verify(&facts),
