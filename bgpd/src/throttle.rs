@@ -21,6 +21,11 @@ pub struct Pass {
 }
 
 impl Throttle {
+    /// Counts lines that were left out before they got here.
+    pub fn count(&mut self, lines: u64) {
+        self.suppressed += lines;
+    }
+
     pub fn admit(&mut self, now: Instant) -> Option<Pass> {
         if self.period_start.is_none_or(|start| now >= start + PERIOD) {
             (self.period_start, self.passed) = (Some(now), 0);

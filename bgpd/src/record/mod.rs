@@ -8,6 +8,7 @@ mod predictions;
 mod tap;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use pbgp_engine::{Deletion, NoticeKind, Report, View};
@@ -30,6 +31,8 @@ pub struct Recorder {
     pub changes: Option<Hub>,
     decision_log: Option<DecisionLog>,
     notices: HashMap<NoticeKind, Throttle>,
+    /// For each rule with `log`.
+    rules: HashMap<Arc<str>, Throttle>,
     limits: Throttle,
 }
 
@@ -41,6 +44,7 @@ impl Recorder {
             changes: None,
             decision_log,
             notices: HashMap::new(),
+            rules: HashMap::new(),
             limits: Throttle::default(),
         }
     }
@@ -50,6 +54,17 @@ impl Recorder {
             Report::Notice(notice) => {
                 let throttle = self.notices.entry(notice.kind).or_default();
                 warn_throttled!(throttle, neighbor = %notice.neighbor, prefix = %notice.prefix, "{}", notice.kind);
+            }
+            Report::Logged(route) => {
+                let throttle = self.rules.entry(Arc::clone(&route.line)).or_default();
+                if let Some(pass) = throttle.admit(Instant::now()) {
+                    let (from, as_path) = (
+                        route.from.map(tracing::field::display),
+                        route.as_path.to_string(),
+                    );
+                    tracing::info!(suppressed = pass.suppressed, from, prefix = %route.prefix, as_path, "{}", route.line);
+                }
+                throttle.count(route.left_out);
             }
             Report::OverLimit(neighbor, limit) => {
                 warn_throttled!(self.limits, %neighbor, "it has more than {limit}")

@@ -202,3 +202,31 @@ fn a_filtered_route_shows_the_community_of_the_rule_that_rejected_it() {
         (&"10.1.0.0/24".into(), None)
     );
 }
+
+#[test]
+fn rules_log_their_routes_both_ways_and_a_flood_is_cut_short() {
+    let site = Site::new();
+    let rules = "[[policy.in]]\nname = 'bogon'\nif.origin-as = 7\nlog = true\naction = 'reject'\n\
+                 [[policy.out]]\nlog = true\naction = 'reject'";
+    site.configure(&filtered(&site, rules).replace("export = \"accept-all\"", "export = 'out'"));
+    let (daemon, primary, _customer) =
+        (site.start(), site.connect(PRIMARY), site.connect(CUSTOMER));
+    for block in 0..100 {
+        announce(&site, &primary, &[(&format!("10.{block}.0.0/24"), &[7])]);
+    }
+    announce(&site, &primary, &[("11.0.0.0/24", &[8])]);
+    wait_for_log(&daemon, "route rejected by policy out, rule 1");
+    let log = daemon.stderr();
+    let lines = Vec::from_iter(
+        log.lines()
+            .filter(|it| it.contains("route rejected by policy in, rule 1 (bogon)")),
+    );
+    assert_eq!(lines.len(), 5, "{log}");
+    let sender = site.links[PRIMARY].far.ipv4.to_string();
+    assert!(
+        [&sender, "10.0.0.0/24", "64501 7"]
+            .iter()
+            .all(|it| lines[0].contains(it)),
+        "{log}"
+    );
+}

@@ -94,6 +94,9 @@ impl Policies {
             _ if policy.constant() == Some(false) && name != "reject-all" => Some(format!(
                 "policy {name} has no rule that accepts, so it rejects every route for {user}"
             )),
+            Use::Kernel | Use::Redistribution if policy.logs() => Some(format!(
+                "`log` in policy {name} has no effect in [fib] or [redistribute]"
+            )),
             Use::Kernel if policy.changes_attributes() => Some(format!(
                 "the changes that policy {name} makes have no effect in [fib]"
             )),

@@ -24,6 +24,7 @@ mod predict;
 pub mod probe;
 mod rank;
 mod rib;
+mod route_log;
 mod session;
 mod speaker;
 mod store;
@@ -46,6 +47,7 @@ pub use notice::{Notice, NoticeKind};
 pub use predict::{Prediction, PredictionConfig, PredictionTuning, Suspect};
 pub use rank::{Matched, Portion, Share, TrafficCurve, UnrankedOrder};
 pub use rib::{Dropped, PathKey, Redistribution, Rejection, StaticRoute, Step, Watched};
+pub use route_log::LoggedRoute;
 pub use session::{
     Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,
     State, Unresumable,

@@ -4,6 +4,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use crate::route_log::RouteLog;
+
 /// Notices kept until they are polled. A flood says no more than its first few.
 const LIMIT: usize = 16;
 
@@ -57,13 +59,17 @@ pub enum NoticeKind {
 }
 
 #[derive(Default)]
-pub(crate) struct Notices(Vec<Notice>);
+pub(crate) struct Notices {
+    faults: Vec<Notice>,
+    /// Of import policies.
+    pub logged: RouteLog,
+}
 
 impl Notices {
     pub fn push(&mut self, neighbor: IpAddr, prefix: IpNet, kind: NoticeKind) {
         let is_known = |notice: &Notice| notice.neighbor == neighbor && notice.kind == kind;
-        if self.0.len() < LIMIT && !self.0.iter().any(is_known) {
-            self.0.push(Notice {
+        if self.faults.len() < LIMIT && !self.faults.iter().any(is_known) {
+            self.faults.push(Notice {
                 neighbor,
                 prefix,
                 kind,
@@ -72,6 +78,6 @@ impl Notices {
     }
 
     pub fn take(&mut self) -> Vec<Notice> {
-        std::mem::take(&mut self.0)
+        std::mem::take(&mut self.faults)
     }
 }

@@ -1,6 +1,7 @@
 //! What a rule can do to a route.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use pbgp_wire::{AsPath, Asn, Origin, PathAttributes};
 
@@ -44,6 +45,8 @@ pub enum Change {
     Prepend(u8),
     RemoveCommunity(CommunityPattern),
     AddCommunity(AnyCommunity),
+    /// With what the log says of the route.
+    Log(Arc<str>),
 }
 
 impl Change {
@@ -57,7 +60,7 @@ impl Change {
 
     /// Whether a rule that rejects may have it.
     pub fn suits_rejection(&self) -> bool {
-        matches!(self, Self::AddCommunity(_))
+        matches!(self, Self::AddCommunity(_) | Self::Log(_))
     }
 
     /// Makes it, if it is one to the communities.
@@ -90,6 +93,7 @@ impl Change {
             }
             Self::RemoveCommunity(pattern) => pattern.remove_from(attributes),
             Self::AddCommunity(community) => community.add_to(attributes),
+            Self::Log(_) => {}
         }
     }
 }

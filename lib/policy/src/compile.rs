@@ -62,6 +62,20 @@ pub fn rule(
     for (conditions, wanted) in sides {
         add_tests(&mut rule, conditions, wanted, scope)?;
     }
+    if written.log {
+        let outcome = match rule.action {
+            Some(Action::Accept) => "accepted",
+            Some(Action::Reject) => "rejected",
+            None => {
+                return Err(PolicyError::new(
+                    span,
+                    "a rule with `log` needs an `action`",
+                ));
+            }
+        };
+        let text = format!("route {outcome} by {}", rule.describe());
+        rule.changes.push(Change::Log(text.into()));
+    }
     if let Some(visible) = written.visible.as_ref().filter(|it| *it.get_ref()) {
         if !rule.prefix_tests.is_empty() {
             let cause = "a `visible` rule cannot test `prefix`, `family` or `rpki`";

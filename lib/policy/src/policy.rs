@@ -126,6 +126,8 @@ pub struct Policy {
     pub(crate) rules: Vec<Arc<Rule>>,
     /// Those that discard, or set a next hop, which may lie in a black hole.
     discarding: Rules,
+    /// Whether a rule has `log`.
+    logs: bool,
     /// What its first rule that takes ASes out of the path takes.
     pub(crate) removed_asns: Option<AsSet>,
 }
@@ -153,6 +155,9 @@ impl Policy {
         let digests = Vec::from_iter(rules.iter().map(|rule| rule.digest));
         let mut changes = rules.iter().flat_map(|rule| &rule.changes);
         Self {
+            logs: changes
+                .clone()
+                .any(|change| matches!(change, Change::Log(_))),
             removed_asns: changes.find_map(Change::removed_asns).cloned(),
             digest: digest((&name, digests)),
             name,
@@ -181,12 +186,12 @@ impl Policy {
         &self.name
     }
 
-    /// `true` if it accepts every route unchanged, and `false` if it accepts none.
+    /// `true` if it accepts every route unchanged, and `false` if it accepts none. One that logs is neither.
     #[inline]
     pub fn constant(&self) -> Option<bool> {
         let accepts = |rule: &Arc<Rule>| rule.action == Some(Action::Accept);
         if !self.rules.iter().any(accepts) {
-            return Some(false);
+            return (!self.logs).then_some(false);
         }
         let first = self.rules.first()?;
         (first.is_final() && accepts(first) && first.changes.is_empty()).then_some(true)
@@ -369,6 +374,24 @@ impl Policy {
             change.apply(attributes, &mut effects, prepended);
         }
         effects
+    }
+
+    /// Whether it has a rule with `log`.
+    #[inline]
+    pub fn logs(&self) -> bool {
+        self.logs
+    }
+
+    /// What the log is to say of a route with `verdict`, if anything.
+    pub fn log_line(&self, verdict: Verdict) -> Option<&Arc<str>> {
+        let deciding = match verdict {
+            Verdict::Accept(rules) => rules.iter().last(),
+            Verdict::Reject { rule } => rule,
+        };
+        match self.rules.get(deciding?)?.changes.last()? {
+            Change::Log(line) => Some(line),
+            _ => None,
+        }
     }
 
     /// Adds the communities by which the rule that gave `verdict` tells why it rejected a route.

@@ -87,6 +87,8 @@ pub(crate) struct Rule {
     pub remove_as: Option<Words>,
     pub remove_community: Option<Words>,
     pub add_community: Option<Words>,
+    #[serde(default)]
+    pub log: bool,
     pub visible: Option<Spanned<bool>>,
     pub action: Option<Spanned<Action>>,
 }

@@ -7,6 +7,7 @@ use pbgp_wire::{EncodedAttributes, PathAttributes};
 use super::long_copies::LongCopies;
 use super::rules::{Outgoing, SentNextHop, UpdateGroupKey};
 use crate::rib::{AttributeSet, AttributesId, Entry, Path, Rib, SourceId, Stage};
+use crate::route_log::RouteLog;
 use crate::store::{Bitset, Id, IdMap, Interner};
 
 /// Equal ids mean equal bytes on the wire, so comparing ids says whether a route needs sending.
@@ -52,6 +53,7 @@ pub(crate) struct UpdateGroups {
     next_hops: Interner<SentNextHop>,
     screenings: Interner<Screening>,
     pub long_copies: LongCopies,
+    pub logged: RouteLog,
     groups: Vec<UpdateGroup>,
     /// A group has lost its last member, and may still hold results.
     has_garbage: bool,
@@ -176,6 +178,9 @@ impl UpdateGroups {
             };
             let verdict =
                 policy.judge_export(screening.matching, prefix, screening.origins, rib.rpki());
+            if policy.logs() {
+                rib.log_verdict(policy, verdict, id, prefix, &mut self.logged);
+            }
             rules = match verdict {
                 Verdict::Accept(rules) => rules,
                 Verdict::Reject { .. } => screening.applied,

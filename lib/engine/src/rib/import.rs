@@ -252,7 +252,11 @@ impl Rib {
             }
             Import::Barred(imported) => Err(imported),
             Import::Screened { screened, last } => {
-                match (screened.judge(policy, prefix, &self.rpki), last) {
+                let verdict = screened.judge(policy, prefix, &self.rpki);
+                if policy.logs() {
+                    self.log_verdict(policy, verdict, id, prefix, &mut notices.logged);
+                }
+                match (verdict, last) {
                     (Verdict::Accept(rules), Some((known, result))) if known == rules => {
                         Err(Imported::Accepted(result))
                     }

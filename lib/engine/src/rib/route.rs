@@ -1,11 +1,14 @@
 //! A route, decoded for a policy to work on.
 
+use std::sync::Arc;
+
 use ipnet::IpNet;
 use pbgp_policy::{Policy, RouteFacts, Rpki, Rules, Verdict};
 use pbgp_wire::{Asn, PathAttributes, Role};
 
 use super::{AttributesId, Rib, Source, SourceKind, Stage};
 use crate::nexthop::{Resolution, ScopedNextHop};
+use crate::route_log::{LoggedRoute, RouteLog};
 
 #[derive(Clone)]
 pub(crate) struct Route<'a> {
@@ -96,6 +99,29 @@ impl Rib {
             resolution: next_hop.and_then(|it| self.next_hops.foresee(it)),
             local_asn: self.config.asn,
         }
+    }
+
+    /// Notes in `log` the route to `prefix` with the set `id`, if the rule that gave `verdict` asks for that.
+    #[inline(never)]
+    pub fn log_verdict(
+        &self,
+        policy: &Policy,
+        verdict: Verdict,
+        id: AttributesId,
+        prefix: &IpNet,
+        log: &mut RouteLog,
+    ) {
+        let Some(line) = policy.log_line(verdict) else {
+            return;
+        };
+        let source = &self.sources[self.attributes[id].source];
+        log.push(line, || LoggedRoute {
+            line: Arc::clone(line),
+            from: (source.kind != SourceKind::Local).then_some(source.peering.address),
+            prefix: *prefix,
+            as_path: self.encoded(id).decode().as_path,
+            left_out: 0,
+        });
     }
 
     pub fn screen(&self, policy: &Policy, route: &Route) -> Screened {

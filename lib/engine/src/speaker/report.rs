@@ -13,6 +13,7 @@ use crate::history::{Cause, History, Move};
 use crate::nexthop::NextHopCost;
 use crate::notice::{Notice, Notices};
 use crate::rib::{PathKey, Rib, Watched, set_watched};
+use crate::route_log::LoggedRoute;
 use crate::store::PrefixId;
 
 /// A change of best path.
@@ -44,6 +45,8 @@ pub struct Moves {
 pub enum Report {
     /// Something went wrong with a route.
     Notice(Notice),
+    /// A rule with `log` has judged a route.
+    Logged(LoggedRoute),
     /// A neighbor has passed a limit that only warns.
     OverLimit(IpAddr, PrefixLimit),
     /// Another program has deleted nexthop objects of ours.
@@ -108,6 +111,12 @@ impl Stages {
     /// What has gone wrong with routes since the last call.
     pub fn poll_notices(&mut self) -> Vec<Notice> {
         self.journal.notices.take()
+    }
+
+    /// The routes that rules with `log` have judged since the last call.
+    pub fn poll_logged(&mut self) -> impl Iterator<Item = LoggedRoute> + use<> {
+        let imported = self.journal.notices.logged.take().into_iter();
+        imported.chain(self.export.groups_mut().logged.take())
     }
 
     /// Starts or stops keeping costs for [`Self::poll_costs`], beginning with the present ones.

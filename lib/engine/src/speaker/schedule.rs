@@ -265,7 +265,8 @@ impl Speaker {
         let notices = self.stages.poll_notices().into_iter().map(Report::Notice);
         let best = self.stages.poll_best_changes();
         let warnings = std::mem::take(&mut self.stages.journal.warnings);
-        self.report(notices.chain(warnings).chain(best));
+        let logged = self.stages.poll_logged().map(Report::Logged);
+        self.report(notices.chain(logged).chain(warnings).chain(best));
         let predictions = std::mem::take(&mut self.stages.predictor.reports);
         self.report(predictions.into_iter().map(Report::Prediction));
         if self.stages.journal.watched == Watched::default() {

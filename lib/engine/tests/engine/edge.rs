@@ -211,3 +211,37 @@ fn a_longer_bgp_route_leads_a_recursive_next_hop_out_of_a_black_hole() {
     rig.settle();
     assert!(rig.kernel.gateway(&numbered(0)).is_some());
 }
+
+#[test]
+fn a_rule_that_logs_keeps_a_few_routes_and_counts_the_rest() {
+    let mut rig = Rig::new();
+    let from = rig.add(64501);
+    let rules = "policy.p = [{ if.origin-as = 7, log = true, action = 'reject' }, \
+                 { if.origin-as = 8, log = true, action = 'accept' }, { set-med = 1, action = 'accept' }]";
+    rig.set_routing(
+        from,
+        RoutingConfig {
+            import: policy(rules, "p"),
+            ..RoutingConfig::default()
+        },
+    );
+    rig.announce(
+        from,
+        &path(&[64501, 7]),
+        &Vec::from_iter((0..1000).map(numbered)),
+    );
+    rig.announce(from, &path(&[64501, 8]), &[numbered(1000)]);
+    rig.announce(from, &path(&[64501, 9]), &[numbered(1001)]);
+    rig.settle();
+    let (rejected, others): (Vec<_>, Vec<_>) = (rig.router.poll_logged())
+        .partition(|it| &*it.line == "route rejected by policy p, rule 1");
+    assert_eq!(
+        Vec::from_iter(rejected.iter().map(|it| it.left_out)),
+        [0, 0, 0, 0, 995]
+    );
+    assert_eq!(
+        Vec::from_iter(others.iter().map(|it| (&*it.line, it.prefix))),
+        [("route accepted by policy p, rule 2", numbered(1000))]
+    );
+    assert_eq!(rig.best(numbered(1000)), Some(from));
+}

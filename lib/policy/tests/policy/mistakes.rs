@@ -61,6 +61,7 @@ fn in_a_rule() {
             "true",
             "cannot test",
         ),
+        ("log = true", "[[policy.p]]", "needs an `action`"),
         ("if.family = 'ipv4'", "[[policy.p]]", "does nothing"),
     ];
     for (rule, place, cause) in cases {
