@@ -20,7 +20,7 @@ pub struct Static {
     discard: bool,
     #[serde(default)]
     unreachable: bool,
-    via: Option<Spanned<IpAddr>>,
+    via: Option<Spanned<String>>,
     interface: Option<Spanned<String>>,
     install: Option<bool>,
     #[serde(default)]
@@ -85,6 +85,18 @@ pub fn statics(
     Ok(routes)
 }
 
+fn gateway(written: &Spanned<String>) -> Result<Spanned<IpAddr>, Mistake> {
+    let text = written.get_ref();
+    let address = text.parse().map_err(|_| match text.split_once('%') {
+        Some((address, link)) => mistake(
+            written,
+            format!("write this as via = {address:?} and interface = {link:?}"),
+        ),
+        None => mistake(written, "expected the address of a gateway"),
+    })?;
+    Ok(Spanned::new(written.span(), address))
+}
+
 fn target(written: &Spanned<Static>) -> Result<StaticTarget, Mistake> {
     let route = written.get_ref();
     match (
@@ -97,6 +109,7 @@ fn target(written: &Spanned<Static>) -> Result<StaticTarget, Mistake> {
         (true, false, None, _) => Ok(StaticTarget::Discard(Discard::Blackhole)),
         (false, true, None, _) => Ok(StaticTarget::Discard(Discard::Unreachable)),
         (false, false, Some(via), name) => {
+            let via = &gateway(via)?;
             require(
                 via,
                 |&it| name.is_some() || !is_link_local(it),

@@ -103,6 +103,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "[[static]]\nprefix = '::/0'\nvia = '192.0.2.2'".into(),
             "IPv6 gateway",
         ),
+        (
+            format!("{route}via = 'fe80::1%eth0'"),
+            "and interface = \"eth0\"",
+        ),
         ("[fib]\ntable = 255".into(), "the kernel's own"),
         ("[[neighbor]]\nasn = 1".into(), "an `interface` alone"),
         (
