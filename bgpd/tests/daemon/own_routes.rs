@@ -212,3 +212,45 @@ fn routes_go_to_their_own_table_with_a_source_while_the_host_has_it() {
         Some(site.gateway(PRIMARY, prefixes[1]))
     );
 }
+
+#[test]
+fn the_first_static_route_of_a_prefix_that_resolves_is_used() {
+    let site = Site::new();
+    let [second, first] = [BACKUP, CUSTOMER].map(|index| site.links[index].far.ipv4);
+    let (ours, behind) = ("203.0.113.0/24", "198.51.100.0/24");
+    let targets = [
+        "via = '192.0.2.9'".into(),
+        format!("via = '{second}'"),
+        "unreachable = true\nmed = 7".into(),
+    ];
+    let routes = targets.map(|target: String| format!("[[static]]\nprefix = '{ours}'\n{target}\n"));
+    site.configure(&(site.remote_config() + &routes.concat()));
+    let (_daemon, mut primary) = (site.start(), site.connect(PRIMARY));
+    let next_hop = IpAddr::from([203, 0, 113, 1]);
+    primary
+        .announce(&Site::own_path(PRIMARY), next_hop, &[prefix(behind)])
+        .unwrap();
+    let wait_for_gateway = |gateway| {
+        for prefix in [ours, behind] {
+            site.wait_for_route(prefix, &format!("via {gateway}"));
+        }
+    };
+    wait_for_gateway(second);
+    site.ip(&format!("route add 192.0.2.0/24 via {first}"));
+    wait_for_gateway(first);
+    site.ip("route del 192.0.2.0/24");
+    wait_for_gateway(second);
+
+    site.links[BACKUP].far.set_down().unwrap();
+    site.wait_for_route(ours, "unreachable");
+    site.wait_for_route(behind, "");
+    primary
+        .wait_for_routes("the last one's MED", |routes| {
+            routes
+                .get(&prefix(ours))
+                .is_some_and(|it| it.attributes.med == Some(7))
+        })
+        .unwrap();
+    site.links[BACKUP].far.set_up().unwrap();
+    wait_for_gateway(second);
+}

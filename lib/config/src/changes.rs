@@ -62,7 +62,8 @@ impl Config {
         }
 
         let statics = [self, new]
-            .map(|config| BTreeMap::from_iter(config.statics.iter().map(|it| (it.prefix, it))));
+            .map(|config| config.statics.chunk_by(|a, b| a.prefix == b.prefix))
+            .map(|runs| BTreeMap::from_iter(runs.map(|run| (run[0].prefix, run))));
         for prefix in BTreeSet::from_iter(statics.iter().flat_map(BTreeMap::keys)) {
             let effect = match statics.each_ref().map(|routes| routes.get(prefix)) {
                 [old, new] if old == new => continue,

@@ -1,6 +1,6 @@
 //! `networks`, `[[static]]` and `[redistribute]`.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -43,7 +43,7 @@ pub fn statics(
     written: &[Spanned<Static>],
     networks: &[IpNet],
 ) -> Result<Vec<StaticRoute>, Mistake> {
-    let (mut routes, mut seen) = (Vec::new(), HashSet::new());
+    let (mut routes, mut seen) = (Vec::<StaticRoute>::new(), HashMap::new());
     for route in written {
         let (target, route) = (target(route)?, route.get_ref());
         let attributes = PathAttributes {
@@ -55,10 +55,22 @@ pub fn statics(
                 route.community.as_ref(),
             )?
         };
+        let is_installed = route.install.unwrap_or(true);
         for word in route.prefix.as_slice() {
             let prefix = prefix(word)?;
+            let earlier = seen
+                .insert(prefix, routes.len())
+                .and_then(|index| routes.get(index));
             let objection = match target {
-                _ if !seen.insert(prefix) => Some("has a static route already"),
+                _ if earlier.is_some_and(|it| {
+                    matches!(it.target, StaticTarget::Discard(_)) || it.target == target
+                }) =>
+                {
+                    Some("has a static route already that would always go before this one")
+                }
+                _ if earlier.is_some_and(|it| it.is_installed != is_installed) => {
+                    Some("needs the same `install` in all its static routes")
+                }
                 StaticTarget::Via { address, .. }
                     if address.is_ipv4() && prefix.addr().is_ipv6() =>
                 {
@@ -76,11 +88,12 @@ pub fn statics(
                 prefix,
                 target: target.clone(),
                 attributes: attributes.clone(),
-                is_installed: route.install.unwrap_or(true),
+                is_installed,
                 is_fallback: route.fallback,
             });
         }
     }
+    // Those of one prefix stay in their order.
     routes.sort_by_key(|route| route.prefix);
     Ok(routes)
 }

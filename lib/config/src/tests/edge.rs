@@ -107,6 +107,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             format!("{route}via = 'fe80::1%eth0'"),
             "and interface = \"eth0\"",
         ),
+        (
+            format!("{route}via = '192.0.2.2'\n{route}discard = true\ninstall = false"),
+            "the same `install`",
+        ),
         ("[fib]\ntable = 255".into(), "the kernel's own"),
         ("[[neighbor]]\nasn = 1".into(), "an `interface` alone"),
         (

@@ -126,7 +126,7 @@ pub(crate) struct NextHops {
 
 impl NextHops {
     /// `statics` are the static routes that are installed.
-    pub fn set_statics(&mut self, statics: impl Iterator<Item = (IpNet, StaticTarget)>) {
+    pub fn set_statics(&mut self, statics: impl Iterator<Item = (IpNet, Vec<StaticTarget>)>) {
         self.underlay.statics = statics.collect();
         self.is_in_doubt = true;
     }

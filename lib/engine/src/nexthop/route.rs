@@ -86,6 +86,23 @@ pub enum UnderlayChange {
     },
 }
 
+impl UnderlayChange {
+    /// Whether it may change the way to `address`.
+    pub(crate) fn may_affect(&self, address: IpAddr) -> bool {
+        match self {
+            Self::Added(UnderlayRoute { prefix, .. })
+            | Self::Removed(UnderlayRoute { prefix, .. })
+            | Self::Replaced { prefix, .. } => prefix.contains(&address),
+            Self::Neighbor { .. } => false,
+            Self::Routes(..)
+            | Self::Link { .. }
+            | Self::Flushed(_)
+            | Self::Named(..)
+            | Self::Addresses(_) => true,
+        }
+    }
+}
+
 /// How a route drops its traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Discard {

@@ -41,6 +41,11 @@ impl Underlay {
         })
     }
 
+    /// Whether `target` can be used.
+    pub fn resolves(&self, target: &StaticTarget) -> bool {
+        (self.next_hop_of(target)).is_some_and(|next_hop| self.reach(next_hop).is_some())
+    }
+
     /// The length of the longest route to `address`, static ones included; 0 if there is none.
     pub fn longest_route(&self, address: IpAddr) -> u8 {
         let own = self.statics.get_lpm(&address.into());
@@ -52,9 +57,10 @@ impl Underlay {
     pub(super) fn resolve_by_static(&self, address: IpAddr) -> Option<Option<Reach>> {
         let host = address.into();
         let covers = Vec::from_iter(self.statics.cover(&host));
-        let mut longer = (covers.into_iter().rev())
+        let longer = (covers.into_iter().rev())
             .take_while(|(prefix, _)| prefix.prefix_len() > self.longest_match(address));
-        longer.find_map(|(prefix, target)| match target {
+        let mut targets = longer.flat_map(|(prefix, all)| all.iter().map(move |it| (prefix, it)));
+        targets.find_map(|(prefix, target)| match target {
             &StaticTarget::Discard(kind) => Some(self.fall_into(prefix, kind)),
             StaticTarget::Via { .. } => self.reach(self.next_hop_of(target)?).map(Some),
         })

@@ -65,8 +65,8 @@ pub(crate) struct Underlay {
     names: HashMap<InterfaceIndex, String>,
     /// `None` until the kernel has told them.
     addresses: Option<Vec<OwnAddress>>,
-    /// Those of ours that are installed.
-    pub statics: JointPrefixMap<IpNet, StaticTarget>,
+    /// Those of ours that are installed. Of a prefix's targets, the first that resolves counts.
+    pub statics: JointPrefixMap<IpNet, Vec<StaticTarget>>,
     /// How many paths are rivals.
     rivals: usize,
     /// A route that has a realm costs that, and not its metric.

@@ -4,6 +4,7 @@
 //! own kernel routes are not among those, so nothing can feed back on itself.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -12,7 +13,8 @@ use pbgp_wire::{PathAttributes, is_martian};
 
 use super::{Rib, Route, Screened, Stage};
 use crate::nexthop::{
-    Discard, InterfaceIndex, RouteKind, ScopedNextHop, StaticTarget, UnderlayChange, UnderlayRoute,
+    Discard, InterfaceIndex, RouteKind, ScopedNextHop, StaticTarget, Underlay, UnderlayChange,
+    UnderlayRoute,
 };
 
 /// The kernel's own routes, which `connected` stands for, and those that any pbgpd has left.
@@ -23,7 +25,7 @@ const UNREDISTRIBUTED_PROTOCOLS: [u8; 2] = [2, 179];
 pub struct StaticRoute {
     /// Its destination.
     pub prefix: IpNet,
-    /// Where it leads. It counts only while that resolves.
+    /// Where it leads. It counts only while that resolves, and no earlier route to its prefix does.
     pub target: StaticTarget,
     /// What it is announced with.
     pub attributes: PathAttributes,
@@ -64,7 +66,9 @@ impl Stage {
 #[derive(Default, PartialEq, Eq)]
 pub(crate) struct Originator {
     networks: BTreeSet<IpNet>,
-    statics: BTreeMap<IpNet, StaticRoute>,
+    statics: BTreeMap<IpNet, Vec<StaticRoute>>,
+    /// The gateways whose coming and going decides between the static routes of a prefix.
+    choices: Vec<(IpAddr, IpNet)>,
     redistribution: Redistribution,
 }
 
@@ -74,19 +78,35 @@ impl Originator {
         statics: &[StaticRoute],
         redistribution: &Redistribution,
     ) -> Self {
+        let mut by_prefix = BTreeMap::<_, Vec<_>>::new();
+        for route in statics {
+            by_prefix
+                .entry(route.prefix)
+                .or_default()
+                .push(route.clone());
+        }
+        let rivals = by_prefix.values().filter(|all| all.len() > 1).flatten();
+        let choices = rivals.filter_map(|route| match route.target {
+            StaticTarget::Via { address, .. } => Some((address, route.prefix)),
+            StaticTarget::Discard(_) => None,
+        });
         Self {
             networks: networks.iter().map(IpNet::trunc).collect(),
-            statics: statics
-                .iter()
-                .map(|route| (route.prefix, route.clone()))
-                .collect(),
+            choices: choices.collect(),
+            statics: by_prefix,
             redistribution: redistribution.clone(),
         }
     }
 
-    pub fn installed_statics(&self) -> impl Iterator<Item = (IpNet, StaticTarget)> {
-        (self.statics.values().filter(|route| route.is_installed))
-            .map(|route| (route.prefix, route.target.clone()))
+    pub fn installed_statics(&self) -> impl Iterator<Item = (IpNet, Vec<StaticTarget>)> {
+        let installed = self.statics.iter().map(|(&prefix, routes)| {
+            let routes = routes.iter().filter(|route| route.is_installed);
+            (
+                prefix,
+                Vec::from_iter(routes.map(|route| route.target.clone())),
+            )
+        });
+        installed.filter(|(_, targets)| !targets.is_empty())
     }
 
     /// Every prefix that may have a route.
@@ -105,7 +125,7 @@ impl Originator {
     /// The prefixes whose route `change` may alter, once it is applied.
     pub fn concerned(&self, change: &UnderlayChange, rib: &Rib) -> Vec<IpNet> {
         let connected = || self.connected(rib).map(|(prefix, _)| prefix);
-        match *change {
+        let mut concerned = match *change {
             UnderlayChange::Added(UnderlayRoute { prefix, .. })
             | UnderlayChange::Removed(UnderlayRoute { prefix, .. })
             | UnderlayChange::Replaced { prefix, .. } => {
@@ -135,13 +155,20 @@ impl Originator {
                     .chain(
                         self.statics
                             .values()
+                            .flatten()
                             .filter(names_link)
                             .map(|route| route.prefix),
                     )
                     .collect()
             }
             _ => Vec::new(),
-        }
+        };
+        let choices = self
+            .choices
+            .iter()
+            .filter(|(gateway, _)| change.may_affect(*gateway));
+        concerned.extend(choices.map(|&(_, prefix)| prefix));
+        concerned
     }
 
     fn connected(&self, rib: &Rib) -> impl Iterator<Item = (IpNet, InterfaceIndex)> {
@@ -168,6 +195,15 @@ impl Originator {
             .map(|route| route.prefix)
     }
 
+    /// The first that resolves, or else the last, which waits until it does.
+    fn static_route(&self, prefix: &IpNet, underlay: &Underlay) -> Option<&StaticRoute> {
+        let (last, earlier) = self.statics.get(prefix)?.split_last()?;
+        let usable = earlier
+            .iter()
+            .find(|route| underlay.resolves(&route.target));
+        Some(usable.unwrap_or(last))
+    }
+
     /// The route that `prefix` should have.
     pub fn route<'a>(&self, prefix: &IpNet, rib: &'a Rib) -> Option<Route<'a>> {
         let underlay = rib.next_hops.underlay();
@@ -177,7 +213,7 @@ impl Originator {
             is_installed,
             is_fallback,
             ..
-        }) = self.statics.get(prefix)
+        }) = self.static_route(prefix, underlay)
         {
             let stage = Stage::Originated(Origin {
                 source: LocalSource::Static,
