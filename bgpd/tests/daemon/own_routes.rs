@@ -254,3 +254,29 @@ fn the_first_static_route_of_a_prefix_that_resolves_is_used() {
     site.links[BACKUP].far.set_up().unwrap();
     wait_for_gateway(second);
 }
+
+#[test]
+fn a_redistributed_route_loses_to_a_learned_one_only_as_a_fallback() {
+    let site = Site::new();
+    let configure = |fallback: bool| {
+        let rest = format!(
+            "[redistribute]\nkernel = 'p'\n[[policy.p]]\nfallback = {fallback}\naction = 'accept'"
+        );
+        site.configure(&(site.standard_config() + &rest));
+    };
+    configure(false);
+    site.ip("route add blackhole 203.0.113.0/24");
+    let (daemon, primary) = (site.start(), site.connect(PRIMARY));
+    site.announce(PRIMARY, &primary, &[prefix("203.0.113.0/24")]);
+    let route = "route 203.0.113.0/24";
+    site.wait_for_shown(route, "/0/paths/1/reason", "not originated here");
+    configure(true);
+    reload(&daemon);
+    site.wait_for_shown(
+        route,
+        "/0/paths/1/reason",
+        "a fallback, and there is a learned route",
+    );
+    primary.close();
+    site.wait_for_shown(route, "/0/paths/0/source", "kernel");
+}

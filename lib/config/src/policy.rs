@@ -77,6 +77,8 @@ impl Policies {
             Some(
                 "tests the RPKI on export, so all its rules that remove ASes must remove the same ones",
             )
+        } else if policy.makes_fallbacks() && usage != Use::Redistribution {
+            Some("has `fallback`, which is only for [redistribute]")
         } else if policy.uses_igp_cost() && usage != Use::Export {
             Some("takes the MED from the IGP cost, which only an export policy can do")
         } else {

@@ -24,6 +24,8 @@ pub struct Effects {
     pub next_hop: Option<NewNextHop>,
     /// The kernel is to drop the route's traffic.
     pub discards: bool,
+    /// A redistributed route is to lose to any learned one.
+    pub is_fallback: bool,
     /// A preference that counts before all attributes, on this router alone.
     pub weight: Option<u16>,
     /// The MED is to be the IGP cost of the next hop.
@@ -33,6 +35,7 @@ pub struct Effects {
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub enum Change {
     Discard,
+    Fallback,
     Weight(u16),
     MedFromIgp,
     Origin(Origin),
@@ -79,6 +82,7 @@ impl Change {
         match self {
             Self::LocalPref(value) => attributes.local_pref = Some(*value),
             Self::Discard => effects.discards = true,
+            Self::Fallback => effects.is_fallback = true,
             Self::Weight(value) => effects.weight = Some(*value),
             Self::Med(value) => (attributes.med, effects.med_is_igp_cost) = (*value, false),
             Self::MedFromIgp => effects.med_is_igp_cost = true,

@@ -225,6 +225,7 @@ fn route_conditions(
 
 fn changes(written: &written::Rule, scope: &Scope) -> Result<Vec<Change>, PolicyError> {
     let mut changes = Vec::from_iter(written.discard.then_some(Change::Discard));
+    changes.extend(written.fallback.then_some(Change::Fallback));
     let mut one = |word: &Option<_>, parse: &dyn Fn(&str) -> Option<Change>, rule: &str| {
         scope
             .one(word.as_ref(), parse, rule)

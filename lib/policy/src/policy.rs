@@ -223,6 +223,11 @@ impl Policy {
         self.makes(&Change::MedFromIgp)
     }
 
+    /// Whether it has a rule with `fallback`.
+    pub fn makes_fallbacks(&self) -> bool {
+        self.makes(&Change::Fallback)
+    }
+
     /// Whether what it does to a route can change with the way to its next hop.
     pub fn depends_on_resolution(&self) -> bool {
         let mut tests = self.rules.iter().flat_map(|rule| &rule.route_tests);

@@ -73,6 +73,8 @@ pub(crate) struct Rule {
     pub unless: Conditions,
     #[serde(default)]
     pub discard: bool,
+    #[serde(default)]
+    pub fallback: bool,
     pub set_weight: Option<Spanned<Word>>,
     pub set_local_pref: Option<Spanned<Word>>,
     pub set_med: Option<Spanned<Word>>,

@@ -129,6 +129,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "import = 'p'\n[[policy.p]]\nset-med = '{m}'".into(),
             "(for neighbor 192.0.2.2)",
         ),
+        (
+            "import = 'p'\n[[policy.p]]\nfallback = true".into(),
+            "only for [redistribute]",
+        ),
         ("variables.neighbor-as = 1".into(), "built-in"),
         (
             "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),

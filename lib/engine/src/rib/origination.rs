@@ -284,6 +284,9 @@ fn redistribute<'a>(
     else {
         return None;
     };
-    policy.apply(rules, &mut route.attributes, rib.config.asn);
+    let effects = policy.apply(rules, &mut route.attributes, rib.config.asn);
+    if let Stage::Originated(origin) = &mut route.stage {
+        origin.is_fallback = effects.is_fallback;
+    }
     Some(route)
 }
