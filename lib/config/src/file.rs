@@ -160,6 +160,8 @@ pub struct Neighbor {
     #[serde(default)]
     pub graceful_shutdown: bool,
     #[serde(default)]
+    pub ignore_graceful_shutdown: bool,
+    #[serde(default)]
     pub default_originate: bool,
     #[serde(default)]
     pub allow_as_sets: bool,

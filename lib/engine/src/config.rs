@@ -180,6 +180,8 @@ pub struct RoutingConfig {
     pub enforce_first_as: bool,
     /// Drains the session before maintenance: routes both ways are marked as in RFC 8326.
     pub graceful_shutdown: bool,
+    /// On eBGP, its routes with GRACEFUL_SHUTDOWN keep their preference.
+    pub ignore_graceful_shutdown: bool,
     /// It is taken to forward nothing: its routes are the last resort, with a LOCAL_PREF of 0.
     pub is_avoided: bool,
     /// Sends default routes of our own, whatever the table and the export policy say.
@@ -215,6 +217,7 @@ impl Default for RoutingConfig {
             best_external: false,
             enforce_first_as: false,
             graceful_shutdown: false,
+            ignore_graceful_shutdown: false,
             is_avoided: false,
             default_originate: false,
             allow: Allowances::default(),

@@ -29,6 +29,7 @@ pub(super) struct ImportSettings {
     pub weight: u16,
     pub enforce_first_as: bool,
     graceful_shutdown: bool,
+    ignore_graceful_shutdown: bool,
     is_avoided: bool,
     pub local_role: Option<Role>,
     is_one_hop: bool,
@@ -44,6 +45,7 @@ impl ImportSettings {
             weight: routing.weight,
             enforce_first_as: routing.enforce_first_as,
             graceful_shutdown: routing.graceful_shutdown,
+            ignore_graceful_shutdown: routing.ignore_graceful_shutdown,
             is_avoided: routing.is_avoided,
             local_role: peering.local_role,
             is_one_hop: peering.is_one_hop,
@@ -92,6 +94,7 @@ pub(crate) fn mark_for_shutdown(attributes: &mut PathAttributes) {
 impl Source {
     fn is_asked_to_drain(&self, attributes: &PathAttributes) -> bool {
         self.kind == SourceKind::External
+            && !self.import.ignore_graceful_shutdown
             && attributes
                 .communities
                 .contains(&Community::GRACEFUL_SHUTDOWN)
@@ -118,6 +121,7 @@ impl Source {
             weight,
             is_avoided,
             allow: _,
+            ignore_graceful_shutdown: _,
             enforce_first_as: _,
             is_one_hop: _,
             interface: _,

@@ -245,3 +245,26 @@ fn a_rule_that_logs_keeps_a_few_routes_and_counts_the_rest() {
     );
     assert_eq!(rig.best(numbered(1000)), Some(from));
 }
+
+#[test]
+fn a_neighbors_request_to_drain_can_be_ignored() {
+    let mut rig = Rig::new();
+    let (near, far) = (rig.add(64501), rig.add(64502));
+    let draining = PathAttributes {
+        communities: vec![Community::GRACEFUL_SHUTDOWN],
+        ..path(&[64501])
+    };
+    rig.announce(near, &draining, &[numbered(0)]);
+    rig.announce(far, &path(&[64502, 7]), &[numbered(0)]);
+    for (ignore_graceful_shutdown, best) in [(false, far), (true, near), (false, far)] {
+        rig.set_routing(
+            near,
+            RoutingConfig {
+                ignore_graceful_shutdown,
+                ..RoutingConfig::default()
+            },
+        );
+        rig.settle();
+        assert_eq!(rig.best(numbered(0)), Some(best));
+    }
+}
