@@ -136,6 +136,7 @@ pub struct Neighbor {
     #[serde(default)]
     pub passive: bool,
     pub hold_time: Option<Spanned<u16>>,
+    pub keepalive_time: Option<Spanned<u16>>,
     pub families: Option<Spanned<Vec<Family>>>,
     pub next_hop_ipv4: Option<Spanned<Ipv4Addr>>,
     pub next_hop_ipv6: Option<Spanned<Ipv6Addr>>,

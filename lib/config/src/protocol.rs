@@ -88,7 +88,13 @@ pub fn extensions(
         |&time| time == 0 || time > hold_time,
         "the send hold time is 0, or longer than the hold time",
     )?;
+    let keepalive_time = require_if_set(
+        written.keepalive_time.as_ref(),
+        |time| (1..=hold_time / 3).contains(time),
+        "the keepalive time is from 1 second to a third of the hold time",
+    )?;
     Ok(Extensions {
+        keepalive_time: keepalive_time.map(seconds),
         local_role,
         require_role: require_role.unwrap_or(defaults.require_role),
         extended_messages: written

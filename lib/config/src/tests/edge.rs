@@ -133,6 +133,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "import = 'p'\n[[policy.p]]\nfallback = true".into(),
             "only for [redistribute]",
         ),
+        (
+            "hold-time = 8\nkeepalive-time = 3".into(),
+            "a third of the hold time",
+        ),
         ("variables.neighbor-as = 1".into(), "built-in"),
         (
             "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),

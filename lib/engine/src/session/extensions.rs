@@ -48,6 +48,8 @@ pub struct Extensions {
     pub stale_time: Duration,
     /// How long the neighbor may leave our messages unread (RFC 9687). Zero is for ever.
     pub send_hold_time: Duration,
+    /// The time between our KEEPALIVEs, where it is less than a third of the agreed hold time.
+    pub keepalive_time: Option<Duration>,
 }
 
 impl Default for Extensions {
@@ -66,6 +68,7 @@ impl Default for Extensions {
             long_lived_stale_time: 0,
             stale_time: Duration::from_secs(360),
             send_hold_time: Duration::from_secs(480),
+            keepalive_time: None,
         }
     }
 }

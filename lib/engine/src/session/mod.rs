@@ -318,9 +318,13 @@ impl Session {
         if let Some(connection) = &mut self.connections[direction as usize] {
             connection.last_keepalive = now;
             let hold_time = connection.agreement().map(|agreement| agreement.hold_time);
+            let (third, wanted) = (
+                hold_time.unwrap_or_default() / 3,
+                self.config.extensions.keepalive_time,
+            );
             connection.keepalive_interval = self
                 .jitter
-                .shorten(hold_time.unwrap_or_default() / 3)
+                .shorten(wanted.map_or(third, |wanted| wanted.min(third)))
                 .max(KEEPALIVE_GAP);
         }
         let mut bytes = Vec::new();

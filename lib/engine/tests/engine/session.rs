@@ -134,6 +134,34 @@ fn a_passive_session_only_waits() {
 }
 
 #[test]
+fn a_keepalive_time_counts_unless_the_neighbors_hold_time_needs_a_shorter_one() {
+    for (wanted, longest) in [(2, 2), (30, 3)] {
+        let extensions = Extensions {
+            keepalive_time: Some(SECOND * wanted),
+            ..Extensions::default()
+        };
+        let mut speaker = Speaker::new(SessionConfig {
+            extensions,
+            ..config()
+        });
+        assert!(speaker.session.handle_connected(Outbound, speaker.now));
+        speaker.hear(Outbound, &bytes(|out| their_open().write(out)));
+        for _ in 0..10 {
+            speaker.hear(Outbound, &bytes(write_keepalive));
+            let (wait, actions) = speaker.next_timer();
+            assert_eq!(
+                actions,
+                [Action::Keepalive(Outbound, bytes(write_keepalive))]
+            );
+            assert!(
+                (SECOND * longest * 3 / 4..=SECOND * longest).contains(&wait),
+                "{wait:?}"
+            );
+        }
+    }
+}
+
+#[test]
 fn the_lower_hold_time_sets_the_keepalives_and_ends_a_silent_session() {
     let mut speaker = Speaker::in_state(State::Established, &their_open());
     let start = speaker.now;
