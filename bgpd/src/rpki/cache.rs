@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use super::connection::{Connection, Failure};
 use super::pdu::{ErrorCode, NEWEST_VERSION, Timers};
 use super::{Event, Reporter};
-use crate::config::CacheAddress;
+use crate::config::{CacheAddress, CacheTimers};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -67,8 +67,8 @@ impl Negotiation {
     }
 }
 
-/// `expire` stands in for the cache's own expire interval.
-pub async fn follow(address: CacheAddress, expire: Option<Duration>, reporter: Reporter) {
+/// `ours` stand in for the cache's own intervals.
+pub async fn follow(address: CacheAddress, ours: CacheTimers, reporter: Reporter) {
     let mut negotiation = Negotiation {
         version: NEWEST_VERSION,
         spoken: None,
@@ -80,7 +80,7 @@ pub async fn follow(address: CacheAddress, expire: Option<Duration>, reporter: R
         let failure = match Connection::open(&address, negotiation.version).await {
             Ok(mut connection) => {
                 let failure = tokio::select! {
-                    Err(failure) = connection.run(expire, &reporter) => failure,
+                    Err(failure) = connection.run(ours, &reporter) => failure,
                     newer = probe(&address, negotiation.version), if negotiation.is_guess => {
                         (negotiation.version, negotiation.spoken) = (newer, Some(newer));
                         negotiation.is_guess = newer < NEWEST_VERSION;
@@ -112,9 +112,8 @@ pub async fn follow(address: CacheAddress, expire: Option<Duration>, reporter: R
             })
             .await;
         sleep(pause).await;
-        pause = (pause * 2)
-            .min(Duration::from_secs(timers.retry.into()))
-            .min(LONGEST_PAUSE);
+        let theirs = Duration::from_secs(timers.retry.into()).min(LONGEST_PAUSE);
+        pause = (pause * 2).min(ours.retry.unwrap_or(theirs));
     }
 }
 

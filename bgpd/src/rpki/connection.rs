@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 use super::pdu::{self, ErrorCode, Fault, NEWEST_VERSION, Pdu, Position, Timers};
 use super::response::{Database, Response};
 use super::{Delivery, Reporter};
-use crate::config::CacheAddress;
+use crate::config::{CacheAddress, CacheTimers};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For the first PDU of a response, and then for all of it.
@@ -99,15 +99,20 @@ impl Connection {
 
     pub async fn run(
         &mut self,
-        expire: Option<Duration>,
+        ours: CacheTimers,
         reporter: &Reporter,
     ) -> Result<Infallible, Failure> {
         let mut since = None;
         loop {
             since = self.synchronize(since).await?;
             let Some(position) = since else { continue };
-            let lifetime = expire.unwrap_or(Duration::from_secs(self.timers.expire.into()));
-            let refresh = Duration::from_secs(self.timers.refresh.into()).min(lifetime / 2);
+            let lifetime = ours
+                .expire
+                .unwrap_or(Duration::from_secs(self.timers.expire.into()));
+            let refresh = ours
+                .refresh
+                .unwrap_or(Duration::from_secs(self.timers.refresh.into()))
+                .min(lifetime / 2);
             let delivery = Delivery {
                 records: self.database.records(),
                 expires: Some(Instant::now() + lifetime),

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::records::Records;
 use super::{Event, Reporter, cache, file};
-use crate::config::{CacheAddress, RpkiConfig};
+use crate::config::{CacheAddress, CacheTimers, RpkiConfig};
 use crate::routing::RoutingHandle;
 
 /// For the records of a replaced file, which has no expire interval. It is the default of RTR.
@@ -20,7 +20,7 @@ const RETIRED_FILE_LIFETIME: Duration = Duration::from_secs(7200);
 
 #[derive(Clone, PartialEq, Eq)]
 enum Place {
-    Cache(CacheAddress, Option<Duration>),
+    Cache(CacheAddress, CacheTimers),
     File(PathBuf),
 }
 
@@ -202,7 +202,7 @@ impl Keeper {
 
     fn configure(&mut self, config: &RpkiConfig) {
         let caches = config.caches.iter().cloned();
-        let places = (caches.map(|address| Place::Cache(address, config.expire)))
+        let places = (caches.map(|address| Place::Cache(address, config.timers)))
             .chain(config.file.clone().map(Place::File));
         let first_successor = self.next_id;
         let mut old = std::mem::take(&mut self.status.sources);
@@ -234,7 +234,7 @@ impl Keeper {
             events: self.events.clone(),
         };
         let task = match place.clone() {
-            Place::Cache(address, expire) => tokio::spawn(cache::follow(address, expire, reporter)),
+            Place::Cache(address, timers) => tokio::spawn(cache::follow(address, timers, reporter)),
             Place::File(path) => tokio::spawn(file::follow(path, reporter)),
         };
         self.tasks.push((id, task));

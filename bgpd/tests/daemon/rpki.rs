@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use pbgp_lab::{PATIENCE, Process, tool};
 use serde_json::{Value, json};
@@ -212,6 +213,25 @@ fn scripted(site: &Site, keys: &str) -> (Process, impl Fn() -> Cache + use<>) {
         .unwrap();
     configure(site, &format!("caches = [\"127.0.0.1:8282\"]\n{keys}"));
     (site.start(), move || Cache(listener.accept().unwrap().0, 2))
+}
+
+#[test]
+fn our_refresh_and_retry_times_stand_in_for_the_caches() {
+    let site = Site::new();
+    let (_daemon, accept) = scripted(&site, "refresh = 1\nretry = 2");
+    let serve = || {
+        let mut cache = accept();
+        cache.begin(Cache::RESET_QUERY);
+        cache.end(1);
+        cache
+    };
+    // The cache itself asks for an hour, and for a second.
+    serve().expect(Cache::SERIAL_QUERY);
+    drop(serve());
+    drop(serve());
+    let lost = Instant::now();
+    serve();
+    assert!(lost.elapsed() >= Duration::from_secs(2));
 }
 
 #[test]

@@ -41,7 +41,7 @@ pub use bounded::open_regular;
 use check::Mistake;
 pub use monitoring::{CollectorConfig, MonitoringConfig, UpdateLogConfig};
 pub use probe::ProbeConfig;
-pub use rpki::{CacheAddress, RpkiConfig};
+pub use rpki::{CacheAddress, CacheTimers, RpkiConfig};
 pub use rpki_file::RpkiFile;
 pub use secret::Password;
 use sources::Sources;

@@ -11,7 +11,6 @@ use toml::Spanned;
 use super::check::{Mistake, mistake, require_if_set};
 
 const MAX_CACHES: usize = 16;
-const LONGEST_EXPIRE: u32 = 172_800;
 const LONGEST_WAIT: u32 = 600;
 
 #[derive(Default, Deserialize)]
@@ -19,6 +18,8 @@ const LONGEST_WAIT: u32 = 600;
 pub struct Section {
     caches: Vec<Spanned<String>>,
     file: Option<PathBuf>,
+    refresh: Option<Spanned<u32>>,
+    retry: Option<Spanned<u32>>,
     expire: Option<Spanned<u32>>,
     wait: Option<Spanned<u32>>,
 }
@@ -28,10 +29,17 @@ pub struct Section {
 pub struct RpkiConfig {
     pub caches: Vec<CacheAddress>,
     pub file: Option<PathBuf>,
-    /// In place of each cache's own expire interval.
-    pub expire: Option<Duration>,
+    pub timers: CacheTimers,
     /// How long decisions wait for a cache's first response, at the start.
     pub wait: Duration,
+}
+
+/// In place of each cache's own intervals.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CacheTimers {
+    pub refresh: Option<Duration>,
+    pub retry: Option<Duration>,
+    pub expire: Option<Duration>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -94,11 +102,20 @@ impl Section {
             }
             caches.push(cache);
         }
-        let expire = require_if_set(
-            self.expire.as_ref(),
-            |seconds| (2..=LONGEST_EXPIRE).contains(seconds) && !caches.is_empty(),
-            "expire is from 2 to 172800 seconds, and applies only to `caches`",
-        )?;
+        let timer = |key, written: &Option<_>, least, most| {
+            let seconds = require_if_set(
+                written.as_ref(),
+                |seconds: &u32| (least..=most).contains(seconds) && !caches.is_empty(),
+                &format!("{key} is from {least} to {most} seconds, and applies only to `caches`"),
+            );
+            seconds.map(|seconds| seconds.map(|it| Duration::from_secs(it.into())))
+        };
+        // The most are those of RFC 8210 section 6.
+        let timers = CacheTimers {
+            refresh: timer("refresh", &self.refresh, 1, 86_400)?,
+            retry: timer("retry", &self.retry, 1, 7200)?,
+            expire: timer("expire", &self.expire, 2, 172_800)?,
+        };
         let wait = require_if_set(
             self.wait.as_ref(),
             |&seconds| seconds <= LONGEST_WAIT && (seconds == 0 || !caches.is_empty()),
@@ -118,7 +135,7 @@ impl Section {
             caches,
             file,
             wait: Duration::from_secs(wait.unwrap_or(0).into()),
-            expire: expire.map(|seconds| Duration::from_secs(seconds.into())),
+            timers,
         })
     }
 }

@@ -137,6 +137,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "hold-time = 8\nkeepalive-time = 3".into(),
             "a third of the hold time",
         ),
+        (
+            "[rpki]\ncaches = ['a:1']\nretry = 0".into(),
+            "retry is from 1 to 7200",
+        ),
         ("variables.neighbor-as = 1".into(), "built-in"),
         (
             "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),
