@@ -54,7 +54,7 @@ impl Snapshot {
                 );
                 let kinds = [
                     places(&|config, status| asn == Some(status.asn(config).0)),
-                    places(&|config, _| is(&config.group)),
+                    places(&|config, _| config.groups.contains(word)),
                     places(&|config, _| is(&config.key.interface) || config.name() == *word),
                     places(&|config, _| is(&config.description)),
                 ];

@@ -78,7 +78,7 @@ pub fn neighbor(
         address: config.key.address,
         interface: config.key.interface.clone(),
         asn: status.asn(config).0,
-        group: config.group.clone(),
+        group: config.groups.first().cloned(),
         admitted_by: config.admission.map(|_| config.name()),
         drained: config.routing.graceful_shutdown,
         passed_limit: counts.passed_limit.map(|limit| limit.to_string()),

@@ -243,3 +243,16 @@ fn a_reload_on_trial_is_undone_unless_confirmed() {
     assert!(refusal(&site, "rollback").contains("no reload awaits"));
     assert!(!daemon.stderr().contains("session down"));
 }
+
+#[test]
+fn a_command_for_a_group_reaches_the_members_of_the_groups_inside_it() {
+    let site = Site::new();
+    site.configure(
+        &(site.standard_config() + "group = 'ams'\n[group.ams]\ngroup = 'peers'\n[group.peers]"),
+    );
+    let _daemon = site.start();
+    assert!(site.pbgpctl("disable peers").status.success());
+    site.wait_for_shown("neighbors", "/2/halted", "disabled");
+    let shown = site.show("neighbors");
+    assert!(shown[2]["group"] == "ams" && shown[0]["halted"].is_null());
+}

@@ -145,7 +145,7 @@ const NO_KEY: &str = "";
 fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
     let own = differing_fields!(NeighborConfig, old, new, {
         key: NO_KEY, session: NO_KEY, transport: NO_KEY, routing: NO_KEY,
-        group: "group", is_disabled: "disabled", admission: "max-neighbors",
+        groups: "group", is_disabled: "disabled", admission: "max-neighbors",
         description: "description", limit_restart: "max-prefixes", bfd: "bfd", probe: "probe",
     });
     let session = differing_fields!(SessionConfig, &old.session, new.session, {

@@ -115,7 +115,11 @@ pub struct Neighbor {
     pub max_neighbors: Option<Spanned<u32>>,
     pub asn: Spanned<NeighborAsn>,
     pub local_as: Option<Spanned<u32>>,
-    pub group: Option<String>,
+    /// It is read before the rest, and becomes the first of `groups`.
+    #[serde(rename = "group")]
+    _group: Option<String>,
+    #[serde(skip)]
+    pub groups: Vec<String>,
     #[serde(default)]
     pub disabled: bool,
     #[serde(default)]

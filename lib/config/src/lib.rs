@@ -89,7 +89,8 @@ pub struct NeighborConfig {
     pub key: NeighborKey,
     /// For a template, and those made from it.
     pub admission: Option<Admission>,
-    pub group: Option<String>,
+    /// Its group, and then those that this lies in.
+    pub groups: Vec<String>,
     pub is_disabled: bool,
     pub description: Option<String>,
     pub session: SessionConfig,

@@ -76,7 +76,7 @@ pub fn check(
     let mut neighbor = NeighborConfig {
         key,
         admission,
-        group: written.group.clone(),
+        groups: written.groups.clone(),
         is_disabled: written.disabled,
         description: written.description.clone(),
         session,

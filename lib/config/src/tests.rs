@@ -177,11 +177,9 @@ fn a_group_gives_its_keys_to_members_that_lack_them() {
         "[group.transit]\nasn = 64501\nhold-time = 9\npassive = true\nimport = \"accept-all\"\n";
     let member = MINIMAL.replace("asn = 64501", "group = \"transit\"\npassive = false");
     let mut inherited = load(format!("{member}{group}"));
-    assert!(
-        inherited.as_mut().unwrap().neighbors[0]
-            .group
-            .take()
-            .is_some()
+    assert_eq!(
+        std::mem::take(&mut inherited.as_mut().unwrap().neighbors[0].groups),
+        ["transit"]
     );
     assert_eq!(
         inherited,

@@ -141,6 +141,11 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "[rpki]\ncaches = ['a:1']\nretry = 0".into(),
             "retry is from 1 to 7200",
         ),
+        (
+            "[group.a]\ngroup = 'b'\n[group.b]\ngroup = 'a'".into(),
+            "lies inside itself",
+        ),
+        ("[group.a]\ngroup = 'b'".into(), "no group is named"),
         ("variables.neighbor-as = 1".into(), "built-in"),
         (
             "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),
@@ -195,4 +200,22 @@ fn a_probe_is_inherited_and_can_be_turned_off_and_its_mistakes_are_named() {
         let error = with(text).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_group_takes_what_it_lacks_from_its_own_group() {
+    let policy = "[[policy.p]]\nadd-community = '{a}:{b}'\naction = 'accept'\n";
+    let mut nested = load(format!(
+        "{MINIMAL}group = 'ams'\n{policy}\
+         [group.ams]\ngroup = 'peers'\nhold-time = 9\nvariables.a = 2\n\
+         [group.peers]\nhold-time = 30\nimport = 'p'\nvariables = {{ a = 1, b = 1 }}"
+    ))
+    .unwrap();
+    assert_eq!(
+        std::mem::take(&mut nested.neighbors[0].groups),
+        ["ams", "peers"]
+    );
+    let flat =
+        format!("{MINIMAL}hold-time = 9\nimport = 'p'\nvariables = {{ a = 2, b = 1 }}\n{policy}");
+    assert_eq!(nested.neighbors, load(flat).unwrap().neighbors);
 }
