@@ -3,6 +3,7 @@
 mod add_path;
 mod admission;
 mod bfd;
+mod choices;
 mod commands;
 mod control;
 mod faults;

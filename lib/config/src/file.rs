@@ -131,6 +131,8 @@ pub struct Neighbor {
     #[serde(default)]
     pub ignore_no_export: bool,
     #[serde(default)]
+    pub prefer_older: bool,
+    #[serde(default)]
     pub prefix_limits: Vec<Spanned<PrefixLimit>>,
     pub description: Option<String>,
     pub port: Option<NonZeroU16>,

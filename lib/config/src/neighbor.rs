@@ -156,6 +156,7 @@ fn routing(written: &file::Neighbor, is_external: bool) -> Result<RoutingConfig,
         local_pref: written.local_pref,
         weight: written.weight,
         ignore_no_export: written.ignore_no_export,
+        prefer_older: written.prefer_older && is_external,
         next_hop_self: written.next_hop_self,
         reflector_client: only_internal(
             &written.route_reflector_client,

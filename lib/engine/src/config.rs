@@ -160,6 +160,8 @@ pub struct RoutingConfig {
     pub weight: u16,
     /// On eBGP, sends routes with NO_EXPORT too.
     pub ignore_no_export: bool,
+    /// Among equal paths that are all from such neighbors, the oldest wins (RFC 5004). For eBGP.
+    pub prefer_older: bool,
     /// On iBGP, gives routes learned by eBGP this router as their next hop.
     pub next_hop_self: bool,
     /// The neighbor is a client of this route reflector.
@@ -206,6 +208,7 @@ impl Default for RoutingConfig {
             local_pref: None,
             weight: 0,
             ignore_no_export: false,
+            prefer_older: false,
             limits: Vec::new(),
             next_hop_self: false,
             reflector_client: false,

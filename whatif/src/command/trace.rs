@@ -269,6 +269,7 @@ fn step_name(step: Step) -> &'static str {
         Step::Med => "MED",
         Step::External => "eBGP over iBGP",
         Step::IgpCost => "IGP cost",
+        Step::Age => "age",
         Step::RouterId => "router id",
         Step::ClusterLength => "cluster list length",
         Step::Address => "neighbor address",

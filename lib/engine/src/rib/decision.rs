@@ -2,6 +2,7 @@
 //!
 //! Each step removes candidates from the whole set, as the standard words it. So the result does
 //! not depend on the order in which paths came, which comparing MED pair by pair cannot promise.
+//! Only `prefer-older` asks for that order, and reads it from the time that each path bears.
 
 use std::cmp::Reverse;
 use std::net::Ipv4Addr;
@@ -49,6 +50,8 @@ pub enum Step {
     External,
     #[error("higher IGP cost")]
     IgpCost,
+    #[error("younger")]
+    Age,
     #[error("higher router id")]
     RouterId,
     #[error("longer cluster list")]
@@ -109,6 +112,8 @@ pub(crate) struct Candidate<'a> {
     pub resolution: Option<Resolution>,
     pub source: &'a Source,
     pub merits: &'a Merits,
+    /// When it arrived.
+    pub since: u32,
 }
 
 impl Candidate<'_> {
@@ -197,6 +202,7 @@ impl Rib {
             resolution,
             source,
             merits,
+            since: received.since,
         })
     }
 
@@ -248,6 +254,20 @@ impl<'a, F: FnMut(Path, Step)> Contest<'a, F> {
         });
     }
 
+    /// For candidates in the order of their router ids. Age does not decide between the paths of one
+    /// router (RFC 5004 section 3), so they all take that of its oldest.
+    #[inline(never)]
+    fn order_by_age(&mut self) {
+        for paths in self
+            .left
+            .chunk_by_mut(|a, b| a.merits.router_id == b.merits.router_id)
+        {
+            let oldest = paths.iter().map(|c| c.since).min().unwrap_or_default();
+            paths.iter_mut().for_each(|c| c.since = oldest);
+        }
+        self.left.sort_by_key(|c| c.since);
+    }
+
     fn break_ties(mut self, rib: &Rib) -> Candidates<'a> {
         let sender = |c: &Candidate| {
             let peering = &c.source.peering;
@@ -271,9 +291,15 @@ impl<'a, F: FnMut(Path, Step)> Contest<'a, F> {
                 .cmp(&sender(b))
                 .then_with(|| content(a).cmp(&content(b)))
         });
+        let by_age = self.left.iter().all(|c| c.source.import.prefer_older);
+        if by_age {
+            self.order_by_age();
+        }
         if let [best, others @ ..] = &self.left[..] {
             for other in others {
-                let step = if other.merits.router_id != best.merits.router_id {
+                let step = if by_age && other.since != best.since {
+                    Step::Age
+                } else if other.merits.router_id != best.merits.router_id {
                     Step::RouterId
                 } else if other.merits.cluster_length != best.merits.cluster_length {
                     Step::ClusterLength

@@ -156,18 +156,18 @@ impl Rehearsal {
         let learned = held.filter_map(|held| match self.sources.get(&held.path.source) {
             _ if held.path.source == rib.local() && self.originator.is_some() => None,
             Some(source) => Some((
-                held.path.attributes,
+                (held.path.attributes, held.path.since),
                 rib.try_import(held.path.attributes, prefix, source.as_ref()?)
                     .ok()?,
             )),
             None => Some((
-                held.path.attributes,
+                (held.path.attributes, held.path.since),
                 rib.route(held.path.accepted()?.attributes),
             )),
         });
         // A route of our own never comes to the tie-breaks, which alone read a stored set.
         let own = (self.originator.as_ref())
-            .and_then(|it| Some((AttributesId::new(0), it.route(prefix, rib)?)));
+            .and_then(|it| Some(((AttributesId::new(0), 0), it.route(prefix, rib)?)));
         let is_usable = |(_, it): &(_, Route)| {
             it.next_hop
                 .is_none_or(|next_hop| rib.is_usable(it.source, it.resolution, || next_hop))
@@ -180,7 +180,7 @@ impl Rehearsal {
                 .map(|(_, it)| Merits::new(&it.attributes, it.weight, it.stage, it.source)),
         );
         let candidates = routes.iter().zip(&merits).enumerate().map(
-            |(index, (&(attributes, ref route), merits))| Candidate {
+            |(index, (&((attributes, since), ref route), merits))| Candidate {
                 // The place of its source stands for its own, to find it again by.
                 path: Path {
                     source: SourceId::new(index),
@@ -189,6 +189,7 @@ impl Rehearsal {
                 resolution: route.resolution,
                 source: route.source,
                 merits,
+                since,
             },
         );
         let winner = rib
