@@ -3,8 +3,11 @@
 
 use std::time::Duration;
 
+use pbgp_lab::wait_until;
+use pbgp_wire::Message;
+
 use crate::handover::restart;
-use crate::site::{BACKUP, PRIMARY, Site, prefix, reload};
+use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, reload, wait_for_log};
 
 #[test]
 fn the_older_of_two_equal_routes_wins_only_if_asked_and_still_after_a_restart() {
@@ -47,4 +50,37 @@ fn the_older_of_two_equal_routes_wins_only_if_asked_and_still_after_a_restart() 
     wait_for_best(BACKUP, "younger");
     restart(&site);
     wait_for_best(BACKUP, "younger");
+}
+
+#[test]
+fn blocked_routes_are_asked_for_again_when_the_limit_rises_and_a_restart_drops_none() {
+    let site = Site::new();
+    let configure = |most: u32| {
+        let limit = format!("prefix-limits = [{{ max = {most}, family = 'ipv4', block = true }}]");
+        site.configure(&(site.standard_config() + &limit))
+    };
+    configure(1);
+    let (daemon, mut customer) = (site.start(), site.connect(CUSTOMER));
+    let routes = ["2001:db8::/32", "192.0.2.0/24", "198.51.100.0/24"].map(prefix);
+    site.announce(CUSTOMER, &customer, &routes);
+    wait_for_log(&daemon, "a prefix limit that blocks");
+    site.wait_for_kernel(CUSTOMER, &routes[..2]);
+
+    configure(2);
+    reload(&daemon);
+    wait_until("a ROUTE-REFRESH", || {
+        let mut is_asked = false;
+        customer
+            .read(|_, message| is_asked |= matches!(message, Message::RouteRefresh(_)))
+            .unwrap();
+        is_asked
+    })
+    .unwrap();
+    site.announce(CUSTOMER, &customer, &routes);
+    site.wait_for_kernel(CUSTOMER, &routes);
+
+    configure(1);
+    restart(&site);
+    assert_eq!(site.show("neighbors")[CUSTOMER]["accepted"], 3);
+    customer.check_open().unwrap();
 }

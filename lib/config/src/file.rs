@@ -228,6 +228,8 @@ pub struct PrefixLimit {
     pub count: Option<Counted>,
     #[serde(default)]
     pub warn_only: bool,
+    #[serde(default)]
+    pub block: bool,
 }
 
 #[derive(Clone, Copy, Deserialize)]

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
-use pbgp_engine::{Allowances, Counted, Extensions, ExtraPaths, PrefixLimit, RestartMode, Share};
+use pbgp_engine::{
+    Allowances, Counted, Extensions, ExtraPaths, LimitAction, PrefixLimit, RestartMode, Share,
+};
 use pbgp_wire::{Families, Family, GracefulRestart, LongLivedRestart, Role};
 use toml::Spanned;
 
@@ -192,6 +194,7 @@ pub fn limits(written: &file::Neighbor) -> Result<Vec<PrefixLimit>, Mistake> {
             family,
             count,
             warn_only,
+            block,
         } = written.get_ref();
         let counted = match count {
             None | Some(file::Counted::Received) => Counted::Received,
@@ -204,11 +207,23 @@ pub fn limits(written: &file::Neighbor) -> Result<Vec<PrefixLimit>, Mistake> {
                 ));
             }
         };
+        let action = match (warn_only, block) {
+            (false, false) => LimitAction::Close,
+            (true, false) => LimitAction::Warn,
+            (true, true) => return Err(mistake(written, "give `warn-only` or `block`, not both")),
+            (false, true) if counted == Counted::Advertised => {
+                return Err(mistake(
+                    written,
+                    "a limit on advertised prefixes cannot `block`",
+                ));
+            }
+            (false, true) => LimitAction::Block,
+        };
         Ok(PrefixLimit {
             most: max.get(),
             counted,
             family: family.map(Into::into),
-            only_warns: warn_only,
+            action,
         })
     };
     written.prefix_limits.iter().map(limit).collect()

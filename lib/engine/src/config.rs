@@ -133,8 +133,19 @@ pub struct PrefixLimit {
     pub counted: Counted,
     /// `None` is both together.
     pub family: Option<Family>,
-    /// Passing it is reported, and the session stays.
-    pub only_warns: bool,
+    /// What comes of passing it.
+    pub action: LimitAction,
+}
+
+/// What a [`PrefixLimit`] does, the gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LimitAction {
+    /// The session ends.
+    Close,
+    /// It is reported.
+    Warn,
+    /// Further routes are ignored. Not for [`Counted::Advertised`].
+    Block,
 }
 
 impl fmt::Display for PrefixLimit {
@@ -196,6 +207,15 @@ pub struct RoutingConfig {
     pub limits: Vec<PrefixLimit>,
     /// The most bytes that its routes may take.
     pub memory_limit: usize,
+}
+
+impl RoutingConfig {
+    /// The limits at which further routes are ignored.
+    pub fn blocking_limits(&self) -> impl Iterator<Item = &PrefixLimit> {
+        self.limits
+            .iter()
+            .filter(|limit| limit.action == LimitAction::Block)
+    }
 }
 
 impl Default for RoutingConfig {

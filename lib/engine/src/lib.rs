@@ -30,8 +30,8 @@ mod speaker;
 mod store;
 
 pub use config::{
-    Allowances, Counted, ExtendedNextHop, ExtraPaths, InstallConfig, Peering, PreferredSources,
-    PrefixLimit, RouterConfig, RoutingConfig,
+    Allowances, Counted, ExtendedNextHop, ExtraPaths, InstallConfig, LimitAction, Peering,
+    PreferredSources, PrefixLimit, RouterConfig, RoutingConfig,
 };
 pub use export::{Owed, SentNextHop, SentRoute};
 pub use fib::{

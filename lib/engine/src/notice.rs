@@ -50,6 +50,8 @@ pub enum NoticeKind {
     NoGroup,
     #[error("route ignored: the neighbor has too many paths to this prefix already")]
     TooManyPaths,
+    #[error("route ignored: the neighbor is at a prefix limit that blocks")]
+    Blocked,
     #[error("route not sent: its attributes leave no room for it in an UPDATE")]
     TooLongToSend,
     #[error(

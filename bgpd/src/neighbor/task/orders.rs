@@ -56,6 +56,11 @@ impl Task {
             }
         }
         let old = std::mem::replace(&mut self.config, new);
+        // What the old limits blocked has not been kept.
+        if (old.routing.blocking_limits()).any(|limit| !self.config.routing.limits.contains(limit))
+        {
+            self.session.request_refresh();
+        }
         let limits = |config: &NeighborConfig| {
             (
                 config.routing.prefix_limit,

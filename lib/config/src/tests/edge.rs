@@ -146,6 +146,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "lies inside itself",
         ),
         ("[group.a]\ngroup = 'b'".into(), "no group is named"),
+        (
+            "prefix-limits = [{ max = 1, count = 'advertised', block = true }]".into(),
+            "cannot `block`",
+        ),
         ("variables.neighbor-as = 1".into(), "built-in"),
         (
             "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),

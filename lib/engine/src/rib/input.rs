@@ -48,6 +48,8 @@ pub(crate) struct AdjRibIn<'a> {
     pub source: SourceId,
     /// In seconds since 1970.
     pub wall_clock: u32,
+    /// An earlier process has let these routes in, so no limit blocks them.
+    pub is_inherited: bool,
     pub rib: &'a mut Rib,
     pub agenda: &'a mut Agenda,
     pub notices: &'a mut Notices,
@@ -157,6 +159,8 @@ impl AdjRibIn<'_> {
             return self.withdraw_listed(prefixes);
         }
         let is_unchanged = sender.accepts_unchanged(attributes);
+        let may_block =
+            !is_dropped && !self.is_inherited && sender.routing.blocking_limits().next().is_some();
         let set = self.rib.intern(source, stage, attributes, 0, next_hop);
 
         let pending = Received::new(source, set, self.wall_clock);
@@ -170,6 +174,10 @@ impl AdjRibIn<'_> {
         let mut may_discard = is_dropped.then_some(false);
         let (mut ids, mut path_ids) = (SmallVec::<[_; 32]>::new(), SmallVec::<[_; 32]>::new());
         for (prefix, path_id) in prefixes.with_path_ids() {
+            if may_block {
+                self.announce_within_limits(prefix, path_id, pending);
+                continue;
+            }
             let id = self.rib.table.find_or_insert(prefix);
             let source = &mut self.rib.sources[source];
             match is_dropped {
@@ -202,6 +210,25 @@ impl AdjRibIn<'_> {
         let source = &mut self.rib.sources[source];
         source.churn.made += made;
         source.churn.most_paths = source.churn.most_paths.max(source.paths);
+    }
+
+    /// The import policy runs at once, so that the counts are true for the next route.
+    #[inline(never)]
+    fn announce_within_limits(&mut self, prefix: IpNet, path_id: Option<u32>, pending: Received) {
+        let path = pending.with_verdict(self.rib.import(pending.attributes, &prefix, self.notices));
+        let is_blocked = self.rib.blocks(&prefix, path_id, path);
+        let source = &mut self.rib.sources[self.source];
+        if is_blocked {
+            source.journal.note_dropped(prefix, path_id);
+            self.notices
+                .push(source.peering.address, prefix, NoticeKind::Blocked);
+            // The neighbor has replaced whatever it sent before.
+            self.withdraw_one(prefix, path_id);
+        } else {
+            source.journal.note_changed(prefix, None);
+            let id = self.rib.table.find_or_insert(prefix);
+            self.announce(id, path_id, path);
+        }
     }
 
     #[inline]
@@ -273,13 +300,21 @@ impl AdjRibIn<'_> {
             return self.withdraw(&ids);
         }
         for (prefix, path_id) in prefixes.with_path_ids() {
-            let Some(id) = self.rib.table.find(&prefix) else {
-                continue;
-            };
-            self.note_word(id, path_id, None);
-            if self.rib.remove_numbered(id, self.source, path_id) {
-                self.agenda.push(id, self.rib);
-            }
+            self.withdraw_one(prefix, path_id);
+        }
+    }
+
+    fn withdraw_one(&mut self, prefix: IpNet, path_id: Option<u32>) {
+        let Some(id) = self.rib.table.find(&prefix) else {
+            return;
+        };
+        self.note_word(id, path_id, None);
+        let was_held = match path_id {
+            Some(_) => self.rib.remove_numbered(id, self.source, path_id),
+            None => self.rib.remove_path(id, self.source),
+        };
+        if was_held {
+            self.agenda.push(id, self.rib);
         }
     }
 

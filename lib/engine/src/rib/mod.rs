@@ -7,6 +7,7 @@
 mod agenda;
 mod aging;
 mod alternatives;
+mod blocking;
 mod decision;
 mod forecaster;
 mod import;

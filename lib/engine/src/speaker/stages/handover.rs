@@ -151,6 +151,7 @@ impl Stages {
                 let attributes = EncodedAttributes::borrowed(attributes).decode();
                 let mut rib_in = AdjRibIn {
                     wall_clock: since,
+                    is_inherited: true,
                     ..self.rib_in(source)
                 };
                 rib_in.announce_all(Stage::Received, &attributes, Some(next_hop), prefixes);

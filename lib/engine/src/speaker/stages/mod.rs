@@ -99,6 +99,7 @@ impl Stages {
         AdjRibIn {
             source,
             wall_clock: self.wall_clock,
+            is_inherited: false,
             rib: &mut self.rib,
             agenda: &mut self.agenda,
             notices: &mut self.journal.notices,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use pbgp_wire::{Families, Family};
 
 use super::{SessionId, Stages};
-use crate::config::{Peering, RoutingConfig};
+use crate::config::{LimitAction, Peering, RoutingConfig};
 use crate::history::{Cause, Loss};
 use crate::rib::SourceId;
 use crate::speaker::{Excess, Report};
@@ -186,7 +186,9 @@ impl Stages {
             return Some(Excess::Memory);
         }
         match view.passed_limit(id) {
-            Some(limit) if !limit.only_warns => return Some(Excess::Limit(limit)),
+            Some(limit) if limit.action == LimitAction::Close => return Some(Excess::Limit(limit)),
+            // Each route that it blocks gives a notice.
+            Some(limit) if limit.action == LimitAction::Block => _ = self.warned.remove(id.index()),
             Some(limit) if self.warned.insert(id.index()) => {
                 (self.journal.warnings).push(Report::OverLimit(source.peering.address, limit))
             }

@@ -17,7 +17,7 @@ pub use rehearsal::{Impact, Rehearsal};
 pub use search::Search;
 
 use super::{SessionId, Stages};
-use crate::config::{Counted, Peering, PrefixLimit};
+use crate::config::{Counted, LimitAction, Peering, PrefixLimit};
 use crate::export::{AdjRibOut, Exporter, SentRoute};
 use crate::fib::Fib;
 use crate::nexthop::{Discard, Gateway};
@@ -213,8 +213,11 @@ impl<'a> View<'a> {
             .routing
             .limits
             .iter()
-            .filter(|limit| count(limit) > limit.most as usize);
-        passed.min_by_key(|limit| limit.only_warns).copied()
+            .filter(|limit| match limit.action {
+                LimitAction::Block => count(limit) >= limit.most as usize,
+                LimitAction::Close | LimitAction::Warn => count(limit) > limit.most as usize,
+            });
+        passed.min_by_key(|limit| limit.action).copied()
     }
 
     /// The guesses that have moved something, and have yet to end.
