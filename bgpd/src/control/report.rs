@@ -122,6 +122,7 @@ pub fn neighbor(
                 excess: Excess::Memory,
                 ..
             } => "max-memory".into(),
+            Halt::AfterError => "error".into(),
             Halt::BfdDown { .. } => "bfd".into(),
         }),
         restarting: texts(status.restarting.iter()),

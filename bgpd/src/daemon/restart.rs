@@ -20,7 +20,7 @@ use crate::handover::{
 };
 use crate::launch::TAKE_OVER;
 use crate::monitoring::{flush_log, systemd};
-use crate::neighbor::{Neighbor, Paused};
+use crate::neighbor::{Halt, Neighbor, Paused};
 use crate::outbox::Outbox;
 use crate::routing::Routing;
 
@@ -230,6 +230,10 @@ impl Daemon {
         let farewell = Farewell {
             outputs: outboxes.iter().map(output).collect(),
             bfd: self.neighbors.iter().filter_map(last_bfd).collect(),
+            halted_by_error: (self.neighbors.iter())
+                .filter(|it| it.status().halt == Some(Halt::AfterError))
+                .map(|it| it.config.key.clone())
+                .collect(),
         };
         let ran = channel
             .send(&farewell)

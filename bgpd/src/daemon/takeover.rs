@@ -153,6 +153,9 @@ impl Takeover {
             .receive()
             .context("the old pbgpd did not let go")?;
         let mut all = HashMap::<_, Inheritance>::new();
+        for key in farewell.halted_by_error {
+            all.entry(key).or_default().is_halted_by_error = true;
+        }
         for last in farewell.bfd {
             if let Some((path, timers)) = roster
                 .iter()

@@ -93,6 +93,9 @@ pub struct Farewell {
     pub outputs: Vec<LastOutput>,
     /// The BFD sessions that are up.
     pub bfd: Vec<LastBfd>,
+    /// The neighbors that `disable-after-error` keeps down.
+    #[serde(default)]
+    pub halted_by_error: Vec<NeighborKey>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

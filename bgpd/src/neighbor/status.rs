@@ -74,6 +74,8 @@ pub enum Halt {
         excess: Excess,
         until: Option<Instant>,
     },
+    /// By `disable-after-error`, until the operator acts.
+    AfterError,
     /// BFD failed a short time ago.
     BfdDown { until: Instant },
 }

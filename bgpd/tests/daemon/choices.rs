@@ -84,3 +84,36 @@ fn blocked_routes_are_asked_for_again_when_the_limit_rises_and_a_restart_drops_n
     assert_eq!(site.show("neighbors")[CUSTOMER]["accepted"], 3);
     customer.check_open().unwrap();
 }
+
+#[test]
+fn after_an_error_a_session_stays_down_through_a_restart_until_it_is_enabled() {
+    let site = Site::new();
+    site.configure(&(site.standard_config() + "disable-after-error = true"));
+    let _daemon = site.start();
+    let (state, halted) = (format!("/{CUSTOMER}/state"), format!("/{CUSTOMER}/halted"));
+    // A lost connection is no error.
+    site.connect(CUSTOMER).close();
+    site.wait_for_shown("neighbors", &format!("/{CUSTOMER}/times_established"), 1);
+    site.wait_for_shown("neighbors", &state, "active");
+
+    let mut customer = site.connect(CUSTOMER);
+    customer.send(&[0; 19]).unwrap();
+    assert!(customer.wait_for_close().unwrap().is_some());
+    site.wait_for_shown("neighbors", &halted, "error");
+    restart(&site);
+    site.wait_for_shown("neighbors", &halted, "error");
+    let link = &site.links[CUSTOMER];
+    let attempt =
+        site.script(CUSTOMER)
+            .connect(&link.far.namespace, link.far.ipv4, (link.near.ipv4, 179));
+    assert!(attempt.is_err());
+
+    assert!(
+        site.pbgpctl(&format!("enable {}", link.far.ipv4))
+            .status
+            .success()
+    );
+    site.wait_for_shown("neighbors", &state, "active");
+    let _customer = site.connect(CUSTOMER);
+    site.wait_for_shown("neighbors", &state, "established");
+}

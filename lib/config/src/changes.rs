@@ -146,6 +146,7 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
     let own = differing_fields!(NeighborConfig, old, new, {
         key: NO_KEY, session: NO_KEY, transport: NO_KEY, routing: NO_KEY,
         groups: "group", is_disabled: "disabled", admission: "max-neighbors",
+        disable_after_error: "disable-after-error",
         description: "description", limit_restart: "max-prefixes", bfd: "bfd", probe: "probe",
     });
     let session = differing_fields!(SessionConfig, &old.session, new.session, {

@@ -123,6 +123,8 @@ pub struct Neighbor {
     #[serde(default)]
     pub disabled: bool,
     #[serde(default)]
+    pub disable_after_error: bool,
+    #[serde(default)]
     pub variables: Named<Words>,
     #[serde(default)]
     pub weight: u16,

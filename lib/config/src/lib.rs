@@ -92,6 +92,8 @@ pub struct NeighborConfig {
     /// Its group, and then those that this lies in.
     pub groups: Vec<String>,
     pub is_disabled: bool,
+    /// After a protocol error, the session stays down until the operator acts.
+    pub disable_after_error: bool,
     pub description: Option<String>,
     pub session: SessionConfig,
     pub transport: Transport,

@@ -78,6 +78,7 @@ pub fn check(
         admission,
         groups: written.groups.clone(),
         is_disabled: written.disabled,
+        disable_after_error: written.disable_after_error,
         description: written.description.clone(),
         session,
         transport,

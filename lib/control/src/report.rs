@@ -109,7 +109,7 @@ pub struct Neighbor {
     pub last_error: Option<String>,
     /// What it last said when ending a session (RFC 9003).
     pub last_shutdown_message: Option<String>,
-    /// Why it may not have a session: `disabled`, `max-prefixes`, `max-memory` or `bfd`.
+    /// Why it may not have a session: `disabled`, `error`, `max-prefixes`, `max-memory` or `bfd`.
     pub halted: Option<String>,
     /// The families whose routes are kept while it restarts.
     pub restarting: Vec<String>,

@@ -15,6 +15,7 @@ use crate::throttle::warn_throttled;
 impl Task {
     /// `new` is the connection that the state machine was just told of.
     pub(super) fn act(&mut self, mut new: Option<Connection>) {
+        let mut has_failed = false;
         while let Some(action) = self.session.poll_action() {
             if let Action::Update(update) = &action {
                 self.note_update(update);
@@ -58,7 +59,9 @@ impl Task {
                     warn_throttled!(self.logs.downs, neighbor = %self.config.key, "stale routes removed: {cause}");
                 }
                 Action::Close(direction, last_words, reason) => {
-                    self.close(direction, &last_words, &reason)
+                    self.close(direction, &last_words, &reason);
+                    // A second connection's error says nothing of a session that is up.
+                    has_failed |= reason.is_protocol_error() && self.established.is_none();
                 }
             }
         }
@@ -66,6 +69,9 @@ impl Task {
             self.feed.echo(echo);
         }
         self.feed.flush();
+        if has_failed {
+            self.halt_after_error();
+        }
     }
 
     fn connect(&mut self) {

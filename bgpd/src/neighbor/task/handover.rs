@@ -31,6 +31,7 @@ pub struct Inheritance {
     pub session: Option<Inherited>,
     pub bfd: Option<BfdSession>,
     pub bfd_predates_bgp: bool,
+    pub is_halted_by_error: bool,
 }
 
 impl Task {
@@ -69,8 +70,12 @@ impl Task {
             session,
             bfd,
             bfd_predates_bgp,
+            is_halted_by_error,
         }: Inheritance,
     ) {
+        if is_halted_by_error {
+            self.halt_after_error();
+        }
         self.watch = bfd.map(|session| Watch::inherited(session, bfd_predates_bgp));
         let Some(Inherited {
             state,

@@ -43,6 +43,18 @@ impl Task {
         self.halt = Some(Halt::Disabled);
     }
 
+    /// Follows `disable-after-error`.
+    pub(super) fn halt_after_error(&mut self) {
+        if self.config.disable_after_error {
+            tracing::warn!(neighbor = %self.config.key, "it stays down after an error, until it is enabled or cleared");
+            self.halt = Some(Halt::AfterError);
+            self.stop(ProtocolError::new(
+                ErrorCode::ADMINISTRATIVE_SHUTDOWN,
+                "after an error",
+            ));
+        }
+    }
+
     fn configure(&mut self, new: NeighborConfig) {
         if new.is_disabled {
             self.disable(&ShutdownMessage::default());
@@ -72,6 +84,7 @@ impl Task {
         let is_lifted = match self.halt {
             Some(Halt::OverLimit { .. }) => limits(&old) != limits(&self.config),
             Some(Halt::Disabled) => old.is_disabled && !self.config.is_disabled,
+            Some(Halt::AfterError) => !self.config.disable_after_error,
             _ => false,
         };
         if is_lifted {
@@ -131,7 +144,7 @@ Excess::Limit(limit) => self.too_many_prefixes(limit.most, limit.family, format!
         match self.halt? {
             Halt::OverLimit { until, .. } => until,
             Halt::BfdDown { until } => Some(until),
-            Halt::Disabled => None,
+            Halt::Disabled | Halt::AfterError => None,
         }
     }
 

@@ -40,7 +40,8 @@ impl CloseReason {
         matches!(self, Self::Received(notification) if notification.code == ErrorCode::UNSUPPORTED_PARAMETER)
     }
 
-    pub(super) fn is_protocol_error(&self) -> bool {
+    /// Whether either side sent a NOTIFICATION other than a Cease or an expired hold timer.
+    pub fn is_protocol_error(&self) -> bool {
         self.code().is_some_and(|code| {
             code != ErrorCode::HOLD_TIMER_EXPIRED && code.code != ErrorCode::CEASE.code
         })
