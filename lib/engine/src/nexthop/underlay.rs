@@ -67,6 +67,8 @@ pub(crate) struct Underlay {
     addresses: Option<Vec<OwnAddress>>,
     /// Those of ours that are installed. Of a prefix's targets, the first that resolves counts.
     pub statics: JointPrefixMap<IpNet, Vec<StaticTarget>>,
+    /// Whether the kernel has told its routes.
+    pub is_listed: bool,
     /// How many paths are rivals.
     rivals: usize,
     /// A route that has a realm costs that, and not its metric.
@@ -80,7 +82,7 @@ impl Underlay {
         match change {
             UnderlayChange::Routes(family, routes) => {
                 let old = std::mem::take(&mut self.routes).into_values().flatten();
-                self.rivals = 0;
+                (self.rivals, self.is_listed) = (0, true);
                 old.filter(|route| Family::of(&route.prefix) != family)
                     .chain(routes)
                     .for_each(|route| self.add(route));

@@ -198,9 +198,10 @@ impl Originator {
     /// The first that resolves, or else the last, which waits until it does.
     fn static_route(&self, prefix: &IpNet, underlay: &Underlay) -> Option<&StaticRoute> {
         let (last, earlier) = self.statics.get(prefix)?.split_last()?;
+        // At the start, a last resort that discards must not displace a route that was adopted.
         let usable = earlier
             .iter()
-            .find(|route| underlay.resolves(&route.target));
+            .find(|route| !underlay.is_listed || underlay.resolves(&route.target));
         Some(usable.unwrap_or(last))
     }
 

@@ -2,9 +2,9 @@
 
 use pbgp_engine::{
     Counted, Discard, LimitAction, NoticeKind, PrefixLimit, RouteKind, RoutingConfig, Search,
-    UnderlayChange, UnderlayRoute,
+    StaticRoute, StaticTarget, UnderlayChange, UnderlayRoute,
 };
-use pbgp_wire::{Community, PathAttributes};
+use pbgp_wire::{Community, Family, PathAttributes};
 
 use crate::rig::{LOCAL_AS, Rig, igp_route, numbered, path, policy, prefix};
 
@@ -213,6 +213,32 @@ fn a_longer_bgp_route_leads_a_recursive_next_hop_out_of_a_black_hole() {
     );
     rig.settle();
     assert!(rig.kernel.gateway(&numbered(0)).is_some());
+}
+
+#[test]
+fn a_static_last_resort_waits_until_the_kernel_has_told_its_routes() {
+    let mut rig = Rig::new();
+    let via = StaticTarget::Via {
+        address: [192, 0, 2, 9].into(),
+        interface: None,
+    };
+    let statics = [via, StaticTarget::Discard(Discard::Unreachable)].map(|target| StaticRoute {
+        prefix: numbered(0),
+        target,
+        attributes: PathAttributes::default(),
+        is_installed: true,
+        is_fallback: false,
+    });
+    rig.router
+        .set_own_routes(&[], &statics, &Default::default());
+    rig.router.decide(100);
+    assert!(rig.router.poll_routes(rig.now, 9).is_empty());
+    rig.underlay(UnderlayChange::Routes(Family::Ipv4, Vec::new()));
+    rig.router.decide(100);
+    assert_eq!(
+        rig.router.poll_routes(rig.now, 9)[0].discard,
+        Some(Discard::Unreachable)
+    );
 }
 
 #[test]
