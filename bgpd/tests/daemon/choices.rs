@@ -1,10 +1,10 @@
-//! The keys that depart from the usual course: preferring older routes, blocking at a limit, and
-//! staying down after an error.
+//! The keys that depart from the usual course: preferring older routes, blocking at a limit,
+//! staying down after an error, and giving a hostname.
 
 use std::time::Duration;
 
 use pbgp_lab::wait_until;
-use pbgp_wire::Message;
+use pbgp_wire::{Capability, Message};
 
 use crate::handover::restart;
 use crate::site::{BACKUP, CUSTOMER, PRIMARY, Site, prefix, reload, wait_for_log};
@@ -116,4 +116,19 @@ fn after_an_error_a_session_stays_down_through_a_restart_until_it_is_enabled() {
     site.wait_for_shown("neighbors", &state, "active");
     let _customer = site.connect(CUSTOMER);
     site.wait_for_shown("neighbors", &state, "established");
+}
+
+#[test]
+fn our_hostname_is_offered_and_the_session_outlasts_a_restart() {
+    let site = Site::new();
+    site.configure(&(site.standard_config() + "hostname = 'edge1'"));
+    let (_daemon, customer) = (site.start(), site.connect(CUSTOMER));
+    let offer = Capability::Other {
+        code: 73,
+        value: b"\x05edge1\x00".to_vec(),
+    };
+    assert!(customer.remote_open().capabilities.contains(&offer));
+    site.wait_for_shown("neighbors", &format!("/{CUSTOMER}/state"), "established");
+    restart(&site);
+    customer.check_open().unwrap();
 }

@@ -165,7 +165,7 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
         extended_next_hop: "extended-next-hop", graceful_restart: "graceful-restart",
         restart_time: "restart-time", stale_time: "stale-time", send_hold_time: "send-hold-time",
         graceful_notification: "graceful-notification", long_lived_stale_time: "long-lived-stale-time",
-        keepalive_time: "keepalive-time",
+        keepalive_time: "keepalive-time", hostname: "hostname",
         add_path_receive: "add-path-receive", add_path_send: NO_KEY,
     });
     let routing = differing_fields!(RoutingConfig, &old.routing, new.routing, {

@@ -193,6 +193,7 @@ pub struct Neighbor {
     pub ttl_security: bool,
     pub send_hold_time: Option<Spanned<u16>>,
     pub extended_messages: Option<bool>,
+    pub hostname: Option<Spanned<String>>,
     pub extended_open: Option<bool>,
     pub extended_next_hop: Option<Spanned<bool>>,
     pub graceful_restart: Option<GracefulRestart>,

@@ -5,7 +5,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use pbgp_engine::{
-    Allowances, Counted, Extensions, ExtraPaths, LimitAction, PrefixLimit, RestartMode, Share,
+    Allowances, Counted, Extensions, ExtraPaths, Hostname, LimitAction, PrefixLimit, RestartMode,
+    Share,
 };
 use pbgp_wire::{Families, Family, GracefulRestart, LongLivedRestart, Role};
 use toml::Spanned;
@@ -95,7 +96,16 @@ pub fn extensions(
         |time| (1..=hold_time / 3).contains(time),
         "the keepalive time is from 1 second to a third of the hold time",
     )?;
+    let hostname = written.hostname.as_ref().map(|name| {
+        Hostname::new(name.get_ref()).ok_or_else(|| {
+            mistake(
+                name,
+                "a hostname is 1 to 64 letters, digits, `-`, `_` or `.`",
+            )
+        })
+    });
     Ok(Extensions {
+        hostname: hostname.transpose()?,
         keepalive_time: keepalive_time.map(seconds),
         local_role,
         require_role: require_role.unwrap_or(defaults.require_role),

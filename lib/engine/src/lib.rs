@@ -49,8 +49,8 @@ pub use rank::{Matched, Portion, Share, TrafficCurve, UnrankedOrder};
 pub use rib::{Dropped, PathKey, Redistribution, Rejection, StaticRoute, Step, Watched};
 pub use route_log::LoggedRoute;
 pub use session::{
-    Action, Agreement, CloseReason, Direction, Extensions, RestartMode, Session, SessionConfig,
-    State, Unresumable,
+    Action, Agreement, CloseReason, Direction, Extensions, Hostname, RestartMode, Session,
+    SessionConfig, State, Unresumable,
 };
 pub use speaker::{
     Adoption, Advertisement, Decision, Dependence, Established, Excess, Feed, Flow, Hold, Impact,

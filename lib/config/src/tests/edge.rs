@@ -150,6 +150,10 @@ fn what_cannot_work_is_refused_with_its_cause() {
             "prefix-limits = [{ max = 1, count = 'advertised', block = true }]".into(),
             "cannot `block`",
         ),
+        (
+            format!("hostname = '{}'", "a".repeat(65)),
+            "1 to 64 letters",
+        ),
         ("variables.neighbor-as = 1".into(), "built-in"),
         (
             "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),

@@ -7,6 +7,8 @@ use pbgp_wire::{
     ProtocolError, Role,
 };
 
+use super::Hostname;
+
 /// How far a session takes part in graceful restart (RFC 4724).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum RestartMode {
@@ -50,6 +52,8 @@ pub struct Extensions {
     pub send_hold_time: Duration,
     /// The time between our KEEPALIVEs, where it is less than a third of the agreed hold time.
     pub keepalive_time: Option<Duration>,
+    /// Our name, for the neighbor to show.
+    pub hostname: Option<Hostname>,
 }
 
 impl Default for Extensions {
@@ -69,6 +73,7 @@ impl Default for Extensions {
             stale_time: Duration::from_secs(360),
             send_hold_time: Duration::from_secs(480),
             keepalive_time: None,
+            hostname: None,
         }
     }
 }
@@ -117,6 +122,7 @@ impl Extensions {
             (self.graceful_restart != RestartMode::Off)
                 .then_some(Capability::GracefulRestart(restart)),
             (self.long_lived_stale_time > 0).then_some(Capability::LongLivedRestart(long_lived)),
+            self.hostname.map(Hostname::capability),
         ]
         .into_iter()
         .flatten()

@@ -7,6 +7,7 @@ mod action;
 mod connection;
 mod extensions;
 mod handover;
+mod hostname;
 mod messages;
 mod retry;
 mod stale;
@@ -26,6 +27,7 @@ use connection::{Connection, Stage};
 use extensions::History;
 pub use extensions::{Extensions, RestartMode};
 pub use handover::Unresumable;
+pub use hostname::Hostname;
 use retry::{Backoff, Damper, Jitter};
 use stale::StaleRoutes;
 
