@@ -128,9 +128,10 @@ impl Predictor {
         (self.bursts.get(&source.index())).is_some_and(|it| Some(it.end(&self.tuning)) > self.now)
     }
 
-    /// Brings the time, and ends the guesses whose time is up.
-    pub fn run_timers(&mut self, now: Instant, rib: &Rib) {
+    /// Brings the time, and ends the guesses whose time is up. Returns whether there were any.
+    pub fn run_timers(&mut self, now: Instant, rib: &Rib) -> bool {
         self.now = Some(now);
+        let before = self.ongoing.len();
         while let Some(over) = self
             .ongoing
             .iter()
@@ -139,6 +140,7 @@ impl Predictor {
         {
             self.end_where(|source| source == over, rib);
         }
+        self.ongoing.len() < before
     }
 
     fn end_of(&self, it: &Ongoing) -> Instant {

@@ -59,7 +59,8 @@ impl Round {
 impl Speaker {
     /// Takes one step, of a millisecond at most. [`Self::poll`] should be drained after it.
     pub fn work(&mut self, now: Instant) -> Progress {
-        self.stages.predictor.run_timers(now, &self.stages.rib);
+        // A guess that ends late in a round needs another, to end its detours.
+        self.round.is_busy |= self.stages.predictor.run_timers(now, &self.stages.rib);
         match self.round.phase {
             Phase::Rest => {
                 let until = now + self.mode().input_slice(&self.tuning);

@@ -345,3 +345,17 @@ fn an_avoided_neighbor_is_left_by_fast_reroute_and_stays_the_last_resort() {
     assert_eq!(site.forwarded_by(PRIMARY).len(), TABLE);
     assert_eq!(site.kernel.ways(&numbered(1)).len(), 2);
 }
+
+#[test]
+fn a_guess_whose_time_is_up_late_in_a_round_leaves_no_detour() {
+    let (mut site, lost) = (loaded(settings(Some(ON))), beyond(0..1));
+    site.burst(&lost[..300]);
+    assert!(site.forwarded_by(BACKUP) == set(&lost));
+    while site.speaker.view().predictions().count() > 0 {
+        // Each timer falls due between the first two steps of a round.
+        let due = site.speaker.deadline().unwrap();
+        site.now = site.now.max(due - Duration::from_micros(150));
+        site.work();
+    }
+    assert!(site.forwarded_by(BACKUP) == set(&lost[..300]));
+}
