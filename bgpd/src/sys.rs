@@ -60,6 +60,11 @@ pub fn nice(change: c_int) {
     unsafe { libc::nice(change) };
 }
 
+/// For a thread whose work can wait. It still gets a tenth of a busy processor.
+pub fn yield_to_failovers() {
+    nice(10);
+}
+
 /// Keeps large arrays in mappings of their own, which grow in place and go back to the system.
 /// Left alone, glibc moves them to the heap once one was freed, and their old copies stay resident.
 pub fn map_large_allocations() {

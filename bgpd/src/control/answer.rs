@@ -149,7 +149,7 @@ impl Answer {
                     None,
                     |_| true,
                     page,
-                    |route| Some(report::best_path(&route, &curve)),
+                    move |route| Some(report::best_path(&route, &curve)),
                 )
                 .await
             }
@@ -267,7 +267,7 @@ impl Answer {
                 ..Search::default()
             };
             return self
-                .send_found(search, is_up, |route| report::route_from(route, list))
+                .send_found(search, is_up, move |route| report::route_from(route, list))
                 .await;
         }
         let page = move |routing: &Routing, after: &mut Option<IpNet>| {
@@ -295,7 +295,7 @@ impl Answer {
         &mut self,
         search: Search,
         is_up: impl Fn(&Routing) -> bool + Clone + Send + 'static,
-        item: impl Fn(RouteView) -> Option<T>,
+        item: impl Fn(RouteView) -> Option<T> + Send + 'static,
     ) -> anyhow::Result<()> {
         self.send_pages(
             search,
@@ -312,8 +312,9 @@ impl Answer {
         mut cursor: C,
         is_up: impl Fn(&Routing) -> bool + Clone + Send + 'static,
         next_page: impl Fn(&Routing, &mut C) -> Option<Vec<R>> + Copy + Send + 'static,
-        item: impl Fn(R) -> Option<T>,
+        item: impl Fn(R) -> Option<T> + Send + 'static,
     ) -> anyhow::Result<()> {
+        let writer = spawn_page_writer(item)?;
         loop {
             let (routing, is_up) = (self.routing.clone(), is_up.clone());
             let read = move |routing: &Routing| {
@@ -326,7 +327,9 @@ impl Answer {
             let Some(page) = page.context("the session ended")? else {
                 return Ok(());
             };
-            let lines = lines(page.into_iter().filter_map(&item).map(Reply::Item))?;
+            let (done, written) = oneshot::channel();
+            _ = writer.send((page, done));
+            let lines = written.await??;
             cursor = moved;
             drop(turn);
             self.stream.write_all(&lines).await?;
@@ -353,6 +356,24 @@ impl Answer {
     ) -> io::Result<()> {
         self.stream.write_all(&lines(replies)?).await
     }
+}
+
+/// A page, and where its lines are to go.
+type PageToWrite<R> = (Vec<R>, oneshot::Sender<io::Result<Vec<u8>>>);
+
+/// Pages become text on a thread of their own, since this one must be free to see a session end.
+fn spawn_page_writer<R: Send + 'static, T: Serialize>(
+    item: impl Fn(R) -> Option<T> + Send + 'static,
+) -> io::Result<mpsc::UnboundedSender<PageToWrite<R>>> {
+    let (writer, mut pages) = mpsc::unbounded_channel::<PageToWrite<R>>();
+    let thread = std::thread::Builder::new().name("pbgpd-pages".into());
+    thread.spawn(move || {
+        crate::sys::yield_to_failovers();
+        while let Some((page, done)) = pages.blocking_recv() {
+            _ = done.send(lines(page.into_iter().filter_map(&item).map(Reply::Item)));
+        }
+    })?;
+    Ok(writer)
 }
 
 fn lines<T: Serialize>(replies: impl IntoIterator<Item = Reply<T>>) -> io::Result<Vec<u8>> {

@@ -337,6 +337,7 @@ impl<W: Write> Printer<'_, W> {
 
     /// Prints as the routes arrive, since there may be millions.
     fn table(&mut self, request: Request) -> anyhow::Result<()> {
+        crate::sys::yield_to_failovers();
         let Self { client, json, out } = self;
         let mut routes = client.ask::<Route>(request)?.peekable();
         // A refusal comes before any heading.
