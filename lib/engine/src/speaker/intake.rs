@@ -53,6 +53,7 @@ impl Speaker {
         self.stages.handle_closed(closed.session);
         // Heavy prefixes are coming, which every neighbor should have before any has more.
         if self.stages.is_failing_over() {
+            self.pace.run_up = 0;
             self.neighbors
                 .values_mut()
                 .for_each(|each| each.outlet.shorten_turn());

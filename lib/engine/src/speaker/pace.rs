@@ -49,6 +49,8 @@ impl Mode {
 pub(super) struct Pace {
     /// For how many rounds in a row there has been work.
     pub busy_rounds: u32,
+    /// How many of them have made decisions since a session was last lost.
+    pub run_up: u32,
     /// For how many input has been left waiting.
     rounds_behind: u32,
 }
@@ -70,8 +72,9 @@ impl Pace {
             }
             (_, Intake::Behind) => tuning.decisions_in_flood,
         };
-        let run_up = 2usize.saturating_pow(self.busy_rounds);
-        allowed.min(tuning.first_decisions.saturating_mul(run_up))
+        let run_up = self.run_up.min(self.busy_rounds);
+        self.run_up = run_up.saturating_add(1);
+        allowed.min((tuning.first_decisions).saturating_mul(2usize.saturating_pow(run_up)))
     }
 }
 
@@ -83,6 +86,7 @@ mod tests {
     fn a_flood_holds_decisions_back_unless_traffic_is_being_lost() {
         let mut pace = Pace {
             busy_rounds: 10,
+            run_up: 10,
             ..Pace::default()
         };
         let mut decisions = |mode, intake| pace.decisions(mode, intake, &Tuning::LIVE);

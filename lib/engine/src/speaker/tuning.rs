@@ -26,8 +26,8 @@ pub struct Tuning {
     pub decisions_in_flood: usize,
     /// In rounds; about a second, which is enough for a full table of withdrawals.
     pub longest_burst: u32,
-    /// Decisions in the first round after a rest; each busy round doubles it. Most traffic is in
-    /// the first few prefixes, so they leave before the next two thousand are decided.
+    /// Decisions in the first round after a rest or a lost session; each busy round doubles it. Most
+    /// traffic is in the first few prefixes, so they leave before the next two thousand are decided.
     pub first_decisions: usize,
 
     /// How many batches to read ahead for heavy withdrawals. A batch is one read of a socket, and a

@@ -215,6 +215,25 @@ fn the_heavy_withdrawal_at_the_end_of_a_burst_overtakes_it() {
 }
 
 #[test]
+fn a_failover_begins_with_a_short_round_however_busy_the_router_is() {
+    let (mut site, table) = (Site::new(u32::MAX), table(20_000));
+    site.give(Input::Rank(table.clone(), Default::default()));
+    for neighbor in [PRIMARY, BACKUP] {
+        site.open(neighbor);
+        site.announce(neighbor, &table);
+    }
+    let decisions_of_a_round = |site: &mut Site| {
+        let before = site.speaker.view().status().decisions;
+        while site.speaker.work(site.now) == Progress::Working {}
+        site.speaker.view().status().decisions - before
+    };
+    let rounds = [(); 6].map(|()| decisions_of_a_round(&mut site));
+    assert_eq!(rounds, [128, 256, 512, 1024, 2048, 2048]);
+    site.give(Input::Closed(PRIMARY));
+    assert_eq!(decisions_of_a_round(&mut site), 128);
+}
+
+#[test]
 fn a_close_overtakes_what_the_neighbor_had_yet_to_say() {
     let mut site = Site::new(u32::MAX);
     site.open(PRIMARY);
