@@ -81,11 +81,13 @@ impl RankFile {
                 .loaded
                 .map(|_| LoadedRank::default());
         };
-        self.version = Version::of(&path);
-        let mut status = RankStatus {
-            file: Some(path.clone()),
-            ..self.status.borrow().clone()
-        };
+        let (version, mut status) = (Version::of(&path), self.status.borrow().clone());
+        // Reading a large rank takes a processor, and swapping it in takes part of every round.
+        if version == self.version && status.file.as_ref() == Some(&path) && status.error.is_none()
+        {
+            return None;
+        }
+        (self.version, status.file) = (version, Some(path.clone()));
         let rank = read(&path);
         match &rank {
             Ok(rank) => {
@@ -176,12 +178,31 @@ pub struct RankHandle {
 }
 
 impl RankHandle {
-    /// Reads `file` now, changed or not. `None` takes the rank away.
+    /// Reads `file` now, unless it is in use as it is. `None` takes the rank away.
     pub fn reload(&self, file: Option<PathBuf>) {
         _ = self.reloads.send(file);
     }
 
     pub fn status(&self) -> RankStatus {
         self.status.borrow().clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_read_again_unless_it_is_in_use_as_it_is() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, mut file) = (directory.path().join("rank"), RankFile::default());
+        let mut load = |path| file.load(path).map(|rank| rank.prefixes.len());
+        std::fs::write(&path, "192.0.2.0/24\n").unwrap();
+        assert_eq!(load(Some(path.clone())), Some(1));
+        assert_eq!(load(Some(path.clone())), None);
+        assert_eq!(load(None), Some(0));
+        assert_eq!(load(Some(path.clone())), Some(1));
+        std::fs::write(&path, "192.0.2.0/24\n198.51.100.0/24\n").unwrap();
+        assert_eq!(load(Some(path)), Some(2));
     }
 }

@@ -164,7 +164,7 @@ impl Daemon {
         }
     }
 
-    /// A file that cannot be applied whole changes nothing, but the rank is read again regardless.
+    /// A file that cannot be applied whole changes nothing, but a new rank is read regardless.
     async fn reload(
         &mut self,
         read: anyhow::Result<Config>,
