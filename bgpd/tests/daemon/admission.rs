@@ -19,9 +19,13 @@ fn a_range_admits_any_external_as_up_to_its_limit() {
     let daemon = site.start();
     let attempt = |index: usize, asn| {
         let Link { near, far } = &site.links[index];
-        Script::new(asn, far.ipv4).connect(&far.namespace, far.ipv4, (near.ipv4, 179))
+        let stream = far
+            .namespace
+            .connect(far.ipv4.into(), (near.ipv4, 179).into());
+        Script::new(asn, far.ipv4).establish(stream.unwrap())
     };
-    assert!(attempt(PRIMARY, 64500).is_err());
+    let refusal = attempt(PRIMARY, 64500).err().unwrap().to_string();
+    assert!(refusal.contains("bad peer AS"), "{refusal}");
     let (primary, mut backup) = (site.connect(PRIMARY), site.connect(BACKUP));
     site.announce(PRIMARY, &primary, &[prefix("10.0.0.0/8")]);
     wait_for_table(&mut backup, &["10.0.0.0/8"]);
@@ -31,7 +35,7 @@ fn a_range_admits_any_external_as_up_to_its_limit() {
 
     primary.close();
     site.wait_for_shown("neighbors", "/0/asn", 64502);
-    assert!(attempt(CUSTOMER, 64503).is_ok());
+    site.connect(CUSTOMER);
 }
 
 #[test]
