@@ -20,7 +20,7 @@ use pbgp_wire::ErrorCode;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 
-use crate::bfd::Bfd;
+use crate::bfd::{self, Bfd};
 use crate::config::{Config, NeighborKey};
 use crate::control::ControlSocket;
 use crate::discovery::Discovery;
@@ -76,6 +76,7 @@ struct Daemon {
     monitoring: Monitoring,
     listeners: Listeners,
     bfd: Bfd,
+    bfd_peers: bfd::Peers,
     /// What the process before has left, until the neighbors start.
     inheritances: HashMap<NeighborKey, Inheritance>,
 }
@@ -180,14 +181,17 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
         RpkiHandle::start(config.rpki.clone(), routing.clone()).await?,
     );
     let rank = rank_file.watch(routing.clone())?;
-    let mut inheritances = HashMap::new();
+    let (mut inheritances, mut bfd_peers) = (HashMap::new(), bfd::Peers::default());
     if let Some(mut takeover) = takeover {
         let own = links.borrow().addresses.clone();
         takeover
             .load(&neighbors, &own, written_at, &routing)
             .await?;
-        inheritances = takeover.finish(&config, &neighbors, &routing, &bfd).await?;
+        inheritances = takeover
+            .finish(&config, &neighbors, &routing, &bfd, &mut bfd_peers)
+            .await?;
     }
+    bfd_peers.reconfigure(&config.bfd_peers, &bfd);
     let (listeners, mut incoming, control) = sockets.map_or_else(|| open_sockets(&config), Ok)?;
     let (discovered, mut discoveries) = mpsc::channel(64);
     let mut daemon = Daemon {
@@ -214,6 +218,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
         links,
         listeners,
         bfd,
+        bfd_peers,
     };
     daemon.update_neighbors().await;
     tracing::info!(asn = %daemon.config.router.asn, router_id = %daemon.config.router.router_id, "pbgpd {} started", env!("CARGO_PKG_VERSION"));
@@ -303,6 +308,7 @@ impl Daemon {
                 .iter()
                 .map(|neighbor| (neighbor.config.clone(), neighbor.status()))
                 .collect(),
+            bfd_peers: self.bfd_peers.statuses(),
             probes: self.avoidance.probes.statuses(),
             avoided_until: (self
                 .marks

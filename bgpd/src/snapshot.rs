@@ -7,6 +7,7 @@ use anyhow::ensure;
 use pbgp_control::Whom;
 use pbgp_engine::RouterConfig;
 
+use crate::bfd::BfdStatus;
 use crate::config::{NeighborConfig, NeighborKey};
 use crate::neighbor::NeighborStatus;
 use crate::probe::Statuses;
@@ -17,6 +18,7 @@ pub struct Snapshot {
     pub router: RouterConfig,
     pub started: Instant,
     pub neighbors: Vec<(NeighborConfig, NeighborStatus)>,
+    pub bfd_peers: Vec<(NeighborKey, BfdStatus)>,
     /// Like the next, by [`NeighborConfig::lasting_key`].
     pub probes: Statuses,
     pub avoided_until: BTreeMap<NeighborKey, SystemTime>,

@@ -4,6 +4,7 @@
 //! starts with the first session, and a port is open only while a session needs it.
 
 mod endpoint;
+mod peers;
 mod sessions;
 mod socket;
 mod thread;
@@ -19,6 +20,8 @@ use pbgp_wire::bfd::{Packet, State};
 use tokio::sync::watch;
 
 use crate::config::{NeighborConfig, NeighborKey};
+use crate::throttle::{Throttle, warn_throttled};
+pub use peers::Peers;
 use thread::Thread;
 
 /// What a session watches. To change any of it, start another.
@@ -91,6 +94,33 @@ impl BfdStatus {
             received: 0,
             discarded: 0,
             problem: None,
+        }
+    }
+
+    /// By the count, since the session may be up again by now.
+    pub fn failure_since(&self, old: &Self) -> Option<Failure> {
+        self.last_failure.filter(|_| self.failures != old.failures)
+    }
+
+    /// Logs all that has changed, other than a failure.
+    pub fn log_news(&self, old: &Self, neighbor: &NeighborKey, log: &mut Throttle) {
+        let was_up = old.state == State::Up && self.failure_since(old).is_none();
+        let note = match (was_up, self.state) {
+            (false, State::Up) => Some("BFD is up"),
+            (true, State::Down | State::Init) => Some("the neighbor has turned BFD off"),
+            _ => None,
+        };
+        if let Some(note) = note
+            && let Some(pass) = log.admit(Instant::now())
+        {
+            tracing::info!(suppressed = pass.suppressed, %neighbor, "{note}");
+        }
+        if let Some(problem) = self
+            .problem
+            .as_ref()
+            .filter(|_| self.problem != old.problem)
+        {
+            warn_throttled!(log, %neighbor, "BFD: {problem}");
         }
     }
 

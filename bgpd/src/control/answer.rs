@@ -110,7 +110,9 @@ impl Answer {
             Request::Bfd => {
                 let neighbors = snapshot.neighbors.iter();
                 let sessions = neighbors.filter_map(|(config, status)| report::bfd(config, status));
-                self.send(sessions.collect::<Vec<_>>()).await
+                let peers = (snapshot.bfd_peers.iter())
+                    .map(|(key, status)| report::bfd_session(key, status.clone()));
+                self.send(Vec::from_iter(sessions.chain(peers))).await
             }
             Request::Rpki => self.send([snapshot.rpki.report()]).await,
             Request::Routes => {

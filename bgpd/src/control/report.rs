@@ -14,7 +14,8 @@ use pbgp_engine::{
 use pbgp_wire::{AsnWidth, Families, NextHop, PathAttributes, bfd};
 
 use super::Snapshot;
-use crate::config::NeighborConfig;
+use crate::bfd::BfdStatus;
+use crate::config::{NeighborConfig, NeighborKey};
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::rank_file::RankStatus;
 use crate::routing::Waits;
@@ -157,16 +158,20 @@ pub fn neighbor(
 }
 
 pub fn bfd(config: &NeighborConfig, status: &NeighborStatus) -> Option<Bfd> {
-    let bfd = status.bfd.as_ref()?.borrow().clone();
+    let status = status.bfd.as_ref()?.borrow().clone();
+    Some(bfd_session(&config.key, status))
+}
+
+pub fn bfd_session(key: &NeighborKey, bfd: BfdStatus) -> Bfd {
     let state = |state| match state {
         bfd::State::AdminDown => BfdState::AdminDown,
         bfd::State::Down => BfdState::Down,
         bfd::State::Init => BfdState::Init,
         bfd::State::Up => BfdState::Up,
     };
-    Some(Bfd {
-        address: config.key.address,
-        interface: config.key.interface.clone(),
+    Bfd {
+        address: key.address,
+        interface: key.interface.clone(),
         multihop: bfd.is_multihop,
         state: state(bfd.state),
         neighbor_state: bfd.neighbor.map(|packet| state(packet.state)),
@@ -181,7 +186,7 @@ pub fn bfd(config: &NeighborConfig, status: &NeighborStatus) -> Option<Bfd> {
         packets_sent: bfd.sent,
         packets_received: bfd.received,
         packets_discarded: bfd.discarded,
-    })
+    }
 }
 
 fn capabilities(agreement: &Agreement) -> Vec<String> {

@@ -240,6 +240,7 @@ impl Daemon {
         self.host.warn(&self.config);
         let mut warnings = self.config.warnings.clone();
         warnings.extend(self.update_neighbors().await);
+        (self.bfd_peers).reconfigure(&self.config.bfd_peers, &self.bfd);
         let Config {
             neighbors,
             templates,

@@ -13,6 +13,8 @@ use pbgp_wire::Families;
 use pbgp_wire::bfd::State;
 
 use super::Daemon;
+use crate::bfd::BfdStatus;
+use crate::config::NeighborKey;
 use crate::control::Reply;
 use crate::handover::{
     Answer, Channel, Estate, Farewell, Greeting, LastBfd, LastOutput, PATIENCE, VERSION,
@@ -227,9 +229,16 @@ impl Daemon {
             is_closed: it.is_closed(),
             unsent: it.abandon(),
         };
+        let peers = (self.bfd_peers.statuses().into_iter())
+            .filter_map(|(key, status)| last_bfd(key, &status));
         let farewell = Farewell {
             outputs: outboxes.iter().map(output).collect(),
-            bfd: self.neighbors.iter().filter_map(last_bfd).collect(),
+            bfd: self
+                .neighbors
+                .iter()
+                .filter_map(neighbors_last_bfd)
+                .chain(peers)
+                .collect(),
             halted_by_error: (self.neighbors.iter())
                 .filter(|it| it.status().halt == Some(Halt::AfterError))
                 .map(|it| it.config.key.clone())
@@ -270,15 +279,20 @@ impl Daemon {
     }
 }
 
-fn last_bfd(neighbor: &Neighbor) -> Option<LastBfd> {
-    let status =
-        Some(neighbor.status().bfd?.borrow().clone()).filter(|it| it.state == State::Up)?;
+fn last_bfd(neighbor: NeighborKey, status: &BfdStatus) -> Option<LastBfd> {
+    let packet = status.neighbor.filter(|_| status.state == State::Up)?;
     Some(LastBfd {
-        neighbor: neighbor.config.key.clone(),
+        neighbor,
         discriminator: status.discriminator.try_into().ok()?,
-        packet: status.neighbor?.encode().into(),
-        predates_bgp: status
-            .last_heard
-            .is_some_and(|heard| heard < neighbor.status().since),
+        packet: packet.encode().into(),
+        predates_bgp: false,
+    })
+}
+
+fn neighbors_last_bfd(neighbor: &Neighbor) -> Option<LastBfd> {
+    let status = neighbor.status().bfd?.borrow().clone();
+    Some(LastBfd {
+        predates_bgp: (status.last_heard).is_some_and(|heard| heard < neighbor.status().since),
+        ..last_bfd(neighbor.config.key.clone(), &status)?
     })
 }

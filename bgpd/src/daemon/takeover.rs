@@ -12,7 +12,7 @@ use pbgp_engine::{Adoption, Hold, Input, NeighborId, OwnAddress, Run, Session};
 use pbgp_wire::bfd::Packet;
 
 use super::kernel::open_writer;
-use crate::bfd::{Bfd, Path, Resumption};
+use crate::bfd::{Bfd, Path, Peers, Resumption};
 use crate::config::{Config, NeighborConfig, NeighborKey};
 use crate::handover::{
     Answer, Channel, Estate, Farewell, Greeting, OpenSession, PATIENCE, VERSION, fixed_keys, pages,
@@ -146,6 +146,7 @@ impl Takeover {
         roster: &[NeighborConfig],
         routing: &RoutingHandle,
         bfd: &Bfd,
+        bfd_peers: &mut Peers,
     ) -> anyhow::Result<HashMap<NeighborKey, Inheritance>> {
         self.channel.send(&Answer::Accepted)?;
         let farewell: Farewell = self
@@ -157,18 +158,17 @@ impl Takeover {
             all.entry(key).or_default().is_halted_by_error = true;
         }
         for last in farewell.bfd {
-            if let Some((path, timers)) = roster
-                .iter()
-                .find(|it| it.key == last.neighbor)
-                .and_then(Path::of)
-            {
-                let resumption = Resumption {
-                    discriminator: last.discriminator,
-                    packet: Packet::decode(&last.packet)?,
-                };
+            let resumption = Some(Resumption {
+                discriminator: last.discriminator,
+                packet: Packet::decode(&last.packet)?,
+            });
+            let neighbor = roster.iter().find(|it| it.key == last.neighbor);
+            if let Some((path, timers)) = neighbor.and_then(Path::of) {
                 let inheritance = all.entry(last.neighbor).or_default();
-                inheritance.bfd = Some(bfd.open(path, timers, Some(resumption))?);
+                inheritance.bfd = Some(bfd.open(path, timers, resumption)?);
                 inheritance.bfd_predates_bgp = last.predates_bgp;
+            } else if let Some(peer) = config.bfd_peers.iter().find(|it| it.key == last.neighbor) {
+                bfd_peers.open(peer, bfd, resumption);
             }
         }
         routing.give(Input::Hold(Hold::Nothing)).await;

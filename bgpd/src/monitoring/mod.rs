@@ -9,8 +9,9 @@ mod http;
 mod log;
 mod metrics;
 mod pages;
+mod series;
 pub mod systemd;
-
+mod table_log;
 mod update_log;
 
 use std::sync::Arc;
@@ -33,6 +34,7 @@ use crate::spool::{Lag, PATIENCE_AT_EXIT};
 use bmp::Collector;
 use http::Server;
 use metrics::{Readings, Source};
+use table_log::TableLog;
 use update_log::UpdateLog;
 
 /// When a reload turns the taps on, the few UPDATEs then on their way to the router have not been
@@ -49,6 +51,7 @@ pub struct Monitoring {
     servers: Vec<Server>,
     collectors: Vec<Collector>,
     update_log: Option<UpdateLog>,
+    table_log: Option<TableLog>,
     decision_log: Option<Arc<Lag>>,
     router: RouterConfig,
 }
@@ -76,6 +79,7 @@ impl Monitoring {
             scrapes,
             collectors: Vec::new(),
             update_log: None,
+            table_log: None,
             decision_log,
             router,
         };
@@ -138,6 +142,10 @@ impl Monitoring {
             }
             (_, None) => self.update_log = None,
         }
+        if self.table_log.as_ref().map(|log| &log.config) != config.update_log.as_ref() {
+            let log = self.update_log.as_ref();
+            self.table_log = log.and_then(|log| TableLog::start(log, &self.source));
+        }
         let costs = self.update_log.as_ref().filter(|log| log.config.igp_costs);
         let (costs, routing) = (
             costs.map(|log| log.costs.clone()),
@@ -184,6 +192,7 @@ impl Monitoring {
 
     /// Passes on the last events. The sessions should have ended by now.
     pub async fn finish(self) {
+        drop(self.table_log);
         for task in self
             .collectors
             .into_iter()

@@ -9,12 +9,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use pbgp_engine::CloseReason;
 use pbgp_wire::mrt::{Peer, SessionLog};
 
 use super::cost_log::KnownCosts;
+use super::series::{Series, period};
 use crate::config::UpdateLogConfig;
 use crate::record::{CostBatch, CostTap};
 use crate::record::{Entry, Event, Happening, Hub, Interest, Queue};
@@ -26,11 +27,6 @@ const WRITE_EVERY: Duration = Duration::from_millis(200);
 const IDLE: u16 = 1;
 const OPEN_CONFIRM: u16 = 5;
 const ESTABLISHED: u16 = 6;
-
-/// What comes before and after the time in the names of one kind of file.
-type Naming = [&'static str; 2];
-const UPDATES: Naming = ["updates", "mrt"];
-const COSTS: Naming = ["igp-costs", "tsv"];
 
 #[derive(Default)]
 pub struct UpdateLogStatus {
@@ -146,10 +142,10 @@ impl Writer {
     }
 
     fn write(&mut self, event: &Event) -> io::Result<()> {
-        let period = self.period(event.time);
+        let period = period(event.time, self.config.interval);
         let mut file = match self.current.take() {
             Some((file, open)) if open == period => file,
-            _ => self.open(UPDATES, period)?,
+            _ => self.open(Series::UPDATES, period)?,
         };
         self.append(&mut file, &records(event))?;
         self.current = Some((file, period));
@@ -160,21 +156,13 @@ impl Writer {
         if !self.known_costs.is_news(&costs) {
             return Ok(());
         }
-        let mut file = self.open(COSTS, self.period(time))?;
+        let mut file = self.open(Series::COSTS, period(time, self.config.interval))?;
         let mut text = match file.metadata()?.len() {
             0 => self.known_costs.opening(),
             _ => String::new(),
         };
         text += &self.known_costs.update(time, &costs);
         self.append(&mut file, text.as_bytes())
-    }
-
-    fn period(&self, time: SystemTime) -> u64 {
-        let seconds = time
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_secs();
-        seconds - seconds % self.config.interval
     }
 
     fn append(&self, file: &mut File, records: &[u8]) -> io::Result<()> {
@@ -188,55 +176,17 @@ impl Writer {
         Ok(())
     }
 
-    fn open(&mut self, naming: Naming, period: u64) -> io::Result<File> {
+    fn open(&mut self, series: Series, period: u64) -> io::Result<File> {
         fs::create_dir_all(&self.config.directory)?;
-        let name = file_name(naming, UNIX_EPOCH + Duration::from_secs(period));
-        let path = self.config.directory.join(name);
+        let path = series.path(&self.config, period);
         // Before the file is made, since old ones may be what fills the disk.
         if !path.exists()
-            && let Err(error) = self.make_room(naming)
+            && let Err(error) = series.make_room(&self.config)
         {
             warn_throttled!(self.errors, directory = %self.config.directory.display(), "cannot remove old MRT logs: {error}");
         }
         File::options().append(true).create(true).open(path)
     }
-
-    /// Removes the oldest files, so that one more can be kept.
-    fn make_room(&self, naming: Naming) -> io::Result<()> {
-        let Some(keep) = self.config.keep else {
-            return Ok(());
-        };
-        let mut logs = Vec::new();
-        for entry in fs::read_dir(&self.config.directory)? {
-            let entry = entry?;
-            if entry
-                .file_name()
-                .to_str()
-                .is_some_and(|name| is_file_name(naming, name))
-            {
-                logs.push(entry.path());
-            }
-        }
-        logs.sort();
-        logs.iter()
-            .rev()
-            .skip(keep.get() - 1)
-            .try_for_each(fs::remove_file)
-    }
-}
-
-/// Such as `updates.20260131.235900.mrt`, in UTC.
-fn file_name([stem, extension]: Naming, start: SystemTime) -> String {
-    let time = humantime::format_rfc3339_seconds(start).to_string();
-    format!(
-        "{stem}.{}.{extension}",
-        time.replace(['-', ':', 'Z'], "").replace('T', ".")
-    )
-}
-
-fn is_file_name([stem, extension]: Naming, name: &str) -> bool {
-    name.replace(|character: char| character.is_ascii_digit(), "0")
-        == format!("{stem}.00000000.000000.{extension}")
 }
 
 fn records(

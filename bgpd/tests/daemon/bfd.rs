@@ -380,3 +380,41 @@ fn packets_come_from_the_address_that_the_neighbor_sends_to() {
     scene.peer.come_up();
     assert_eq!(scene.peer.expect(|_| true).1.ip(), second.addr());
 }
+
+#[test]
+fn a_peer_without_bgp_outlasts_a_reload_and_a_hand_over_and_is_told_of_its_removal() {
+    let site = Site::new();
+    let configure = |keys: &str| site.configure(&format!("{}\n{keys}\n", Site::config_head()));
+    let with_interval = |ms| format!("[[bfd]]\naddress = '198.18.1.2'\ninterval-ms = {ms}");
+    configure(&with_interval(200));
+    let (peer, daemon) = (Peer::new(&site), site.start());
+    let up = peer.come_up();
+    wait_for_log(&daemon, "BFD is up");
+
+    // New timers wait until the poll of coming up is answered.
+    peer.expect(|it| it.is_poll);
+    peer.send(Packet {
+        is_final: true,
+        ..up
+    });
+    configure(&with_interval(150));
+    assert!(site.said("reload").contains("bfd"));
+    wait_until("the new interval", || {
+        peer.poll(up).required_min_rx == Duration::from_millis(150)
+    })
+    .unwrap();
+    crate::handover::restart(&site);
+    let answer = peer.poll(up);
+    assert_eq!(
+        (answer.state, Some(answer.my_discriminator)),
+        (State::Up, up.your_discriminator)
+    );
+
+    peer.fall_silent(up);
+    site.wait_for_shown("bfd", "/0/failures", 1);
+    wait_for_log(&daemon, "BFD is down: nothing heard");
+    configure("");
+    site.said("reload");
+    peer.expect(|it| it.state == State::AdminDown);
+    assert_eq!(site.said("show bfd"), "no neighbor has BFD\n");
+}

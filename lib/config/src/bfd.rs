@@ -1,6 +1,8 @@
-//! A neighbor's `bfd` key.
+//! A neighbor's `bfd` key, and `[[bfd]]` for a router that is no neighbor.
 
+use std::collections::HashSet;
 use std::fmt;
+use std::net::IpAddr;
 use std::num::NonZeroU8;
 use std::time::Duration;
 
@@ -10,8 +12,9 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::Transport;
-use super::check::{Mistake, require_if_set};
+use super::check::{MOST_NEIGHBORS, Mistake, mistake, require_if_set};
+use super::neighbor::{host_key, local_address};
+use super::{NeighborConfig, NeighborKey, Transport};
 
 const DEFAULT_INTERVAL_MS: u32 = 300;
 const DEFAULT_MULTIPLIER: NonZeroU8 = NonZeroU8::new(3).unwrap();
@@ -26,6 +29,27 @@ pub struct BfdConfig {
     pub is_multihop: bool,
     /// How long BGP stays down after a first failure.
     pub hold_down: Duration,
+}
+
+/// A router that has BFD with us, and no BGP.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BfdPeerConfig {
+    pub key: NeighborKey,
+    pub local_address: Option<IpAddr>,
+    pub timers: Timers,
+    pub is_multihop: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Peer {
+    address: Spanned<IpAddr>,
+    interface: Option<Spanned<String>>,
+    local_address: Option<Spanned<IpAddr>>,
+    interval_ms: Option<Spanned<u32>>,
+    multiplier: Option<Spanned<u32>>,
+    #[serde(default)]
+    multihop: bool,
 }
 
 /// `false`, `true` or a table.
@@ -46,32 +70,76 @@ impl Setting {
         let Some(table) = &self.0 else {
             return Ok(None);
         };
-        let interval = require_if_set(
-            table.interval_ms.as_ref(),
-            |interval| (10..=60_000).contains(interval),
-            "the BFD interval is from 10 to 60000 ms",
-        )?;
-        let multiplier = require_if_set(
-            table.multiplier.as_ref(),
-            |multiplier| (1..=255).contains(multiplier),
-            "the BFD multiplier is from 1 to 255",
-        )?;
         let hold_down = require_if_set(
             table.hold_down.as_ref(),
             |&time| time <= 3600,
             "the BFD hold-down is from 0 to 3600 seconds",
         )?;
         Ok(Some(BfdConfig {
-            timers: Timers {
-                interval: Duration::from_millis(interval.unwrap_or(DEFAULT_INTERVAL_MS).into()),
-                multiplier: multiplier
-                    .and_then(|multiplier| NonZeroU8::new(multiplier as u8))
-                    .unwrap_or(DEFAULT_MULTIPLIER),
-            },
+            timers: timers(table.interval_ms.as_ref(), table.multiplier.as_ref())?,
             is_multihop: table.multihop.unwrap_or(transport.hops > 1),
             hold_down: Duration::from_secs(hold_down.unwrap_or(DEFAULT_HOLD_DOWN).into()),
         }))
     }
+}
+
+fn timers(
+    interval_ms: Option<&Spanned<u32>>,
+    multiplier: Option<&Spanned<u32>>,
+) -> Result<Timers, Mistake> {
+    let interval = require_if_set(
+        interval_ms,
+        |interval| (10..=60_000).contains(interval),
+        "the BFD interval is from 10 to 60000 ms",
+    )?;
+    let multiplier = require_if_set(
+        multiplier,
+        |multiplier| (1..=255).contains(multiplier),
+        "the BFD multiplier is from 1 to 255",
+    )?;
+    Ok(Timers {
+        interval: Duration::from_millis(interval.unwrap_or(DEFAULT_INTERVAL_MS).into()),
+        multiplier: multiplier
+            .and_then(|multiplier| NonZeroU8::new(multiplier as u8))
+            .unwrap_or(DEFAULT_MULTIPLIER),
+    })
+}
+
+/// A pair of routers has one session, so no peer may be, or become, a neighbor that has its own.
+pub fn peers(
+    written: &[Peer],
+    neighbors: &[NeighborConfig],
+    templates: &[NeighborConfig],
+) -> Result<Vec<BfdPeerConfig>, Mistake> {
+    if let Some(excess) = written.get(MOST_NEIGHBORS.saturating_sub(neighbors.len())) {
+        let rule =
+            format!("a configuration may have at most {MOST_NEIGHBORS} neighbors and BFD peers");
+        return Err(mistake(&excess.address, rule));
+    }
+    let neighbors: HashSet<_> = neighbors.iter().map(|it| &it.key).collect();
+    let mut seen = HashSet::new();
+    let peer = |written: &Peer| {
+        let key = host_key(&written.address, written.interface.as_ref())?;
+        let refusal = |message| Err(mistake(&written.address, message));
+        if neighbors.contains(&key)
+            || templates
+                .iter()
+                .any(|it| it.bfd.is_some() && it.admits(&key))
+        {
+            return refusal(format!(
+                "{key} is a BGP neighbor; use the neighbor's `bfd` key"
+            ));
+        } else if !seen.insert(key.clone()) {
+            return refusal(format!("{key} has BFD twice"));
+        }
+        Ok(BfdPeerConfig {
+            local_address: local_address(written.local_address.as_ref(), key.address)?,
+            timers: timers(written.interval_ms.as_ref(), written.multiplier.as_ref())?,
+            is_multihop: written.multihop,
+            key,
+        })
+    };
+    written.iter().map(peer).collect()
 }
 
 /// Not an untagged enum, which would lose the place and the cause of a mistake in the table.

@@ -44,7 +44,8 @@ impl Config {
         let tables = differing!(self, new, { "redistribute": redistribution, "always-compare-med": always_compare_med,
             "fib.keep-on-stop": keeps_routes_on_stop,
             "rank": rank_file, "rank.unranked": unranked, "fib": install, "fib.predictive-reroute": prediction, "next-hops": next_hops, "fib.adopt-time": adopt_time,
-            "fib.reconnect-time": reconnect_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log });
+            "fib.reconnect-time": reconnect_time, "rpki": rpki, "metrics": monitoring.metrics, "bmp": monitoring.collectors, "mrt": monitoring.update_log,
+            "bfd": bfd_peers });
         let mut changes: Vec<_> = tables
             .into_iter()
             .map(|table| change(table, Effect::Updated, Vec::new()))

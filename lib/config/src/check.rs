@@ -192,6 +192,7 @@ pub fn config(sources: &mut Sources, directory: &Path) -> Result<Config, Mistake
             file::Unranked::Arrival => UnrankedOrder::Arrival,
         },
         rpki,
+        bfd_peers: super::bfd::peers(&file.bfd, &neighbors, &templates)?,
         neighbors,
         templates,
         warnings,

@@ -49,6 +49,8 @@ pub struct File {
     pub next_hops: NextHops,
     #[serde(default)]
     pub neighbor: Vec<Spanned<Neighbor>>,
+    #[serde(default)]
+    pub bfd: Vec<super::bfd::Peer>,
 }
 
 #[derive(Default, Deserialize)]

@@ -36,7 +36,7 @@ use pbgp_engine::{
 };
 use pbgp_policy::Library;
 
-pub use bfd::BfdConfig;
+pub use bfd::{BfdConfig, BfdPeerConfig};
 pub use bounded::open_regular;
 use check::Mistake;
 pub use monitoring::{CollectorConfig, MonitoringConfig, UpdateLogConfig};
@@ -80,6 +80,7 @@ pub struct Config {
     pub neighbors: Vec<NeighborConfig>,
     /// What neighbors are made from when they turn up. Each has an [`Admission`].
     pub templates: Vec<NeighborConfig>,
+    pub bfd_peers: Vec<BfdPeerConfig>,
     /// Settings that are allowed but probably not meant.
     pub warnings: Vec<String>,
 }

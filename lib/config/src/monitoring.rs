@@ -41,6 +41,8 @@ pub struct UpdateLogConfig {
     pub interval: u64,
     pub keep: Option<NonZeroUsize>,
     pub igp_costs: bool,
+    /// The seconds between dumps of the table, if there are any.
+    pub table_interval: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -72,6 +74,7 @@ enum Table {
 pub struct Mrt {
     directory: PathBuf,
     interval: Option<Spanned<u32>>,
+    table_interval: Option<Spanned<u32>>,
     keep: Option<NonZeroUsize>,
     #[serde(default)]
     igp_costs: bool,
@@ -155,14 +158,19 @@ fn collector(written: &Bmp) -> Result<CollectorConfig, Mistake> {
 }
 
 fn update_log(written: &Mrt, directory: &Path) -> Result<UpdateLogConfig, Mistake> {
-    let interval = require_if_set(
-        written.interval.as_ref(),
-        |seconds| (1..=DAY).contains(seconds),
-        "the interval is from 1 to 86400 seconds",
-    )?;
+    let seconds = |written: &Option<Spanned<u32>>| {
+        require_if_set(
+            written.as_ref(),
+            |seconds| (1..=DAY).contains(seconds),
+            "the interval is from 1 to 86400 seconds",
+        )
+    };
     Ok(UpdateLogConfig {
         directory: directory.join(&written.directory),
-        interval: interval.unwrap_or(DEFAULT_ROTATION).into(),
+        interval: seconds(&written.interval)?
+            .unwrap_or(DEFAULT_ROTATION)
+            .into(),
+        table_interval: seconds(&written.table_interval)?.map(Into::into),
         keep: written.keep,
         igp_costs: written.igp_costs,
     })

@@ -184,6 +184,28 @@ fn routing(written: &file::Neighbor, is_external: bool) -> Result<RoutingConfig,
     })
 }
 
+pub fn host_key(
+    address: &Spanned<IpAddr>,
+    link: Option<&Spanned<String>>,
+) -> Result<NeighborKey, Mistake> {
+    let canonical =
+        require(address, |&it| is_host(it), "no host can have this address")?.to_canonical();
+    match (is_link_local(canonical), link) {
+        (true, None) => Err(mistake(
+            address,
+            "a link-local neighbor needs an `interface`",
+        )),
+        (false, Some(name)) => Err(mistake(
+            name,
+            "only a link-local neighbor takes an `interface`",
+        )),
+        _ => Ok(NeighborKey {
+            address: canonical,
+            interface: interface(link)?,
+        }),
+    }
+}
+
 /// A template's key has the first address of its range, or with an interface, `::`.
 fn identity(whole: &Spanned<file::Neighbor>) -> Result<(NeighborKey, Option<Admission>), Mistake> {
     let (written, interface) = (
@@ -191,25 +213,7 @@ fn identity(whole: &Spanned<file::Neighbor>) -> Result<(NeighborKey, Option<Admi
         interface(whole.get_ref().interface.as_ref())?,
     );
     let (address, admission) = match (&written.address, &written.range, &written.interface) {
-        (Some(address), None, name) => {
-            let canonical = require(address, |&it| is_host(it), "no host can have this address")?
-                .to_canonical();
-            match (is_link_local(canonical), name) {
-                (true, None) => {
-                    return Err(mistake(
-                        address,
-                        "a link-local neighbor needs an `interface`",
-                    ));
-                }
-                (false, Some(name)) => {
-                    return Err(mistake(
-                        name,
-                        "only a link-local neighbor takes an `interface`",
-                    ));
-                }
-                _ => (canonical, None),
-            }
-        }
+        (Some(address), None, name) => return Ok((host_key(address, name.as_ref())?, None)),
         (None, Some(text), None) => {
             let (range, rule) = (
                 prefix(text)?,
@@ -244,21 +248,27 @@ fn identity(whole: &Spanned<file::Neighbor>) -> Result<(NeighborKey, Option<Admi
     Ok((NeighborKey { address, interface }, admission))
 }
 
+pub fn local_address(
+    written: Option<&Spanned<IpAddr>>,
+    neighbor: IpAddr,
+) -> Result<Option<IpAddr>, Mistake> {
+    require_if_set(
+        written,
+        |&local| local.is_ipv4() == neighbor.is_ipv4() && is_host(local),
+        "expected a host address of the neighbor's family",
+    )
+}
+
 fn transport(
     written: &file::Neighbor,
     address: IpAddr,
     is_external: bool,
     directory: &Path,
 ) -> Result<Transport, Mistake> {
-    let is_local = |&local: &IpAddr| local.is_ipv4() == address.is_ipv4() && is_host(local);
     let not_a_host = "no host can have this address";
     Ok(Transport {
         port: written.port.map_or(BGP_PORT, Into::into),
-        local_address: require_if_set(
-            written.local_address.as_ref(),
-            is_local,
-            "expected a host address of the neighbor's family",
-        )?,
+        local_address: local_address(written.local_address.as_ref(), address)?,
         hops: written.multihop.map_or(
             if is_external || written.ttl_security {
                 1

@@ -209,24 +209,12 @@ pub fn limits(written: &file::Neighbor) -> Result<Vec<PrefixLimit>, Mistake> {
         let counted = match count {
             None | Some(file::Counted::Received) => Counted::Received,
             Some(file::Counted::Accepted) => Counted::Accepted,
-            Some(file::Counted::Advertised) if family.is_none() => Counted::Advertised,
-            Some(file::Counted::Advertised) => {
-                return Err(mistake(
-                    written,
-                    "advertised prefixes are counted in both families together",
-                ));
-            }
+            Some(file::Counted::Advertised) => Counted::Advertised,
         };
         let action = match (warn_only, block) {
             (false, false) => LimitAction::Close,
             (true, false) => LimitAction::Warn,
             (true, true) => return Err(mistake(written, "give `warn-only` or `block`, not both")),
-            (false, true) if counted == Counted::Advertised => {
-                return Err(mistake(
-                    written,
-                    "a limit on advertised prefixes cannot `block`",
-                ));
-            }
             (false, true) => LimitAction::Block,
         };
         Ok(PrefixLimit {

@@ -119,7 +119,7 @@ pub enum Counted {
     /// Those that the import policy accepts.
     #[error("accepted")]
     Accepted,
-    /// Those that it is sent, in all families together.
+    /// Those that it is sent.
     #[error("advertised")]
     Advertised,
 }
@@ -144,7 +144,7 @@ pub enum LimitAction {
     Close,
     /// It is reported.
     Warn,
-    /// Further routes are ignored. Not for [`Counted::Advertised`].
+    /// Further routes are ignored, or not sent.
     Block,
 }
 
@@ -210,7 +210,7 @@ pub struct RoutingConfig {
 }
 
 impl RoutingConfig {
-    /// The limits at which further routes are ignored.
+    /// The limits at which further routes are ignored, or not sent.
     pub fn blocking_limits(&self) -> impl Iterator<Item = &PrefixLimit> {
         self.limits
             .iter()

@@ -52,6 +52,8 @@ pub enum NoticeKind {
     TooManyPaths,
     #[error("route ignored: the neighbor is at a prefix limit that blocks")]
     Blocked,
+    #[error("route not sent: the neighbor has been sent all that its prefix limit allows")]
+    Withheld,
     #[error("route not sent: its attributes leave no room for it in an UPDATE")]
     TooLongToSend,
     #[error(

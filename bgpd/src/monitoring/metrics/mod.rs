@@ -42,13 +42,17 @@ pub struct Source {
 }
 
 impl Source {
-    pub async fn scrape(&self) -> io::Result<String> {
+    pub async fn readings(&self) -> io::Result<Readings> {
         let (answer, answered) = oneshot::channel();
         self.daemon
             .send(Scrape(answer))
             .await
             .map_err(|_| stopped())?;
-        let readings = answered.await.map_err(|_| stopped())?;
+        answered.await.map_err(|_| stopped())
+    }
+
+    pub async fn scrape(&self) -> io::Result<String> {
+        let readings = self.readings().await?;
         let (status, counts, events) = self
             .routing
             .call(|routing| {
@@ -215,7 +219,9 @@ impl Page {
     }
 
     fn bfd(&mut self, snapshot: &Snapshot) {
-        let sessions = by_neighbor(snapshot, |_, it| Some(it.bfd.as_ref()?.borrow().clone()));
+        let mut sessions = by_neighbor(snapshot, |_, it| Some(it.bfd.as_ref()?.borrow().clone()));
+        let peers = snapshot.bfd_peers.iter();
+        sessions.extend(peers.map(|(key, it)| (labels(&[("neighbor", key)]), it.clone())));
         metrics! { self, for it in sessions;
             "pbgp_bfd_up", "1 if BFD is up." => it.state == pbgp_wire::bfd::State::Up;
             "pbgp_bfd_failures_total", "Times that BFD went down, other than on purpose." => it.failures;

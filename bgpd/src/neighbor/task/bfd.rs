@@ -89,10 +89,8 @@ impl Task {
     pub(super) fn bfd_changed(&mut self, new: BfdStatus) {
         let Some(watch) = &mut self.watch else { return };
         let old = std::mem::replace(&mut watch.seen, new.clone());
-        // By the count, since the session may be up again by now.
-        let failure = new.last_failure.filter(|_| new.failures != old.failures);
         let is_inherited = watch.predates_bgp && new.last_heard.is_none();
-        match failure {
+        match new.failure_since(&old) {
             Some(failure) if is_inherited || self.predates_bgp(new.silence_began) => {
                 self.reprieve(failure)
             }
@@ -106,20 +104,7 @@ impl Task {
         if new.is_turned_off() && matches!(self.halt, Some(Halt::BfdDown { .. })) {
             self.resume();
         }
-        let (neighbor, log) = (&self.config.key, &mut self.logs.bfd);
-        let note = match (old.state == State::Up && failure.is_none(), new.state) {
-            (false, State::Up) => Some("BFD is up"),
-            (true, State::Down | State::Init) => Some("the neighbor has turned BFD off"),
-            _ => None,
-        };
-        if let Some(note) = note
-            && let Some(pass) = log.admit(Instant::now())
-        {
-            tracing::info!(suppressed = pass.suppressed, %neighbor, "{note}");
-        }
-        if let Some(problem) = new.problem.filter(|new| Some(new) != old.problem.as_ref()) {
-            warn_throttled!(log, %neighbor, "BFD: {problem}");
-        }
+        new.log_news(&old, &self.config.key, &mut self.logs.bfd);
     }
 
     /// Whether BGP came up during the silence. Then the path worked, and the neighbor has restarted.

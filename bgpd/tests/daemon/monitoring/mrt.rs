@@ -123,6 +123,49 @@ fn the_update_log_rotates_and_outlives_a_broken_directory() {
 }
 
 #[test]
+fn the_table_is_dumped_at_intervals_once_the_directory_is_mended() {
+    let site = Site::new();
+    let mut daemon = site.start();
+    let (primary, table) = (site.connect(PRIMARY), ipv4_prefixes(0..600));
+    announce(&site, PRIMARY, &primary, &table, 1);
+    site.wait_for_kernel(PRIMARY, &table);
+    site.replace("mrt", "a file in the directory's place");
+    configure(
+        &site,
+        "[mrt]\ndirectory = \"mrt\"\ntable-interval = 1\nkeep = 2\n",
+    );
+    reload(&daemon);
+    wait_for_log(&daemon, "cannot write the table dump");
+
+    fs::remove_file(site.file("mrt")).unwrap();
+    fs::create_dir_all(site.file("mrt")).unwrap();
+    let dumps = || {
+        Vec::from_iter(
+            logs(&site)
+                .into_iter()
+                .filter(|it| it.to_string_lossy().contains("/mrt/rib.")),
+        )
+    };
+    let mut seen = std::collections::BTreeSet::new();
+    wait_until("a third dump", || {
+        seen.extend(dumps());
+        seen.len() >= 3
+    })
+    .unwrap();
+    daemon.signal(Signal::SIGTERM).unwrap();
+    assert!(daemon.wait().unwrap().success());
+    let kept = dumps();
+    assert!(
+        kept.len() <= 2 && !kept.contains(seen.first().unwrap()),
+        "{kept:?}"
+    );
+    let expected = table
+        .iter()
+        .map(|&it| format!("B|{}", route(&site, PRIMARY, it, 1)));
+    assert_eq!(bgpdump(kept.last().unwrap()), Vec::from_iter(expected));
+}
+
+#[test]
 fn a_table_dump_is_read_by_bgpdump_and_as_a_samplers_table() {
     let site = Site::new();
     let filtering =

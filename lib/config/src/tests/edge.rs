@@ -147,18 +147,34 @@ fn what_cannot_work_is_refused_with_its_cause() {
         ),
         ("[group.a]\ngroup = 'b'".into(), "no group is named"),
         (
-            "prefix-limits = [{ max = 1, count = 'advertised', block = true }]".into(),
-            "cannot `block`",
+            "[mrt]\ndirectory = 'a'\ntable-interval = 0".into(),
+            "from 1 to 86400",
+        ),
+        (
+            "[[bfd]]\naddress = 'fe80::1'".into(),
+            "needs an `interface`",
+        ),
+        (
+            "[[bfd]]\naddress = '192.0.2.9'\nlocal-address = '::1'".into(),
+            "of the neighbor's family",
+        ),
+        (
+            "[[bfd]]\naddress = '192.0.2.9'\nmultiplier = 0".into(),
+            "from 1 to 255",
+        ),
+        (
+            "[[bfd]]\naddress = '192.0.2.9'\n[[bfd]]\naddress = '::ffff:192.0.2.9'".into(),
+            "has BFD twice",
+        ),
+        (
+            "[[neighbor]]\naddress = '192.0.2.9'\nasn = 9\n[[bfd]]\naddress = '192.0.2.9'".into(),
+            "a BGP neighbor",
         ),
         (
             format!("hostname = '{}'", "a".repeat(65)),
             "1 to 64 letters",
         ),
         ("variables.neighbor-as = 1".into(), "built-in"),
-        (
-            "prefix-limits = [{ max = 1, count = 'advertised', family = 'ipv4' }]".into(),
-            "both families",
-        ),
     ] {
         let error = load(format!("{MINIMAL}{rest}")).unwrap_err();
         assert!(error.contains(expected), "{rest}: {error}");

@@ -136,7 +136,13 @@ impl Transmission<'_> {
         let (prefix, family) = (self.rib.table().prefix_of(entry), entry.prefix.family());
         let mut sent = self.rib_out.sent_paths(id);
         let repeats = self.rib_out.to_repeat[family as usize].contains(id.index());
-        let mut plan = Plan::new(&sent, self.wanted_routes(id), repeats, self.groups);
+        let mut wanted = self.wanted_routes(id);
+        let most = (self.rib_out.room(family)).saturating_add(sent.iter().flatten().count());
+        if wanted.len() > most {
+            wanted.truncate(most);
+            self.withhold(id);
+        }
+        let mut plan = Plan::new(&sent, wanted, repeats, self.groups);
         if plan.announcements.is_empty() || self.is_due(id) {
             self.rib_out.to_repeat[family as usize].remove(id.index());
         } else {
@@ -159,7 +165,7 @@ impl Transmission<'_> {
             let path_id = slot as u32 + 1;
             batch.add(NumberedPrefix { prefix, path_id }, news);
         }
-        self.rib_out.record(id, sent, self.groups);
+        self.rib_out.record(id, family, sent, self.groups);
         if entry.paths.is_empty() {
             self.to_reclaim.insert(id.index());
         }

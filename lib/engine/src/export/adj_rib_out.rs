@@ -7,6 +7,7 @@ use pbgp_wire::{Families, Family};
 
 use super::mrai::MraiTimer;
 use super::offer::Offer;
+use super::quota::Quota;
 use super::rules::UpdateGroupKey;
 use super::slots::{Retired, Slots};
 use super::update_groups::{ExportId, UpdateGroupId, UpdateGroups};
@@ -43,7 +44,9 @@ pub(crate) struct AdjRibOut {
     /// Of several paths to a prefix, it has the first and `slots` has all.
     pub(super) sent: IdMap<Prefix, ExportId>,
     pub(super) slots: Slots,
-    advertised: usize,
+    /// The prefixes that it holds, by family.
+    advertised: [usize; 2],
+    pub(super) quota: Quota,
     pub(super) offer: Offer,
     /// The families of which the neighbor gets anything.
     pub(super) families: Families,
@@ -70,7 +73,8 @@ impl AdjRibOut {
             queue: RankedQueue::default(),
             sent: IdMap::default(),
             slots: Slots::default(),
-            advertised: 0,
+            advertised: [0; 2],
+            quota: Quota::default(),
             offer: Offer::default(),
             families: Families::NONE,
             group: groups.join(UpdateGroupKey::of(source)),
@@ -90,6 +94,7 @@ impl AdjRibOut {
         let source = &rib.sources()[self.source];
         let routing = &source.routing;
         self.offer = Offer::new(source, rib.rank());
+        self.quota = Quota::new(routing);
         let old_group = std::mem::replace(&mut self.group, groups.join(UpdateGroupKey::of(source)));
         groups.leave(old_group);
         let own_default = routing
@@ -123,7 +128,7 @@ impl AdjRibOut {
         groups.leave(self.group);
         groups.exports.exchange(self.own_default, None);
         // With nothing to count down, the map can go now, before the failover needs memory.
-        if self.advertised == 0 {
+        if self.advertised() == 0 {
             return Retired::new(IdMap::default(), self.slots);
         }
         Retired::new(self.sent, self.slots)
@@ -134,6 +139,7 @@ impl AdjRibOut {
     pub(super) fn set_sent(
         &mut self,
         prefix: PrefixId,
+        family: Family,
         export: Option<ExportId>,
         groups: &mut UpdateGroups,
     ) -> bool {
@@ -141,8 +147,8 @@ impl AdjRibOut {
         if old == export {
             return false;
         }
-        self.advertised += usize::from(export.is_some());
-        self.advertised -= usize::from(old.is_some());
+        self.advertised[family as usize] += usize::from(export.is_some());
+        self.advertised[family as usize] -= usize::from(old.is_some());
         groups.exports.exchange(old, export);
         true
     }
@@ -167,7 +173,7 @@ impl AdjRibOut {
     }
 
     pub fn push_all(&mut self, rib: &Rib) {
-        if self.families != Families::NONE || self.advertised > 0 || self.originates_default() {
+        if self.families != Families::NONE || self.advertised() > 0 || self.originates_default() {
             for prefix in rib.urgent_defaults() {
                 self.queue.push_with(prefix, true, rib.order());
             }
@@ -189,11 +195,13 @@ impl AdjRibOut {
     }
 
     pub fn advertised(&self) -> usize {
-        self.advertised
+        self.advertised.iter().sum()
     }
 
-    pub fn advertised_paths(&self) -> usize {
-        self.advertised + self.slots.surplus
+    /// `None` is both families together.
+    pub fn advertised_paths(&self, family: Option<Family>) -> usize {
+        let of = |it: Family| self.advertised[it as usize] + self.slots.surplus[it as usize];
+        family.map_or_else(|| Families::ALL.iter().map(of).sum(), of)
     }
 
     pub fn backlog(&self) -> usize {

@@ -49,7 +49,7 @@ impl Exporter {
         id: SourceId,
         next_hop: SentNextHop,
         attributes: &[u8],
-        paths: impl Iterator<Item = (PrefixId, Option<u32>)>,
+        paths: impl Iterator<Item = (PrefixId, Family, Option<u32>)>,
     ) {
         let Some(Some(rib_out)) = self.ribs_out.get_mut(id.index()) else {
             return;
@@ -57,12 +57,12 @@ impl Exporter {
         let (export, _) = self
             .groups
             .store(next_hop, |out| out.extend_from_slice(attributes));
-        for (prefix, path_id) in paths {
+        for (prefix, family, path_id) in paths {
             let slot = (path_id.unwrap_or(1) as usize).clamp(1, MOST_SLOTS) - 1;
             let mut sent = rib_out.sent_paths(prefix);
             sent.resize(sent.len().max(slot + 1), None);
             sent[slot] = Some(export);
-            rib_out.record(prefix, sent, &mut self.groups);
+            rib_out.record(prefix, family, sent, &mut self.groups);
         }
         self.groups.exports.release(export);
     }

@@ -12,6 +12,7 @@ mod handover;
 mod long_copies;
 mod mrai;
 mod offer;
+mod quota;
 mod rules;
 mod slots;
 mod transmit;

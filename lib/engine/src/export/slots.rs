@@ -7,6 +7,7 @@
 use std::collections::hash_map::{HashMap, IntoValues};
 
 use ahash::RandomState;
+use pbgp_wire::Family;
 use smallvec::SmallVec;
 
 use super::{AdjRibOut, ExportId, UpdateGroups};
@@ -16,8 +17,8 @@ pub(crate) type SentPaths = SmallVec<[Option<ExportId>; 4]>;
 
 pub(crate) struct Slots {
     by_prefix: HashMap<PrefixId, SentPaths, RandomState>,
-    /// The paths beyond each prefix's first.
-    pub surplus: usize,
+    /// The paths beyond each prefix's first, by family.
+    pub surplus: [usize; 2],
 }
 
 impl Default for Slots {
@@ -26,7 +27,7 @@ impl Default for Slots {
         let fixed = RandomState::with_seeds(1, 2, 3, 4);
         Self {
             by_prefix: HashMap::with_hasher(fixed),
-            surplus: 0,
+            surplus: [0; 2],
         }
     }
 }
@@ -44,6 +45,7 @@ impl AdjRibOut {
     pub(super) fn record(
         &mut self,
         prefix: PrefixId,
+        family: Family,
         mut paths: SentPaths,
         groups: &mut UpdateGroups,
     ) {
@@ -51,9 +53,10 @@ impl AdjRibOut {
             paths.pop();
         }
         let first = paths.iter().find_map(|&path| path);
-        self.set_sent(prefix, first, groups);
+        self.set_sent(prefix, family, first, groups);
 
         let Slots { by_prefix, surplus } = &mut self.slots;
+        let surplus = &mut surplus[family as usize];
         let old = if paths.len() > 1 {
             *surplus += paths.iter().flatten().count() - 1;
             paths

@@ -117,6 +117,7 @@ impl Transmission<'_> {
         if self.rib_out.offer.add_path != Families::NONE {
             run.add_path.write(self.groups, self.out);
         }
+        self.rib_out.retry_withheld(self.rib);
         if is_settled && self.rib_out.queue.is_empty() && self.rib_out.must_finish() {
             self.finish();
         }
@@ -222,7 +223,10 @@ impl Transmission<'_> {
             if entry.best != Some(path) || entry.prefix.family() != family || !is_ready {
                 return &prefixes[index..];
             }
-            if self.rib_out.set_sent(prefix, Some(export), self.groups) {
+            if self
+                .rib_out
+                .set_sent(prefix, family, Some(export), self.groups)
+            {
                 run.prefixes.push(table.prefix_of(entry));
             }
         }
@@ -237,6 +241,7 @@ impl Transmission<'_> {
             && !rib_out.offer.has_alternatives()
             && !rib_out.originates_default()
             && rib_out.mrai.interval.is_zero()
+            && rib_out.quota.is_unlimited()
             && rib_out.to_repeat.iter().all(Bitset::is_empty)
     }
 
@@ -281,11 +286,14 @@ impl Transmission<'_> {
     #[inline(always)]
     fn record(&mut self, prefix: PrefixId, entry: &Entry, export: Option<ExportId>) -> bool {
         let sent = self.rib_out.sent.get(prefix);
-        let to_repeat = entry.prefix.family() as usize;
+        let family = entry.prefix.family();
         if export.is_some() {
             let is_owed =
-                sent != export || self.rib_out.to_repeat[to_repeat].contains(prefix.index());
-            if !is_owed || !self.is_due(prefix) {
+                sent != export || self.rib_out.to_repeat[family as usize].contains(prefix.index());
+            if sent.is_none() && self.rib_out.room(family) == 0 {
+                self.withhold(prefix);
+                return false;
+            } else if !is_owed || !self.is_due(prefix) {
                 return false;
             }
         } else if sent.is_none() {
@@ -293,9 +301,16 @@ impl Transmission<'_> {
         } else if entry.paths.is_empty() {
             self.to_reclaim.insert(prefix.index());
         }
-        self.rib_out.to_repeat[to_repeat].remove(prefix.index());
-        self.rib_out.set_sent(prefix, export, self.groups);
+        self.rib_out.to_repeat[family as usize].remove(prefix.index());
+        self.rib_out.set_sent(prefix, family, export, self.groups);
         true
+    }
+
+    #[cold]
+    pub(super) fn withhold(&mut self, prefix: PrefixId) {
+        let destination = self.rib.table().prefix(prefix);
+        (self.rib_out.quota).withhold(prefix, Family::of(&destination));
+        (self.notices).push(self.peering.address, destination, NoticeKind::Withheld);
     }
 
     /// Whether a decision is on its way, which will queue `prefix` again. Until then, a new export

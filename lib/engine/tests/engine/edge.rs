@@ -1,8 +1,8 @@
 //! Black holes, weights, MEDs and loops.
 
 use pbgp_engine::{
-    Counted, Discard, LimitAction, NoticeKind, PrefixLimit, RouteKind, RoutingConfig, Search,
-    StaticRoute, StaticTarget, UnderlayChange, UnderlayRoute,
+    Discard, RouteKind, RoutingConfig, Search, StaticRoute, StaticTarget, UnderlayChange,
+    UnderlayRoute,
 };
 use pbgp_wire::{Community, Family, PathAttributes};
 
@@ -295,60 +295,5 @@ fn a_neighbors_request_to_drain_can_be_ignored() {
         );
         rig.settle();
         assert_eq!(rig.best(numbered(0)), Some(best));
-    }
-}
-
-#[test]
-fn a_limit_that_blocks_keeps_the_session_and_the_routes_that_came_first() {
-    for (counted, received, accepted) in [(Counted::Received, 3, 2), (Counted::Accepted, 4, 3)] {
-        let mut rig = Rig::new();
-        let from = rig.add(64501);
-        let session = rig.neighbors[from].source().unwrap();
-        let rules = "policy.p = [{ unless.origin-as = 7, set-med = 1, action = 'accept' }]";
-        let limit = PrefixLimit {
-            most: 3,
-            counted,
-            family: None,
-            action: LimitAction::Block,
-        };
-        rig.set_routing(
-            from,
-            RoutingConfig {
-                import: policy(rules, "p"),
-                limits: vec![limit],
-                ..RoutingConfig::default()
-            },
-        );
-        let table = Vec::from_iter((0..10).map(numbered));
-        rig.announce(from, &path(&[64501, 7]), &[numbered(99)]);
-        rig.announce(from, &path(&[64501]), &table);
-        // A change to a route that is held takes no further place, in whatever order it comes.
-        rig.announce(from, &path(&[64501, 8]), &[table[1], table[9], table[0]]);
-        rig.settle();
-        assert!(rig.router.poll_excess().is_none());
-        assert_eq!(rig.router.poll_notices()[0].kind, NoticeKind::Blocked);
-        let counts = rig.router.view().session_counts(session);
-        assert_eq!(
-            (counts.received, counts.accepted, counts.passed_limit),
-            (received, accepted, Some(limit))
-        );
-        let held =
-            |rig: &Rig| Vec::from_iter((0..10).filter(|&it| rig.best(numbered(it)).is_some()));
-        assert_eq!(held(&rig), Vec::from_iter(0..accepted));
-        let changed = rig.router.view().route(&table[0]).unwrap();
-        assert_eq!(changed.paths[0].attributes.as_path.to_string(), "64501 8");
-
-        rig.withdraw(from, &table[..1]);
-        rig.announce(from, &path(&[64501]), &table[8..]);
-        rig.settle();
-        assert_eq!(held(&rig), Vec::from_iter((1..accepted).chain([8])));
-
-        // A route that is blocked still replaces the rejected one before it.
-        rig.announce(from, &path(&[64501]), &[numbered(99)]);
-        rig.settle();
-        assert_eq!(
-            rig.router.view().route(&numbered(99)).is_some(),
-            counted == Counted::Received
-        );
     }
 }

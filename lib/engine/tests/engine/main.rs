@@ -18,6 +18,7 @@ mod model;
 mod mrai;
 mod order;
 mod predict;
+mod prefix_limits;
 mod probe;
 mod protected;
 mod reroute;

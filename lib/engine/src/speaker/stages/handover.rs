@@ -157,9 +157,9 @@ impl Stages {
                 rib_in.announce_all(Stage::Received, &attributes, Some(next_hop), prefixes);
             }
             Flow::Sent(next_hop) => {
-                let paths = prefixes
-                    .with_path_ids()
-                    .map(|(prefix, path_id)| (self.rib.id_of(prefix), path_id));
+                let paths = prefixes.with_path_ids().map(|(prefix, path_id)| {
+                    (self.rib.id_of(prefix), Family::of(&prefix), path_id)
+                });
                 self.export
                     .inherit_sent(source, next_hop, attributes, paths);
             }

@@ -207,7 +207,7 @@ impl<'a> View<'a> {
             Counted::Advertised => self
                 .export
                 .rib_out(id)
-                .map_or(0, AdjRibOut::advertised_paths),
+                .map_or(0, |it| it.advertised_paths(limit.family)),
         };
         let passed = source
             .routing
@@ -308,7 +308,7 @@ impl<'a> View<'a> {
             received_paths: received,
             passed_limit: self.passed_limit(session.0),
             memory: self.memory(session.0),
-            advertised_paths: rib_out.map_or(0, AdjRibOut::advertised_paths),
+            advertised_paths: rib_out.map_or(0, |it| it.advertised_paths(None)),
             advertised: rib_out.map_or(0, AdjRibOut::advertised),
             queued: rib_out.map_or(0, AdjRibOut::backlog),
         }
