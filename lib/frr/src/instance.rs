@@ -68,6 +68,9 @@ pub fn convert(source: &Source, router_id: Option<Ipv4Addr>, document: &mut Docu
     for line in &source.globals {
         remarks.keep(instance.take_global(line, &mut document.top));
     }
+    if !document.top.contains_key("rpki.caches") {
+        document.top.retain(|key, _| !key.starts_with("rpki."));
+    }
     for statement in &source.statements {
         remarks.keep(instance.take(statement, &mut document.top));
     }
@@ -94,7 +97,7 @@ pub fn convert(source: &Source, router_id: Option<Ipv4Addr>, document: &mut Docu
         });
     }
     if instance.prefers_older {
-        remarks.note(first_line, "of two equally good external routes pbgpd takes the lower router id, and not the older");
+        remarks.note(first_line, "of two equally good external routes pbgpd takes the lower router id, and not the older; see prefer-older");
     }
     own_routes::convert(&instance, document);
     neighbor::convert(&instance, document);
@@ -165,6 +168,12 @@ impl<'s, 'a> Instance<'s, 'a> {
             [_, "nht", "resolve-via-default"] => set(top, "next-hops.resolve-via-default", true),
             ["allow-reserved-ranges"] => set(&mut self.neighbor_keys, "allow-martians", true),
             ["rpki"] => {}
+            ["rpki", "polling_period", seconds] => {
+                set(top, "rpki.refresh", line.parse::<u32>(seconds, "a time")?)
+            }
+            ["rpki", "retry_interval", seconds] => {
+                set(top, "rpki.retry", line.parse::<u32>(seconds, "a time")?)
+            }
             ["rpki", "cache", host, port, "preference", _]
             | ["rpki", "cache", "tcp", host, port, "preference", _] => {
                 let cache = if host.contains(':') {
@@ -299,11 +308,7 @@ impl<'s, 'a> Instance<'s, 'a> {
                 set(&mut self.external_keys, "allow-off-link-next-hop", true)
             }
             ["timers", "bgp", _, "1" | "2"] => remarks.note(line.number, SHORT_HOLD),
-            ["timers", "bgp", _, hold] => set(
-                &mut self.neighbor_keys,
-                "hold-time",
-                line.parse::<u32>(hold, "a hold time")?,
-            ),
+            ["timers", "bgp", keepalive, hold] => set_timers(&mut self.neighbor_keys, line, keepalive, hold)?,
             ["maximum-paths", most] => set(
                 top,
                 "fib.multipath",
@@ -325,6 +330,18 @@ impl<'s, 'a> Instance<'s, 'a> {
         }
         Ok(())
     }
+}
+
+/// Like pbgpd, FRR sends a KEEPALIVE in every third of the hold time at the least.
+pub fn set_timers(keys: &mut Keys, line: &Line, keepalive: &str, hold: &str) -> Converted<()> {
+    let hold: u32 = line.parse(hold, "a hold time")?;
+    let keepalive: u32 = line.parse(keepalive, "a keepalive time")?;
+    set(keys, "hold-time", hold);
+    keys.remove("keepalive-time");
+    if (1..hold / 3).contains(&keepalive) {
+        set(keys, "keepalive-time", keepalive);
+    }
+    Ok(())
 }
 
 /// Sets `key` to true, or leaves it at its default.

@@ -12,7 +12,7 @@ use toml::Value;
 use crate::Dialect;
 use crate::condition::family_name;
 use crate::document::{Document, Keys};
-use crate::instance::{ALWAYS, Instance, NO_EFFECT, SHORT_HOLD, set, switch};
+use crate::instance::{ALWAYS, Instance, NO_EFFECT, SHORT_HOLD, set, set_timers, switch};
 use crate::remarks::{Converted, Fault, Line};
 use crate::source::Statement;
 
@@ -21,7 +21,6 @@ const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 struct Neighbor<'s, 'a> {
     instance: &'s Instance<'s, 'a>,
     keys: Keys,
-    limits: Vec<Value>,
     families: [PerFamily<'s, 'a>; 2],
 }
 
@@ -31,6 +30,13 @@ struct PerFamily<'s, 'a> {
     /// pbgpd has one of each for all of a neighbor's families.
     keys: Keys,
     filters: Filters<'s, 'a>,
+    limit_in: Option<toml::Table>,
+    limit_out: Option<toml::Table>,
+}
+
+fn limit(most: u32, family: Family) -> toml::Table {
+    let keys = [("max", most.into()), ("family", family_name(family).into())];
+    toml::Table::from_iter(keys.map(|(key, value): (_, Value)| (key.into(), value)))
 }
 
 fn is_group(statements: &[Statement]) -> bool {
@@ -110,11 +116,10 @@ impl<'s, 'a> Neighbor<'s, 'a> {
         let mut neighbor = Self {
             instance,
             keys: instance.neighbor_keys.clone(),
-            limits: Vec::new(),
             families: FAMILIES.map(|family| PerFamily {
                 is_active: instance.default_families.contains(&family),
-                keys: Keys::new(),
                 filters: Filters::new(instance.source.dialect == Dialect::Frr),
+                ..PerFamily::default()
             }),
         };
         neighbor.keys.extend(
@@ -214,7 +219,7 @@ impl<'s, 'a> Neighbor<'s, 'a> {
             ["password", password] | ["password", "0", password] => set(keys, "md5-password", password),
             ["port", port] => set(keys, "port", number(port)?),
             ["timers", _, "1" | "2"] => note(SHORT_HOLD),
-            ["timers", _, hold] => set(keys, "hold-time", number(hold)?),
+            ["timers", keepalive, hold] => set_timers(keys, line, keepalive, hold)?,
             ["advertisement-interval", seconds] => set(keys, "mrai", number(seconds)?),
             ["graceful-restart-helper"] => set(keys, "graceful-restart", "helper"),
             ["bfd", ..] => {
@@ -232,14 +237,17 @@ impl<'s, 'a> Neighbor<'s, 'a> {
             ["addpath-tx-all-paths"] => set(&mut per_family.keys, "add-path-send", "all"),
             ["maximum-prefix", most, ref options @ ..] => {
                 let counts_all = options.contains(&"force");
-                let mut limit = toml::Table::from_iter([("max".into(), number(most)?.into()), ("family".into(), family_name(*family).into())]);
+                let mut limit = limit(number(most)?, *family);
                 limit.extend((!counts_all).then(|| ("count".into(), "accepted".into())));
                 limit.extend(options.contains(&"warning-only").then(|| ("warn-only".into(), true.into())));
                 if let Some(&[_, minutes]) = options.windows(2).find(|pair| pair[0] == "restart") {
                     set(keys, "max-prefixes-restart", number(minutes)?.saturating_mul(60));
                 }
-                self.limits.retain(|other| other.get("family") != limit.get("family"));
-                self.limits.push(limit.into());
+                per_family.limit_in = Some(limit);
+            }
+            ["maximum-prefix-out", most] => {
+                let limit = per_family.limit_out.insert(limit(number(most)?, *family));
+                limit.extend([("count".into(), "advertised".into()), ("block".into(), true.into())]);
             }
             _ => return Err(line.unknown()),
         }
@@ -273,13 +281,10 @@ impl<'s, 'a> Neighbor<'s, 'a> {
             });
         }
         self.keys.extend(active[0].1.keys.clone());
-        self.limits.retain(|limit| {
-            names
-                .iter()
-                .any(|&name| limit.get("family") == Some(&name.into()))
-        });
+        let limits = (active.iter()).flat_map(|(_, own)| own.limit_in.iter().chain(&own.limit_out));
+        let limits = Vec::from_iter(limits.cloned());
         self.keys
-            .extend((!self.limits.is_empty()).then(|| ("prefix-limits", self.limits.into())));
+            .extend((!limits.is_empty()).then(|| ("prefix-limits", limits.into())));
         if !is_external {
             self.keys.remove("enforce-first-as");
         }

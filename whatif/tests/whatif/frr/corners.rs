@@ -1,6 +1,7 @@
 //! Lines whose meaning in FRR depends on other lines.
 
 use std::path::Path;
+use std::time::Duration;
 
 use pbgp_config::Config;
 use pbgp_frr::Severity;
@@ -148,6 +149,41 @@ fn no_message_repeats_a_secret() {
         "{messages}"
     );
     assert!(!(written + &messages).contains("hunter2"), "{messages}");
+}
+
+#[test]
+fn timers_and_limits_on_what_is_sent_are_carried_over() {
+    let load = |lines: &str| {
+        let text = converted(&format!("{HEAD}{lines}\n"), "");
+        Config::parse(&text, Path::new("converted")).unwrap()
+    };
+    let keepalive = |lines| load(lines).neighbors[0].session.extensions.keepalive_time;
+    assert_eq!(keepalive(" timers bgp 2 8"), None);
+    assert_eq!(keepalive(" timers bgp 5 60"), Some(Duration::from_secs(5)));
+    assert_eq!(
+        keepalive(" timers bgp 5 60\n neighbor 198.51.100.1 timers 60 9"),
+        None
+    );
+
+    let limited = load(
+        " neighbor 198.51.100.1 maximum-prefix-out 7\n neighbor 198.51.100.1 maximum-prefix 9",
+    );
+    let routing = &limited.neighbors[0].routing;
+    assert_eq!(
+        Vec::from_iter(routing.limits.iter().map(ToString::to_string)),
+        ["9 accepted ipv4 prefixes", "7 advertised ipv4 prefixes"]
+    );
+    assert!(routing.blocking_limits().eq(&routing.limits[1..]));
+
+    let polling = "exit\nrpki\n rpki polling_period 300";
+    assert_eq!(load(polling).rpki.timers.refresh, None);
+    let with_cache = load(&format!(
+        "{polling}\n rpki cache 192.0.2.7 3323 preference 1"
+    ));
+    assert_eq!(
+        with_cache.rpki.timers.refresh,
+        Some(Duration::from_secs(300))
+    );
 }
 
 /// The comment names prefixes for the neighbors to send.
