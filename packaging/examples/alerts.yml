@@ -15,6 +15,12 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.neighbor }} has no session" }
 
+      - alert: PbgpBfdDown
+        expr: pbgp_bfd_up == 0 unless pbgp_neighbor_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "BFD with {{ $labels.neighbor }} is down" }
+
       - alert: PbgpNeighborFlapping
         expr: increase(pbgp_neighbor_established_total[15m]) > 3
         labels: { severity: warning }

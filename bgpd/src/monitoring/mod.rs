@@ -142,7 +142,8 @@ impl Monitoring {
             }
             (_, None) => self.update_log = None,
         }
-        if self.table_log.as_ref().map(|log| &log.config) != config.update_log.as_ref() {
+        let dumps = self.table_log.as_ref().zip(config.update_log.as_ref());
+        if !dumps.is_some_and(|(log, wanted)| log.serves(wanted)) {
             let log = self.update_log.as_ref();
             self.table_log = log.and_then(|log| TableLog::start(log, &self.source));
         }

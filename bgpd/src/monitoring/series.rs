@@ -34,8 +34,8 @@ impl Series {
         format!("{}.{time}.{}", self.stem, self.extension)
     }
 
-    /// Removes the oldest files, so that one more can be kept.
-    pub fn make_room(self, config: &UpdateLogConfig) -> io::Result<()> {
+    /// Removes the oldest files, so that `room` more can be kept.
+    pub fn prune(self, config: &UpdateLogConfig, room: usize) -> io::Result<()> {
         let Some(keep) = config.keep else {
             return Ok(());
         };
@@ -48,7 +48,7 @@ impl Series {
             }
         }
         files.sort();
-        (files.iter().rev().skip(keep.get() - 1)).try_for_each(fs::remove_file)
+        (files.iter().rev().skip(keep.get().saturating_sub(room))).try_for_each(fs::remove_file)
     }
 }
 

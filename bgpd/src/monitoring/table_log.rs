@@ -10,7 +10,6 @@ use tokio::task::AbortHandle;
 
 use super::Dump;
 use super::metrics::Source;
-use super::pages::stopped;
 use super::series::{Series, period};
 use super::update_log::{UpdateLog, UpdateLogStatus};
 use crate::config::UpdateLogConfig;
@@ -23,7 +22,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// The dumps end when this is dropped, and one that is under way leaves no file.
 pub struct TableLog {
-    pub config: UpdateLogConfig,
+    config: UpdateLogConfig,
     task: AbortHandle,
 }
 
@@ -52,6 +51,13 @@ impl TableLog {
             config: log.config.clone(),
             task: task.abort_handle(),
         })
+    }
+
+    /// Whether it does what `wanted` asks.
+    pub fn serves(&self, wanted: &UpdateLogConfig) -> bool {
+        let own = &self.config;
+        (&own.directory, own.keep, own.table_interval)
+            == (&wanted.directory, wanted.keep, wanted.table_interval)
     }
 }
 
@@ -99,15 +105,27 @@ fn write(
     mut pieces: mpsc::Receiver<Piece>,
 ) -> io::Result<u64> {
     std::fs::create_dir_all(&config.directory)?;
-    // First, since old dumps may be what fills the disk.
-    Series::TABLES.make_room(config)?;
-    let mut size = 0;
-    pbgp_files::replace_file(&Series::TABLES.path(config, period), |out| {
-        while let Piece::Records(records) = pieces.blocking_recv().ok_or_else(stopped)? {
+    let (path, mut size) = (Series::TABLES.path(config, period), 0);
+    // The clock has been set back.
+    if path.exists() {
+        return Ok(size);
+    }
+    let written = pbgp_files::replace_file(&path, |out| {
+        while let Piece::Records(records) = pieces.blocking_recv().ok_or_else(given_up)? {
             out.write_all(&records)?;
             size += records.len() as u64;
         }
         Ok(())
-    })?;
-    Ok(size)
+    });
+    // An old dump goes only for a new one, unless old ones may be what fills the disk.
+    let is_full = (written.as_ref()).is_err_and(|it| it.kind() == io::ErrorKind::StorageFull);
+    if let Err(error) = Series::TABLES.prune(config, is_full.into()) {
+        tracing::warn!(directory = %config.directory.display(), "cannot remove old table dumps: {error}");
+    }
+    written.map(|()| size)
+}
+
+fn given_up() -> io::Error {
+    tracing::warn!("a table dump is given up for a reload or a stop");
+    io::ErrorKind::Interrupted.into()
 }

@@ -181,7 +181,7 @@ impl Writer {
         let path = series.path(&self.config, period);
         // Before the file is made, since old ones may be what fills the disk.
         if !path.exists()
-            && let Err(error) = series.make_room(&self.config)
+            && let Err(error) = series.prune(&self.config, 1)
         {
             warn_throttled!(self.errors, directory = %self.config.directory.display(), "cannot remove old MRT logs: {error}");
         }

@@ -210,11 +210,16 @@ pub struct RoutingConfig {
 }
 
 impl RoutingConfig {
-    /// The limits at which further routes are ignored, or not sent.
+    /// The limits at which further routes from the neighbor are ignored.
     pub fn blocking_limits(&self) -> impl Iterator<Item = &PrefixLimit> {
-        self.limits
-            .iter()
-            .filter(|limit| limit.action == LimitAction::Block)
+        (self.limits.iter())
+            .filter(|it| it.action == LimitAction::Block && it.counted != Counted::Advertised)
+    }
+
+    /// Those at which further routes are not sent to it.
+    pub fn withholding_limits(&self) -> impl Iterator<Item = &PrefixLimit> {
+        (self.limits.iter())
+            .filter(|it| it.action == LimitAction::Block && it.counted == Counted::Advertised)
     }
 }
 

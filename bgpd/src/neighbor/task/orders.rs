@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use pbgp_engine::{CloseReason, Counted, Excess, Session};
+use pbgp_engine::{CloseReason, Excess, Session};
 use pbgp_wire::{AfiSafi, ErrorCode, Families, Family, ProtocolError, ShutdownMessage};
 
 use super::Task;
@@ -69,9 +69,8 @@ impl Task {
         }
         let old = std::mem::replace(&mut self.config, new);
         // What the old limits blocked has not been kept.
-        if (old.routing.blocking_limits()).any(|limit| {
-            limit.counted != Counted::Advertised && !self.config.routing.limits.contains(limit)
-        }) {
+        if (old.routing.blocking_limits()).any(|limit| !self.config.routing.limits.contains(limit))
+        {
             self.session.request_refresh();
         }
         let limits = |config: &NeighborConfig| {

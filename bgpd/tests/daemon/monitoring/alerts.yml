@@ -17,6 +17,9 @@ tests:
       # A disabled neighbor is meant to be down.
       - { series: 'pbgp_neighbor_up{neighbor="b"}', values: 0x60 }
       - { series: 'pbgp_neighbor_disabled{neighbor="b"}', values: 1x60 }
+      # BFD alerts for a peer without BGP, and not again for a neighbor that is down.
+      - { series: 'pbgp_bfd_up{neighbor="b"}', values: 0x60 }
+      - { series: 'pbgp_bfd_up{neighbor="c"}', values: 1 0x60 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 0m
@@ -26,6 +29,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="PbgpdDown"}', value: 1 }
           - { labels: '{alertname="PbgpNeighborDown"}', value: 1 }
+          - { labels: '{alertname="PbgpBfdDown"}', value: 1 }
           - { labels: '{alertname="PbgpNeighborFlapping"}', value: 1 }
           - { labels: '{alertname="PbgpNeighborOverLimit"}', value: 1 }
           - { labels: '{alertname="PbgpTrafficWithoutBackup"}', value: 1 }

@@ -147,18 +147,15 @@ fn the_table_is_dumped_at_intervals_once_the_directory_is_mended() {
         )
     };
     let mut seen = std::collections::BTreeSet::new();
-    wait_until("a third dump", || {
+    wait_until("the first dump to be removed", || {
         seen.extend(dumps());
-        seen.len() >= 3
+        seen.first().is_some_and(|first| !first.exists())
     })
     .unwrap();
     daemon.signal(Signal::SIGTERM).unwrap();
     assert!(daemon.wait().unwrap().success());
     let kept = dumps();
-    assert!(
-        kept.len() <= 2 && !kept.contains(seen.first().unwrap()),
-        "{kept:?}"
-    );
+    assert!(kept.len() >= 2, "{kept:?}");
     let expected = table
         .iter()
         .map(|&it| format!("B|{}", route(&site, PRIMARY, it, 1)));

@@ -138,13 +138,14 @@ impl Transmission<'_> {
         let repeats = self.rib_out.to_repeat[family as usize].contains(id.index());
         let mut wanted = self.wanted_routes(id);
         let most = (self.rib_out.room(family)).saturating_add(sent.iter().flatten().count());
-        if wanted.len() > most {
-            wanted.truncate(most);
-            self.withhold(id);
-        }
+        let lacks_room = wanted.len() > most;
+        wanted.truncate(most);
         let mut plan = Plan::new(&sent, wanted, repeats, self.groups);
         if plan.announcements.is_empty() || self.is_due(id) {
             self.rib_out.to_repeat[family as usize].remove(id.index());
+            if lacks_room {
+                self.withhold(id);
+            }
         } else {
             plan.postpone();
         }

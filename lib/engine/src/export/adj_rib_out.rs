@@ -160,6 +160,7 @@ impl AdjRibOut {
     /// Queues the prefix of `change`, unless that cannot concern this neighbor.
     #[inline]
     pub fn push(&mut self, change: &Change, order: &Arc<Order>) {
+        self.quota.forget(change.prefix, change.family);
         let may_get = (change.ready_from)
             .is_some_and(|source| source != self.source || self.offer.has_alternatives())
             && self.families.contains(change.family);

@@ -1,9 +1,9 @@
 //! Limits on advertised prefixes at which further routes are withheld, while the session stays.
 
-use pbgp_wire::Family;
+use pbgp_wire::{Families, Family};
 
 use super::AdjRibOut;
-use crate::config::{Counted, PrefixLimit, RoutingConfig};
+use crate::config::{PrefixLimit, RoutingConfig};
 use crate::rib::Rib;
 use crate::store::{Bitset, PrefixId};
 
@@ -20,9 +20,8 @@ pub(super) struct Quota {
 impl Quota {
     /// The caller queues the whole table, so nothing that was withheld is lost.
     pub fn new(routing: &RoutingConfig) -> Self {
-        let limits = (routing.blocking_limits()).filter(|it| it.counted == Counted::Advertised);
         Self {
-            limits: limits.copied().collect(),
+            limits: routing.withholding_limits().copied().collect(),
             withheld: Default::default(),
         }
     }
@@ -34,9 +33,23 @@ impl Quota {
     pub fn withhold(&mut self, prefix: PrefixId, family: Family) {
         self.withheld[family as usize].insert(prefix.index());
     }
+
+    /// `prefix` has changed or is being looked at, so it may no longer want room.
+    #[inline(always)]
+    pub fn forget(&mut self, prefix: PrefixId, family: Family) {
+        if !self.is_unlimited() {
+            self.withheld[family as usize].remove(prefix.index());
+        }
+    }
 }
 
 impl AdjRibOut {
+    /// Whether a route of `family`, or with `None` of either, waits for room.
+    pub fn withholds(&self, family: Option<Family>) -> bool {
+        let waits = |family: Family| !self.quota.withheld[family as usize].is_empty();
+        family.map_or_else(|| Families::ALL.iter().any(waits), waits)
+    }
+
     /// How many more paths of `family` the neighbor may be sent.
     pub(super) fn room(&self, family: Family) -> usize {
         (self.quota.limits.iter())
@@ -49,7 +62,7 @@ impl AdjRibOut {
     /// Queues some of the withheld prefixes if there is room now. Else a leak that has ended could
     /// leave our own routes unannounced.
     pub(super) fn retry_withheld(&mut self, rib: &Rib) {
-        for family in self.families.iter() {
+        for family in Families::ALL.iter() {
             if self.room(family) > 0 {
                 let withheld = &mut self.quota.withheld[family as usize];
                 for index in std::iter::from_fn(|| withheld.pop_first()).take(RETRIED_AT_ONCE) {

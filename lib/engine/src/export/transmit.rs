@@ -168,6 +168,7 @@ impl Transmission<'_> {
     fn visit(&mut self, prefix: PrefixId, run: &mut Run) {
         let entry = &self.rib.table()[prefix];
         let family = entry.prefix.family();
+        self.rib_out.quota.forget(prefix, family);
         if self.rib_out.offer.add_path.contains(family) {
             self.write(run);
             return self.visit_add_path(prefix, &mut run.add_path);

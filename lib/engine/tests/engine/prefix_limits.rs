@@ -189,8 +189,59 @@ fn whatever_the_history_a_neighbor_holds_all_that_its_limit_allows() {
                 rig.settle();
                 let held = &rig.neighbors[to].routes;
                 assert_eq!(held.len(), table.len().min(most), "seed {seed}");
+                let counts = rig
+                    .router
+                    .view()
+                    .session_counts(rig.neighbors[to].source().unwrap());
+                assert_eq!(
+                    counts.passed_limit.is_some(),
+                    table.len() > most,
+                    "seed {seed}"
+                );
                 assert!(held.keys().all(|it| table.contains(it)), "seed {seed}");
             }
         }
     }
+}
+
+#[test]
+fn paths_that_wait_for_both_room_and_mrai_keep_nothing_busy() {
+    let mut rig = Rig::new();
+    let exits = [64501, 64502].map(|asn| (rig.add(asn), asn));
+    let routing = RoutingConfig {
+        add_path_send: ExtraPaths::All,
+        mrai: std::time::Duration::from_secs(30),
+        ..sent_at_most(3, None, LimitAction::Block)
+    };
+    let to = rig.add_with(LOCAL_AS, routing, |it| it.add_path.send = Families::ALL);
+    for prefix in [numbered(0), numbered(1)] {
+        (exits.iter()).for_each(|&(from, asn)| rig.announce(from, &path(&[asn]), &[prefix]));
+        rig.work();
+        assert_eq!(rig.neighbors[to].paths.len(), 2);
+    }
+    rig.settle();
+    assert_eq!(rig.neighbors[to].paths.len(), 3);
+}
+
+#[test]
+fn our_own_default_route_takes_the_room_that_a_new_policy_makes() {
+    let mut rig = Rig::new();
+    let (from, limited) = (rig.add(64501), sent_at_most(2, None, LimitAction::Block));
+    let to = rig.add_with(64502, limited.clone(), |_| {});
+    let table = [numbered(0), numbered(1)];
+    rig.set_rank(table);
+    rig.announce(from, &path(&[64501]), &table);
+    rig.settle();
+    let export = policy("", "reject-all");
+    rig.set_routing(
+        to,
+        RoutingConfig {
+            export,
+            default_originate: true,
+            ..limited
+        },
+    );
+    rig.settle();
+    let held = Vec::from_iter(rig.neighbors[to].routes.keys().copied());
+    assert_eq!(held, ["0.0.0.0/0", "::/0"].map(prefix));
 }

@@ -173,7 +173,7 @@ fn timers_and_limits_on_what_is_sent_are_carried_over() {
         Vec::from_iter(routing.limits.iter().map(ToString::to_string)),
         ["9 accepted ipv4 prefixes", "7 advertised ipv4 prefixes"]
     );
-    assert!(routing.blocking_limits().eq(&routing.limits[1..]));
+    assert!(routing.withholding_limits().eq(&routing.limits[1..]));
 
     let polling = "exit\nrpki\n rpki polling_period 300";
     assert_eq!(load(polling).rpki.timers.refresh, None);

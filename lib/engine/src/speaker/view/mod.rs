@@ -214,6 +214,10 @@ impl<'a> View<'a> {
             .limits
             .iter()
             .filter(|limit| match limit.action {
+                LimitAction::Block if limit.counted == Counted::Advertised => {
+                    count(limit) >= limit.most as usize
+                        && (self.export.rib_out(id)).is_some_and(|it| it.withholds(limit.family))
+                }
                 LimitAction::Block => count(limit) >= limit.most as usize,
                 LimitAction::Close | LimitAction::Warn => count(limit) > limit.most as usize,
             });
