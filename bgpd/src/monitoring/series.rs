@@ -34,16 +34,19 @@ impl Series {
         format!("{}.{time}.{}", self.stem, self.extension)
     }
 
+    pub fn includes(self, name: &str) -> bool {
+        name.replace(|it: char| it.is_ascii_digit(), "0") == self.name("00000000.000000")
+    }
+
     /// Removes the oldest files, so that `room` more can be kept.
     pub fn prune(self, config: &UpdateLogConfig, room: usize) -> io::Result<()> {
         let Some(keep) = config.keep else {
             return Ok(());
         };
-        let (mut files, pattern) = (Vec::new(), self.name("00000000.000000"));
-        let is_ours = |name: &str| name.replace(|it: char| it.is_ascii_digit(), "0") == pattern;
+        let mut files = Vec::new();
         for entry in fs::read_dir(&config.directory)? {
             let entry = entry?;
-            if entry.file_name().to_str().is_some_and(is_ours) {
+            if self.includes(&entry.file_name().to_string_lossy()) {
                 files.push(entry.path());
             }
         }

@@ -105,6 +105,7 @@ fn write(
     mut pieces: mpsc::Receiver<Piece>,
 ) -> io::Result<u64> {
     std::fs::create_dir_all(&config.directory)?;
+    pbgp_files::remove_drafts(&config.directory, |name| Series::TABLES.includes(name));
     let (path, mut size) = (Series::TABLES.path(config, period), 0);
     // The clock has been set back.
     if path.exists() {

@@ -56,3 +56,17 @@ pub fn replace_file(
     let _ = File::open(folder).and_then(|folder| folder.sync_all());
     Ok(())
 }
+
+/// Removes what a killed process left in `folder` while it replaced a file whose name `is_ours`.
+pub fn remove_drafts(folder: &Path, is_ours: impl Fn(&str) -> bool) {
+    for file in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if drafted_name(&file.file_name().to_string_lossy()).is_some_and(&is_ours) {
+            let _ = fs::remove_file(file.path());
+        }
+    }
+}
+
+fn drafted_name(draft: &str) -> Option<&str> {
+    let name_and_writer = draft.strip_prefix('.')?.strip_suffix(".tmp")?;
+    Some(name_and_writer.rsplit_once('.')?.0)
+}

@@ -10,7 +10,7 @@ mod kind;
 mod lines;
 mod whole;
 
-pub use atomic::replace_file;
+pub use atomic::{remove_drafts, replace_file};
 #[cfg(feature = "input")]
 pub use input::{Input, MAX_WINDOW_BYTES, Progress};
 pub use kind::FileKind;

@@ -10,7 +10,6 @@ use pbgp_ranking::{Header, Metric, Rank, Sampling};
 
 use super::config::RankConfig;
 use super::review::Review;
-use super::state::remove_drafts;
 use super::window::{self, Window};
 use crate::table::load_pins;
 
@@ -41,10 +40,9 @@ enum Lull {
 impl Publisher {
     pub fn new(config: RankConfig, sampling: Option<Sampling>) -> Result<Self> {
         if let (Some(folder), Some(name)) = (config.file.parent(), config.file.file_name()) {
-            remove_drafts(
-                &Path::new(".").join(folder),
-                &format!("{}.", name.display()),
-            );
+            pbgp_files::remove_drafts(&Path::new(".").join(folder), |it| {
+                it == name.to_string_lossy()
+            });
         }
         Ok(Self {
             pins: config

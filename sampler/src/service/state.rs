@@ -24,7 +24,7 @@ pub struct State {
 impl State {
     pub fn open(folder: &Path) -> Result<Self> {
         let lock = claim(folder).with_context(|| format!("state folder {}", folder.display()))?;
-        remove_drafts(folder, "slot-");
+        pbgp_files::remove_drafts(folder, |name| name.starts_with("slot-"));
         Ok(Self {
             folder: folder.to_owned(),
             _lock: lock,
@@ -112,20 +112,6 @@ fn claim(folder: &Path) -> Result<File> {
         other => bail!("its version is {other:?}, and this program reads {VERSION:?}"),
     }
     Ok(file)
-}
-
-/// Removes what a killed process left of the files in `folder` whose names start with `name`.
-pub fn remove_drafts(folder: &Path, name: &str) {
-    let start = format!(".{name}");
-    for file in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let name = file.file_name();
-        if name
-            .to_str()
-            .is_some_and(|name| name.starts_with(&start) && name.ends_with(".tmp"))
-        {
-            let _ = fs::remove_file(file.path());
-        }
-    }
 }
 
 #[cfg(test)]

@@ -139,6 +139,12 @@ fn the_table_is_dumped_at_intervals_once_the_directory_is_mended() {
 
     fs::remove_file(site.file("mrt")).unwrap();
     fs::create_dir_all(site.file("mrt")).unwrap();
+    let (cut_short, not_ours) = (
+        "mrt/.rib.20260131.220000.mrt.99-0.tmp",
+        "mrt/.rib.mrt.99-0.tmp",
+    );
+    site.replace(cut_short, "half a dump");
+    site.replace(not_ours, "half of what pbgpctl is writing");
     let dumps = || {
         Vec::from_iter(
             logs(&site)
@@ -156,6 +162,7 @@ fn the_table_is_dumped_at_intervals_once_the_directory_is_mended() {
     assert!(daemon.wait().unwrap().success());
     let kept = dumps();
     assert!(kept.len() >= 2, "{kept:?}");
+    assert!(!site.file(cut_short).exists() && site.file(not_ours).exists());
     let expected = table
         .iter()
         .map(|&it| format!("B|{}", route(&site, PRIMARY, it, 1)));
