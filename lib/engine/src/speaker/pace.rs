@@ -26,13 +26,16 @@ pub(super) enum Mode {
     /// With a rank, and prefixes whose session is lost. Their news is in, and their traffic cannot wait
     /// for other input.
     FailingOver,
+    /// The same, but they have no other path. Their traffic waits for a neighbor to answer our
+    /// withdrawals with one, so input must not wait for the withdrawals of lighter prefixes.
+    Stranded,
 }
 
 impl Mode {
     pub fn input_slice(self, tuning: &Tuning) -> Duration {
         match self {
             Self::Unranked | Self::FailingOver => tuning.short_slice,
-            Self::Ranked => tuning.long_slice,
+            Self::Ranked | Self::Stranded => tuning.long_slice,
         }
     }
 
@@ -67,7 +70,7 @@ impl Pace {
                 tuning.decisions
             }
             (_, Intake::AllThatIsHeavy) => tuning.decisions_beside_input,
-            (_, Intake::Behind) if self.rounds_behind <= tuning.longest_burst => {
+            (Mode::Ranked, Intake::Behind) if self.rounds_behind <= tuning.longest_burst => {
                 tuning.decisions_in_burst
             }
             (_, Intake::Behind) => tuning.decisions_in_flood,

@@ -111,10 +111,12 @@ impl Speaker {
     fn mode(&self) -> Mode {
         if !self.stages.has_rank() {
             Mode::Unranked
-        } else if self.stages.is_failing_over() {
-            Mode::FailingOver
-        } else {
+        } else if !self.stages.is_failing_over() {
             Mode::Ranked
+        } else if self.stages.is_stranded() {
+            Mode::Stranded
+        } else {
+            Mode::FailingOver
         }
     }
 
@@ -210,7 +212,7 @@ impl Speaker {
         self.round.phase = Phase::Rest;
         self.round.is_busy |= self.stages.can_swap_rank();
         // A new rank can wait for the failover that the old one is ordering.
-        if self.mode() != Mode::FailingOver || !self.stages.can_decide() {
+        if !matches!(self.mode(), Mode::FailingOver | Mode::Stranded) || !self.stages.can_decide() {
             self.stages.swap_rank(self.tuning.rank_slice);
         }
         // What was sent counts too.

@@ -23,6 +23,7 @@ pub struct Tuning {
     pub decisions_in_burst: usize,
     /// The same once input has kept coming for `longest_burst`. It is about the kernel's pace, so
     /// that light prefixes are decided once for all the feeds that are loading, not once for each.
+    /// It is also the pace of a failover that waits for other paths to come in.
     pub decisions_in_flood: usize,
     /// In rounds; about a second, which is enough for a full table of withdrawals.
     pub longest_burst: u32,

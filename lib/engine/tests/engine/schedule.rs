@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use ipnet::IpNet;
 use pbgp_engine::{
     Established, Excess, Gateway, Input, KernelEvent, NeighborId, News, Output, Peering, Progress,
-    RouterConfig, RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
+    Report, RouterConfig, RoutingConfig, Settings, Speaker, Tuning, UnderlayChange, UnderlayRoute,
 };
 use pbgp_wire::{
     Asn, AsnWidth, Codec, Families, Family, Message, write_announcements, write_end_of_rib,
@@ -231,6 +231,28 @@ fn a_failover_begins_with_a_short_round_however_busy_the_router_is() {
     assert_eq!(rounds, [128, 256, 512, 1024, 2048, 2048]);
     site.give(Input::Closed(PRIMARY));
     assert_eq!(decisions_of_a_round(&mut site), 128);
+}
+
+#[test]
+fn a_failover_holds_input_back_only_if_it_has_other_paths() {
+    let decided_before_input_is_in = |providers: &[NeighborId]| {
+        let (mut site, table) = (Site::with(Settings::default()), table(50_000));
+        site.give(Input::Rank(table.clone(), Default::default()));
+        providers.iter().for_each(|&it| site.announce(it, &table));
+        site.work();
+        let before = site.speaker.view().status().decisions;
+        site.give(Input::Closed(PRIMARY));
+        (table[..40].chunks(1)).for_each(|one| site.announce(CUSTOMER, one));
+        site.give(Input::News(CUSTOMER, vec![News::Marker]));
+        let is_marker = |output| matches!(output, Output::Report(Report::Marker(_)));
+        while !std::iter::from_fn(|| site.speaker.poll()).any(is_marker) {
+            site.now += STEP;
+            site.speaker.work(site.now);
+        }
+        site.speaker.view().status().decisions - before
+    };
+    assert!(decided_before_input_is_in(&[PRIMARY, BACKUP]) >= 50_000);
+    assert!(decided_before_input_is_in(&[PRIMARY]) < 4_000);
 }
 
 #[test]

@@ -25,6 +25,11 @@ impl Stages {
         self.rib.sources().has_dead_paths()
     }
 
+    /// Whether most of them turn out to have no other path.
+    pub(in crate::speaker) fn is_stranded(&self) -> bool {
+        self.stranded > 0
+    }
+
     /// Holds all decisions, and with them End-of-RIB.
     pub(in crate::speaker) fn defer_decisions(&mut self, is_deferring: bool) {
         self.is_deferring = is_deferring;
@@ -101,6 +106,10 @@ impl Stages {
             self.journal
                 .history
                 .note_loss(id, || self.rib.loss_of(id, old));
+            if self.rib.sources().is_dead(old.source) {
+                let has_path = self.rib.table()[id].best.is_some();
+                self.stranded = self.stranded.saturating_add(if has_path { -1 } else { 1 });
+            }
         }
         if self.predictor.is_active() {
             self.review_detour(id);

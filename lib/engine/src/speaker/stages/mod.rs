@@ -62,6 +62,8 @@ pub struct Stages {
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
     is_deferring: bool,
+    /// Of the prefixes that have lately lost their session, how many more had no other path than had one.
+    stranded: i8,
     /// The last round ended with UPDATEs left to send, and room for them.
     pub(super) is_sending: bool,
 
@@ -87,6 +89,7 @@ impl Stages {
             words: Vec::new(),
             to_reclaim: Bitset::default(),
             is_deferring: false,
+            stranded: 0,
             is_sending: false,
 
             wall_clock: 0,

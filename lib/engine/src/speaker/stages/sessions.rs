@@ -32,6 +32,7 @@ impl Stages {
                 id,
             );
             self.agenda.push_all_of(id, &mut self.rib);
+            self.stranded = 0;
         }
         self.predictor.close(id, &self.rib);
         self.fib.review_exits(&self.rib);
