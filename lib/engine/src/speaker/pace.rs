@@ -41,7 +41,7 @@ impl Mode {
 
     /// `is_only_output`: neither input nor the kernel waits, as after a fast reroute.
     pub fn output_slice(self, is_only_output: bool, tuning: &Tuning) -> Duration {
-        match is_only_output || self != Self::Ranked {
+        match is_only_output || matches!(self, Self::Unranked | Self::FailingOver) {
             true => tuning.long_slice,
             false => tuning.short_slice,
         }
