@@ -28,6 +28,11 @@ impl Fib {
         self.queue.is_empty() && self.upkeep.is_empty() && self.in_flight.is_empty()
     }
 
+    /// Whether writes that move traffic are waiting.
+    pub fn holds_up_traffic(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
     pub(super) fn backlog(&self) -> usize {
         self.queue.len() + self.upkeep.len() + self.on_stopgaps.len()
     }

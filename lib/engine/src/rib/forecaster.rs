@@ -29,6 +29,8 @@ const BLOCK_LENGTHS: [u8; 2] = [12, 20];
 
 /// Another is made once one in so many prefixes has come or gone.
 const TOLERANCE: usize = 256;
+/// One under way is begun again once one in so many has, as it would be out of date when done.
+const DRAFT_TOLERANCE: usize = 8;
 /// The rest after each, for each prefix. It keeps the work to a tenth of a processor while a table loads.
 const REST: Duration = Duration::from_micros(1);
 
@@ -50,16 +52,17 @@ struct Draft {
     covers: Vec<Cover>,
     /// By id.
     classes: Vec<Class>,
-    /// By class.
-    members: Vec<Vec<PrefixId>>,
+    /// By class, how many it has; and for the sort, the place of its next.
+    places: Vec<usize>,
+    sorted: Vec<PrefixId>,
 }
 
+/// All but the walk go on from an id. In that order, entries and their attributes lie close together.
 enum Step {
-    /// From this position on.
     ReadRank(usize),
     /// In address order, after this prefix.
     Walk(Option<IpNet>),
-    /// From this id on.
+    ReadOrigins(usize),
     Sort(usize),
 }
 
@@ -95,9 +98,11 @@ impl Forecaster {
     fn is_outdated(&self, rib: &Rib) -> bool {
         self.order == UnrankedOrder::ExpectedTraffic
             && rib.reachable > 0
-            && self
-                .made_at
-                .is_none_or(|then| rib.turnover.wrapping_sub(then) > rib.reachable / TOLERANCE)
+            && self.has_missed(TOLERANCE, rib)
+    }
+
+    fn has_missed(&self, one_in: usize, rib: &Rib) -> bool {
+        (self.made_at).is_none_or(|then| rib.turnover.wrapping_sub(then) > rib.reachable / one_in)
     }
 
     /// When it will begin the next.
@@ -113,11 +118,14 @@ impl Forecaster {
 
     /// Looks at `limit` prefixes.
     pub fn work(&mut self, limit: usize, now: Instant, rib: &mut Rib) {
+        if self.has_missed(DRAFT_TOLERANCE, rib) {
+            self.draft = None;
+        }
         let draft = self.draft.get_or_insert_with(|| {
             self.made_at = Some(rib.turnover);
             Draft {
                 classes: vec![0; rib.table.ids()],
-                members: vec![Vec::new(); usize::from(HEIR) + 1],
+                places: vec![0; usize::from(HEIR) + 1],
                 ..Draft::default()
             }
         });
@@ -172,9 +180,9 @@ impl Rib {
 impl Draft {
     fn advance(&mut self, limit: usize, rib: &Rib) -> Option<Forecast> {
         self.step = match self.step {
-            Step::ReadRank(start) if start < rib.order().len() => {
-                for position in (start..rib.order().len()).take(limit) {
-                    let id = rib.order().prefix_at(position);
+            Step::ReadRank(start) if start < rib.order().ids() => {
+                let ids = (start..rib.order().ids()).take(limit).map(PrefixId::new);
+                for id in ids.filter(|&id| rib.order().position(id).is_some()) {
                     self.origins.extend(rib.origin(id));
                     self.blocks.extend(block(rib.table.prefix(id)));
                 }
@@ -189,28 +197,48 @@ impl Draft {
                 .last()
             {
                 None => {
-                    self.close_covers(None, rib);
-                    Step::Sort(0)
+                    self.close_covers(None);
+                    Step::ReadOrigins(0)
                 }
                 last => Step::Walk(last),
             },
+            Step::ReadOrigins(start) if start < self.classes.len() => {
+                for (index, class) in self.classes.iter_mut().enumerate().skip(start).take(limit) {
+                    if (1..HEIR).contains(class)
+                        && !self.origins.is_empty()
+                        && (rib.origin(PrefixId::new(index)))
+                            .is_some_and(|it| self.origins.contains(&it))
+                    {
+                        *class += RANKED_ORIGIN;
+                    }
+                    self.places[usize::from(*class)] += 1;
+                }
+                Step::ReadOrigins(start.saturating_add(limit))
+            }
+            Step::ReadOrigins(_) => {
+                let mut ahead = 0;
+                for place in self.places.iter_mut().rev() {
+                    (*place, ahead) = (ahead, ahead + *place);
+                }
+                self.sorted = vec![PrefixId::new(0); ahead];
+                Step::Sort(0)
+            }
             Step::Sort(start) if start < self.classes.len() => {
                 for (index, &class) in self.classes.iter().enumerate().skip(start).take(limit) {
-                    self.members[usize::from(class)].push(PrefixId::new(index));
+                    let place = &mut self.places[usize::from(class)];
+                    self.sorted[*place] = PrefixId::new(index);
+                    *place += 1;
                 }
                 Step::Sort(start.saturating_add(limit))
             }
-            Step::Sort(_) => {
-                self.members.reverse();
-                return Some(Forecast::new(self.members.concat()));
-            }
+            Step::Sort(_) => return Some(Forecast::new(std::mem::take(&mut self.sorted))),
         };
         None
     }
 
     fn visit(&mut self, id: PrefixId, rib: &Rib) -> IpNet {
         let prefix = rib.table.prefix(id);
-        self.close_covers(Some(prefix), rib);
+        self.close_covers(Some(prefix));
         let is_routed = rib.table[id].best.is_some();
         if let Some(cover) = self.covers.last_mut() {
             match is_routed {
@@ -231,19 +259,20 @@ impl Draft {
     }
 
     /// Classes those that do not contain `next`, whose more-specifics have all been seen.
-    fn close_covers(&mut self, next: Option<IpNet>, rib: &Rib) {
+    fn close_covers(&mut self, next: Option<IpNet>) {
         while let Some(cover) = self
             .covers
             .pop_if(|it| next.is_none_or(|next| !it.prefix.contains(&next)))
         {
-            let class = self.class(&cover, rib);
+            let class = self.class(&cover);
             if let Some(slot) = self.classes.get_mut(cover.id.index()) {
                 *slot = class;
             }
         }
     }
 
-    fn class(&self, cover: &Cover, rib: &Rib) -> Class {
+    /// Apart from its origin.
+    fn class(&self, cover: &Cover) -> Class {
         if cover.is_heir {
             return HEIR;
         } else if cover.own <= 0.0 {
@@ -255,15 +284,9 @@ impl Draft {
             // A /48 counts as a /24. IPv6 space is used far more thinly, so a /32 is only about a /19.
             IpNet::V6(_) => 8.0 + (48.0 - length) / 3.0,
         };
-        let has_ranked_origin = !self.origins.is_empty()
-            && rib
-                .origin(cover.id)
-                .is_some_and(|it| self.origins.contains(&it));
         let has_ranked_block = !self.blocks.is_empty()
             && block(cover.prefix).is_some_and(|it| self.blocks.contains(&it));
-        1 + bits as Class
-            + RANKED_ORIGIN * Class::from(has_ranked_origin)
-            + RANKED_BLOCK * Class::from(has_ranked_block)
+        1 + bits as Class + RANKED_BLOCK * Class::from(has_ranked_block)
     }
 }
 
