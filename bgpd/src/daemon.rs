@@ -242,7 +242,7 @@ pub async fn run(path: &Path, config: Config, predecessor: Option<&Channel>) -> 
             Some(errand) = errands.recv() => if let Some(handover) = daemon.obey(errand).await {
                 daemon.finish_handover(handover).await
             },
-            _ = hangup.recv() => daemon.request_reload(reload::Request::by_signal()),
+            _ = hangup.recv() => daemon.request_reload(reload::Request::default()),
             read = daemon.reloads.next_read() => daemon.finish_reload(read).await,
             () = Trial::expiry(daemon.trial.as_ref()) => drop(daemon.roll_back().await),
             _ = checks.tick() => {

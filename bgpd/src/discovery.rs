@@ -14,10 +14,10 @@ use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
+use tokio::task::JoinSet;
 
 use crate::config::NeighborKey;
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 const ROUTER_ADVERTISEMENT: u8 = 134;
 /// All else is zero, and the kernel fills in the checksum.
@@ -44,29 +44,27 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const INTERVAL: Duration = Duration::from_secs(3);
 
 /// Runs on one interface until it is dropped.
-pub struct Discovery(JoinHandle<()>);
+pub struct Discovery {
+    _task: JoinSet<()>,
+}
 
 impl Discovery {
     /// `found` hears of the sender of each advertisement.
     pub fn start(interface: String, found: mpsc::Sender<NeighborKey>) -> Self {
-        Self(tokio::spawn(async move {
+        let task = async move {
             let mut throttle = Throttle::default();
             loop {
                 let Err(error) = run(&interface, &found).await;
                 if error.kind() == io::ErrorKind::PermissionDenied {
                     return tracing::warn!(%interface, "cannot look for the neighbor, which needs CAP_NET_RAW; it can still connect to us");
                 } else if error.raw_os_error() != Some(libc::ENODEV) {
-                    warn_throttled!(throttle, %interface, "cannot look for the neighbor: {error}");
+                    throttled!(warn, throttle, %interface, "cannot look for the neighbor: {error}");
                 }
                 tokio::time::sleep(INTERVAL).await;
             }
-        }))
-    }
-}
-
-impl Drop for Discovery {
-    fn drop(&mut self) {
-        self.0.abort();
+        };
+        let _task = JoinSet::from_iter([task]);
+        Self { _task }
     }
 }
 

@@ -35,6 +35,7 @@ mod snapshot;
 mod spool;
 mod sys;
 mod tcp;
+mod threads;
 mod throttle;
 mod traffic;
 

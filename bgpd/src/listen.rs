@@ -10,13 +10,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use ipnet::IpNet;
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::{SockRef, Socket};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 
 use crate::config::{Admission, Config, NeighborConfig, NeighborKey, Password, Transport};
 use crate::tcp;
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 const BACKLOG: i32 = 1024;
 /// Accepting fails when descriptors run out, and would fail again at once.
@@ -115,37 +115,25 @@ struct Listener {
 impl Listener {
     /// `None` if `address` is the IPv6 wildcard and this kernel has no IPv6.
     fn bind(address: SocketAddr) -> io::Result<Option<Self>> {
-        let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
+        let socket = match tcp::bind(address) {
             Err(error)
                 if error.raw_os_error() == Some(libc::EAFNOSUPPORT)
                     && address.ip().is_unspecified() =>
             {
                 return Ok(None);
             }
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                let hint = "a port below 1024 needs CAP_NET_BIND_SERVICE";
+                return Err(io::Error::new(error.kind(), format!("{error}; {hint}")));
+            }
             socket => socket?,
         };
         let is_ipv4 = address.is_ipv4();
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        // At boot, the address may not be up yet.
-        if is_ipv4 {
-            socket.set_freebind_v4(true)?;
-        } else {
-            socket.set_freebind_v6(true)?;
-            socket.set_only_v6(true)?;
-        }
+
         // The answer to a SYN has to pass the TTL check of any neighbor.
         tcp::mark(&socket, is_ipv4, u8::MAX)?;
         tcp::keep_first_packets(&socket)?;
-        socket
-            .bind(&address.into())
-            .map_err(|error| match error.kind() {
-                io::ErrorKind::PermissionDenied => io::Error::new(
-                    error.kind(),
-                    format!("{error}; a port below 1024 needs CAP_NET_BIND_SERVICE"),
-                ),
-                _ => error,
-            })?;
+
         Ok(Some(Self {
             socket,
             is_ipv4,
@@ -187,7 +175,7 @@ async fn serve(
         let incoming = match accept(&listener).await {
             Ok(incoming) => incoming,
             Err(error) => {
-                warn_throttled!(error_log, "cannot accept a connection: {error}");
+                throttled!(warn, error_log, "cannot accept a connection: {error}");
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
                 continue;
             }
@@ -199,9 +187,9 @@ async fn serve(
             .map(|transport| check(socket, transport));
         match verdict {
             None => {
-                warn_throttled!(stranger_log, %from, "connection refused: not a configured neighbor")
+                throttled!(warn, stranger_log, %from, "connection refused: not a configured neighbor")
             }
-            Some(Err(cause)) => warn_throttled!(refusal_log, %from, "connection refused: {cause}"),
+            Some(Err(cause)) => throttled!(warn, refusal_log, %from, "connection refused: {cause}"),
             Some(Ok(())) => _ = accepted.send(incoming).await,
         }
     }

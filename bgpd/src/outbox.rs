@@ -6,7 +6,7 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use pbgp_control::MessageCounts;
@@ -15,6 +15,8 @@ use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
+
+use crate::threads::lock;
 
 #[derive(Default)]
 struct Unsent {
@@ -55,22 +57,18 @@ impl Outbox {
 
     /// Since when the socket has taken nothing, if anything is waiting.
     pub fn stalled_since(&self) -> Option<Instant> {
-        if self.has_room() {
-            None
-        } else {
-            self.unsent().since
-        }
+        (!self.has_room()).then(|| lock(&self.unsent).since)?
     }
 
     /// Sends `last_words`, and accepts nothing after them.
     pub fn close(&self, last_words: &[u8]) {
         self.is_closed.store(true, Ordering::Release);
-        self.append(&mut self.unsent(), last_words);
+        self.append(&mut lock(&self.unsent), last_words);
     }
 
     /// Writes nothing more, and returns what another process must write first.
     pub fn abandon(&self) -> Vec<u8> {
-        let mut unsent = self.unsent();
+        let mut unsent = lock(&self.unsent);
         self.is_closed.store(true, Ordering::Release);
         self.is_blocked.store(false, Ordering::Release);
         std::mem::take(&mut *unsent).bytes
@@ -78,12 +76,12 @@ impl Outbox {
 
     /// Takes what that returned.
     pub fn inherit(&self, bytes: &[u8]) {
-        self.keep(&mut self.unsent(), bytes);
+        self.keep(&mut lock(&self.unsent), bytes);
     }
 
     /// Sends whole messages, without waiting.
     pub fn send(&self, messages: &[u8]) {
-        let mut unsent = self.unsent();
+        let mut unsent = lock(&self.unsent);
         if !self.is_closed() {
             self.append(&mut unsent, messages);
         }
@@ -91,7 +89,7 @@ impl Outbox {
 
     /// The same, but leaves the writing to the session's thread.
     pub fn hand_over(&self, messages: &[u8]) {
-        let mut unsent = self.unsent();
+        let mut unsent = lock(&self.unsent);
         if !self.is_closed() {
             self.sent.add(messages);
             self.keep(&mut unsent, messages);
@@ -133,7 +131,7 @@ impl Outbox {
     pub async fn flush(&self) -> io::Result<()> {
         while !self.has_room() {
             let write_unsent = || {
-                let mut unsent = self.unsent();
+                let mut unsent = lock(&self.unsent);
                 let sent = self.write(&unsent.bytes)?;
                 if sent == unsent.bytes.len() {
                     // With its memory, or each of a thousand sessions would keep its longest write.
@@ -155,10 +153,6 @@ impl Outbox {
 
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         SockRef::from(&self.socket).send_with_flags(bytes, libc::MSG_NOSIGNAL)
-    }
-
-    fn unsent(&self) -> MutexGuard<'_, Unsent> {
-        self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -220,7 +214,7 @@ mod tests {
         outbox.hand_over(b"too late");
         outbox.unblock().await.unwrap();
         assert!(outbox.has_room() && outbox.stalled_since().is_none());
-        assert_eq!(outbox.unsent().bytes.capacity(), 0);
+        assert_eq!(lock(&outbox.unsent).bytes.capacity(), 0);
 
         drop(outbox);
         let mut received = String::new();

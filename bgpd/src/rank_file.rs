@@ -137,28 +137,26 @@ impl RankFile {
     pub fn watch(mut self, routing: RoutingHandle) -> io::Result<RankHandle> {
         let (reloads, requests) = mpsc::channel();
         let status = self.status.subscribe();
-        std::thread::Builder::new()
-            .name("pbgpd-rank".into())
-            .spawn(move || {
-                // Reading a large rank must not take a processor from a failover.
-                crate::sys::nice(19);
-                loop {
-                    let rank = match requests.recv_timeout(CHECK_INTERVAL) {
-                        Ok(file) => self.load(requests.try_iter().last().unwrap_or(file)),
-                        Err(RecvTimeoutError::Timeout) => self.load_if_changed(),
-                        Err(RecvTimeoutError::Disconnected) => return,
-                    };
-                    if let Some(rank) = rank {
-                        routing.post(|routing| {
-                            routing.handle(pbgp_engine::Input::Rank(
-                                rank.prefixes,
-                                rank.traffic.curve.clone(),
-                            ));
-                            routing.recorder.events.traffic = rank.traffic;
-                        });
-                    }
+        crate::threads::spawn("rank", move || {
+            // Reading a large rank must not take a processor from a failover.
+            crate::sys::nice(19);
+            loop {
+                let rank = match requests.recv_timeout(CHECK_INTERVAL) {
+                    Ok(file) => self.load(requests.try_iter().last().unwrap_or(file)),
+                    Err(RecvTimeoutError::Timeout) => self.load_if_changed(),
+                    Err(RecvTimeoutError::Disconnected) => return,
+                };
+                if let Some(rank) = rank {
+                    routing.post(|routing| {
+                        routing.handle(pbgp_engine::Input::Rank(
+                            rank.prefixes,
+                            rank.traffic.curve.clone(),
+                        ));
+                        routing.recorder.events.traffic = rank.traffic;
+                    });
                 }
-            })?;
+            }
+        })?;
         Ok(RankHandle { reloads, status })
     }
 }

@@ -36,18 +36,15 @@ pub struct Spool<T> {
     pub lag: Arc<Lag>,
 }
 
-/// Where a spool's items go.
-pub trait Sink<T>: Send + 'static {
-    /// Returns whether `item` was written.
-    fn write(&mut self, item: T) -> bool;
-
-    /// The reader has caught up, and has missed this much since the last call.
-    fn report_gap(&mut self, size: u64);
-}
-
 impl<T: Send + 'static> Spool<T> {
-    /// Items whose sizes add up to `limit` may wait.
-    pub fn start(name: &str, limit: usize, mut sink: impl Sink<T>) -> io::Result<Self> {
+    /// Items whose sizes add up to `limit` may wait. `write` returns whether it wrote one, and
+    /// `report_gap` hears how much was dropped, once the reader has caught up.
+    pub fn start(
+        name: &str,
+        limit: usize,
+        mut write: impl FnMut(T) -> bool + Send + 'static,
+        mut report_gap: impl FnMut(u64) + Send + 'static,
+    ) -> io::Result<Self> {
         let (entries, queue) = mpsc::channel();
         let lag = Arc::<Lag>::default();
         let spool = Self {
@@ -55,28 +52,26 @@ impl<T: Send + 'static> Spool<T> {
             limit,
             lag: Arc::clone(&lag),
         };
-        std::thread::Builder::new()
-            .name(name.into())
-            .spawn(move || {
-                let mut reported = 0;
-                for entry in queue {
-                    let (item, size) = match entry {
-                        Entry::Item(item, size) => (item, size),
-                        Entry::Flush(done) => {
-                            _ = done.send(());
-                            continue;
-                        }
-                    };
-                    let is_written = sink.write(item);
-                    let is_last = lag.waiting.fetch_sub(size, Relaxed) == size;
-                    if !is_written {
-                        lag.dropped.fetch_add(size as u64, Relaxed);
-                    } else if is_last && lag.dropped() > reported {
-                        let before = std::mem::replace(&mut reported, lag.dropped());
-                        sink.report_gap(reported - before);
+        crate::threads::spawn(name, move || {
+            let mut reported = 0;
+            for entry in queue {
+                let (item, size) = match entry {
+                    Entry::Item(item, size) => (item, size),
+                    Entry::Flush(done) => {
+                        _ = done.send(());
+                        continue;
                     }
+                };
+                let is_written = write(item);
+                let is_last = lag.waiting.fetch_sub(size, Relaxed) == size;
+                if !is_written {
+                    lag.dropped.fetch_add(size as u64, Relaxed);
+                } else if is_last && lag.dropped() > reported {
+                    let before = std::mem::replace(&mut reported, lag.dropped());
+                    report_gap(reported - before);
                 }
-            })?;
+            }
+        })?;
         Ok(spool)
     }
 
@@ -115,20 +110,13 @@ mod tests {
         Gap(u64),
     }
 
-    impl Sink<u32> for mpsc::SyncSender<Got> {
-        fn write(&mut self, item: u32) -> bool {
-            self.send(Got::Item(item)).is_ok()
-        }
-
-        fn report_gap(&mut self, size: u64) {
-            self.send(Got::Gap(size)).unwrap();
-        }
-    }
-
     #[test]
     fn a_stalled_reader_loses_the_newest_items_and_is_told_how_many() {
         let (sink, reader) = mpsc::sync_channel(0);
-        let spool = Spool::start("test", 3, sink).unwrap();
+        let gaps = sink.clone();
+        let write = move |item| sink.send(Got::Item(item)).is_ok();
+        let report_gap = move |size| gaps.send(Got::Gap(size)).unwrap();
+        let spool = Spool::start("test", 3, write, report_gap).unwrap();
         (0..10).for_each(|item| spool.offer(item, 1));
         assert_eq!(spool.lag.dropped(), 7);
         let got: Vec<_> = reader.iter().take(4).collect();

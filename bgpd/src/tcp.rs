@@ -1,4 +1,4 @@
-//! The TCP options that guard a session, and that no crate wraps.
+//! Setting TCP sockets up, with the options that guard a session and that no crate wraps.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 
 use libc::c_int;
-use socket2::{SockAddr, SockAddrStorage, Socket};
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 
 use crate::config::Password;
 use crate::sys::{get_option, set_option};
@@ -25,6 +25,21 @@ struct Md5Key {
     key_len: u16,
     interface: c_int,
     key: [u8; libc::TCP_MD5SIG_MAXKEYLEN],
+}
+
+/// A socket that has yet to listen. At boot, `address` may not be up yet.
+pub fn bind(address: SocketAddr) -> io::Result<Socket> {
+    let domain = Domain::for_address(address);
+    let socket = Socket::new(domain, Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv4() {
+        socket.set_freebind_v4(true)?;
+    } else {
+        socket.set_freebind_v6(true)?;
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
 }
 
 /// Marks the socket's packets as network control, and gives them `ttl`.

@@ -42,16 +42,15 @@ impl Throttle {
     }
 }
 
-/// Like `tracing::warn!`, with a [`Throttle`] as its first argument.
-macro_rules! warn_throttled {
-    ($throttle:expr, $($line:tt)+) => {
+/// Like the macro of `tracing` for `$level`, as far as a [`Throttle`] allows.
+macro_rules! throttled {
+    ($level:ident, $throttle:expr, $($line:tt)+) => {
         if let Some(pass) = $throttle.admit(std::time::Instant::now()) {
-            tracing::warn!(suppressed = pass.suppressed, $($line)+);
+            tracing::$level!(suppressed = pass.suppressed, $($line)+);
         }
     };
 }
-
-pub(crate) use warn_throttled;
+pub(crate) use throttled;
 
 #[cfg(test)]
 mod tests {

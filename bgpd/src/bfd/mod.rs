@@ -17,10 +17,11 @@ use std::time::{Duration, Instant};
 
 use pbgp_engine::bfd::{Failure, Timers};
 use pbgp_wire::bfd::{Packet, State};
+use smart_default::SmartDefault;
 use tokio::sync::watch;
 
 use crate::config::{NeighborConfig, NeighborKey};
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 pub use peers::Peers;
 use thread::Thread;
 
@@ -53,10 +54,12 @@ pub struct Resumption {
     pub packet: Packet,
 }
 
-#[derive(Clone)]
+#[derive(Clone, SmartDefault)]
 pub struct BfdStatus {
+    #[default(State::Down)]
     pub state: State,
     /// When the session last came up or stopped being up.
+    #[default(Instant::now())]
     pub since: Instant,
     pub is_multihop: bool,
     pub discriminator: u32,
@@ -79,21 +82,8 @@ pub struct BfdStatus {
 impl BfdStatus {
     pub fn new(is_multihop: bool) -> Self {
         Self {
-            state: State::Down,
-            since: Instant::now(),
             is_multihop,
-            discriminator: 0,
-            neighbor: None,
-            transmit_interval: None,
-            detection_time: None,
-            failures: 0,
-            last_failure: None,
-            silence_began: None,
-            last_heard: None,
-            sent: 0,
-            received: 0,
-            discarded: 0,
-            problem: None,
+            ..Self::default()
         }
     }
 
@@ -110,17 +100,15 @@ impl BfdStatus {
             (true, State::Down | State::Init) => Some("the neighbor has turned BFD off"),
             _ => None,
         };
-        if let Some(note) = note
-            && let Some(pass) = log.admit(Instant::now())
-        {
-            tracing::info!(suppressed = pass.suppressed, %neighbor, "{note}");
+        if let Some(note) = note {
+            throttled!(info, log, %neighbor, "{note}");
         }
         if let Some(problem) = self
             .problem
             .as_ref()
             .filter(|_| self.problem != old.problem)
         {
-            warn_throttled!(log, %neighbor, "BFD: {problem}");
+            throttled!(warn, log, %neighbor, "BFD: {problem}");
         }
     }
 

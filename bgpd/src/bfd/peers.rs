@@ -6,7 +6,7 @@ use tokio::sync::watch;
 
 use super::{Bfd, BfdSession, BfdStatus, Path, Resumption};
 use crate::config::{BfdPeerConfig, NeighborKey};
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 #[derive(Default)]
 pub struct Peers {
@@ -60,7 +60,7 @@ async fn log(neighbor: NeighborKey, mut status: watch::Receiver<BfdStatus>) {
     while status.changed().await.is_ok() {
         let new = status.borrow_and_update().clone();
         if let Some(failure) = new.failure_since(&old) {
-            warn_throttled!(log, %neighbor, "BFD is down: {failure}");
+            throttled!(warn, log, %neighbor, "BFD is down: {failure}");
         }
         new.log_news(&old, &neighbor, &mut log);
         old = new;

@@ -32,9 +32,7 @@ impl Thread {
             EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC,
         )?);
         let heard = Arc::clone(&bell);
-        let handle = std::thread::Builder::new()
-            .name("pbgpd-bfd".into())
-            .spawn(move || run(&inbox, &heard))?;
+        let handle = crate::threads::spawn("bfd", move || run(&inbox, &heard))?;
         Ok(Self {
             messages,
             bell,

@@ -56,7 +56,7 @@ pub async fn answer(
         |error| Reply::Error(error.to_string()),
         |()| Reply::<()>::End,
     );
-    answer.write([last]).await
+    answer.stream.write_all(&lines([last])?).await
 }
 
 impl Answer {
@@ -115,17 +115,9 @@ impl Answer {
                 self.send(Vec::from_iter(sessions.chain(peers))).await
             }
             Request::Rpki => self.send([snapshot.rpki.report()]).await,
-            Request::Routes => {
-                self.send_found(
-                    Search::default(),
-                    |_| true,
-                    |route| Some(report::route(route)),
-                )
-                .await
-            }
+            Request::Routes => self.send_matches(Search::default()).await,
             Request::Search { filter } => {
-                let search = self.search(filter, snapshot).await?;
-                self.send_found(search, |_| true, |route| Some(report::route(route)))
+                self.send_matches(self.search(filter, snapshot).await?)
                     .await
             }
             Request::Prefixes | Request::OwnPrefixes => {
@@ -147,13 +139,8 @@ impl Answer {
                     *after = Some(page.last().map(|route: &RouteView| route.prefix)?);
                     Some(page)
                 };
-                self.send_pages(
-                    None,
-                    |_| true,
-                    page,
-                    move |route| Some(report::best_path(&route, &curve)),
-                )
-                .await
+                let item = move |route| Some(report::best_path(&route, &curve));
+                self.send_pages(None, |_| true, page, item).await
             }
             Request::Prefix { prefix } => {
                 let route = self
@@ -234,18 +221,10 @@ impl Answer {
     }
 
     async fn sessions(&self, whom: &Whom, snapshot: &Snapshot) -> anyhow::Result<Vec<SessionId>> {
-        let keys = Vec::from_iter(
-            snapshot
-                .select(whom)?
-                .into_iter()
-                .map(|place| snapshot.neighbors[place].0.key.clone()),
-        );
-        self.call(move |routing| {
-            keys.iter()
-                .filter_map(|key| routing.session_id(key))
-                .collect()
-        })
-        .await
+        let key = |place: usize| snapshot.neighbors[place].0.key.clone();
+        let keys = Vec::from_iter(snapshot.select(whom)?.into_iter().map(key));
+        self.call(move |it| keys.iter().filter_map(|key| it.session_id(key)).collect())
+            .await
     }
 
     async fn send_routes_of(
@@ -293,19 +272,19 @@ impl Answer {
             .await
     }
 
+    async fn send_matches(&mut self, search: Search) -> anyhow::Result<()> {
+        let item = |route| Some(report::route(route));
+        self.send_found(search, |_| true, item).await
+    }
+
     async fn send_found<T: Serialize>(
         &mut self,
         search: Search,
         is_up: impl Fn(&Routing) -> bool + Clone + Send + 'static,
         item: impl Fn(RouteView) -> Option<T> + Send + 'static,
     ) -> anyhow::Result<()> {
-        self.send_pages(
-            search,
-            is_up,
-            |routing, search| routing.view().search(search),
-            item,
-        )
-        .await
+        let page = |routing: &Routing, search: &mut _| routing.view().search(search);
+        self.send_pages(search, is_up, page, item).await
     }
 
     /// `next_page` moves `cursor` on, until it gives `None`.
@@ -349,14 +328,8 @@ impl Answer {
         &mut self,
         items: impl IntoIterator<Item = T>,
     ) -> anyhow::Result<()> {
-        Ok(self.write(items.into_iter().map(Reply::Item)).await?)
-    }
-
-    async fn write<T: Serialize>(
-        &mut self,
-        replies: impl IntoIterator<Item = Reply<T>>,
-    ) -> io::Result<()> {
-        self.stream.write_all(&lines(replies)?).await
+        let lines = lines(items.into_iter().map(Reply::Item))?;
+        Ok(self.stream.write_all(&lines).await?)
     }
 }
 
@@ -368,8 +341,7 @@ fn spawn_page_writer<R: Send + 'static, T: Serialize>(
     item: impl Fn(R) -> Option<T> + Send + 'static,
 ) -> io::Result<mpsc::UnboundedSender<PageToWrite<R>>> {
     let (writer, mut pages) = mpsc::unbounded_channel::<PageToWrite<R>>();
-    let thread = std::thread::Builder::new().name("pbgpd-pages".into());
-    thread.spawn(move || {
+    crate::threads::spawn("pages", move || {
         crate::sys::yield_to_failovers();
         while let Some((page, done)) = pages.blocking_recv() {
             _ = done.send(lines(page.into_iter().filter_map(&item).map(Reply::Item)));

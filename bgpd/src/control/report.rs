@@ -8,8 +8,8 @@ use pbgp_control::{
 };
 use pbgp_engine::probe::Verdict;
 use pbgp_engine::{
-    Advertisement, Agreement, ExtendedNextHop, PathView, RouteView, SentRoute, SessionCounts,
-    State, TrafficCurve,
+    Advertisement, Agreement, Excess, ExtendedNextHop, PathView, RouteView, SentRoute,
+    SessionCounts, State, TrafficCurve,
 };
 use pbgp_wire::{AsnWidth, Families, NextHop, PathAttributes, bfd};
 
@@ -19,7 +19,6 @@ use crate::config::{NeighborConfig, NeighborKey};
 use crate::neighbor::{Halt, NeighborStatus};
 use crate::rank_file::RankStatus;
 use crate::routing::Waits;
-use pbgp_engine::Excess;
 
 fn texts(items: impl IntoIterator<Item: ToString>) -> Vec<String> {
     items.into_iter().map(|item| item.to_string()).collect()
@@ -75,6 +74,8 @@ pub fn neighbor(
     status: &NeighborStatus,
     counts: SessionCounts,
 ) -> Neighbor {
+    let (agreement, now) = (status.agreement.as_ref(), SystemTime::now());
+    let avoided_until = snapshot.avoided_until.get(&config.lasting_key());
     Neighbor {
         address: config.key.address,
         interface: config.key.interface.clone(),
@@ -94,16 +95,9 @@ pub fn neighbor(
         },
         since_seconds: status.since.elapsed().as_secs(),
         times_established: status.times_established,
-        router_id: status.agreement.map(|agreement| agreement.router_id),
-        hold_time_seconds: status
-            .agreement
-            .map(|agreement| agreement.hold_time.as_secs()),
-        families: texts(
-            status
-                .agreement
-                .map_or(Families::NONE, |agreement| agreement.families)
-                .iter(),
-        ),
+        router_id: agreement.map(|it| it.router_id),
+        hold_time_seconds: agreement.map(|it| it.hold_time.as_secs()),
+        families: texts(agreement.iter().flat_map(|it| it.families.iter())),
         end_of_rib: texts(status.end_of_rib.iter()),
         received: counts.received,
         advertised: counts.advertised,
@@ -115,24 +109,16 @@ pub fn neighbor(
         last_shutdown_message: status.last_shutdown_message.clone(),
         halted: status.halt.map(|halt| match halt {
             Halt::Disabled => "disabled".into(),
-            Halt::OverLimit {
-                excess: Excess::Prefixes | Excess::Limit(_),
-                ..
-            } => "max-prefixes".into(),
-            Halt::OverLimit {
-                excess: Excess::Memory,
-                ..
-            } => "max-memory".into(),
+            Halt::OverLimit { excess, .. } => match excess {
+                Excess::Prefixes | Excess::Limit(_) => "max-prefixes".into(),
+                Excess::Memory => "max-memory".into(),
+            },
             Halt::AfterError => "error".into(),
             Halt::BfdDown { .. } => "bfd".into(),
         }),
         restarting: texts(status.restarting.iter()),
         local_address: status.local_address,
-        capabilities: status
-            .agreement
-            .as_ref()
-            .map(capabilities)
-            .unwrap_or_default(),
+        capabilities: agreement.map(capabilities).unwrap_or_default(),
         local_role: config
             .session
             .extensions
@@ -147,12 +133,8 @@ pub fn neighbor(
         messages_received: status.received,
         bfd: bfd(config, status),
         avoided: config.routing.is_avoided,
-        avoided_for_seconds: (snapshot.avoided_until.get(&config.lasting_key())).map(|until| {
-            until
-                .duration_since(SystemTime::now())
-                .unwrap_or_default()
-                .as_secs()
-        }),
+        avoided_for_seconds: avoided_until
+            .map(|it| it.duration_since(now).unwrap_or_default().as_secs()),
         probe: probe(snapshot, config),
     }
 }
@@ -223,16 +205,8 @@ pub fn route(route: RouteView) -> Route {
         prefix: route.prefix,
         rank: route.rank,
         discard: route.discard.map(|kind| kind.to_string()),
-        gateways: route
-            .installed
-            .iter()
-            .map(|gateway| gateway.address)
-            .collect(),
-        backups: route
-            .backups
-            .iter()
-            .map(|gateway| gateway.address)
-            .collect(),
+        gateways: route.installed.iter().map(|it| it.address).collect(),
+        backups: route.backups.iter().map(|it| it.address).collect(),
         paths: route.paths.into_iter().map(path).collect(),
     }
 }

@@ -4,8 +4,7 @@ use std::io::{self, Write};
 
 use pbgp_control::{Bfd, BfdState};
 
-use super::table::Column::{Number, Text};
-use super::table::write_table;
+use super::table::table;
 use super::text::{duration, or, scoped};
 
 fn milliseconds(time: Option<u64>) -> String {
@@ -22,31 +21,17 @@ pub fn write(out: &mut impl Write, sessions: &[Bfd]) -> io::Result<()> {
     if sessions.is_empty() {
         return writeln!(out, "no neighbor has BFD");
     }
-    let columns = [
-        Text("NEIGHBOR"),
-        Text("HOPS"),
-        Text("STATE"),
-        Text("THEIRS"),
-        Number("FOR"),
-        Number("INTERVAL"),
-        Number("DETECTION"),
-        Number("FAILURES"),
-        Text("NOTE"),
-    ];
-    let row = |session: &Bfd| {
-        [
-            scoped(session.address, session.interface.as_deref()),
-            if session.multihop { "multi" } else { "single" }.into(),
-            session.state.to_string(),
-            or(session.neighbor_state, "silent"),
-            duration(session.since_seconds),
-            milliseconds(session.interval_ms),
-            milliseconds(session.detection_time_ms),
-            session.failures.to_string(),
-            or(note(session), ""),
-        ]
-    };
-    write_table(out, columns, sessions.iter().map(row))
+    table! { out, it in sessions;
+        Text("NEIGHBOR") => scoped(it.address, it.interface.as_deref()),
+        Text("HOPS") => if it.multihop { "multi" } else { "single" },
+        Text("STATE") => it.state,
+        Text("THEIRS") => or(it.neighbor_state, "silent"),
+        Number("FOR") => duration(it.since_seconds),
+        Number("INTERVAL") => milliseconds(it.interval_ms),
+        Number("DETECTION") => milliseconds(it.detection_time_ms),
+        Number("FAILURES") => it.failures,
+        Text("NOTE") => or(note(it), ""),
+    }
 }
 
 /// One line, for a neighbor's details.

@@ -13,8 +13,7 @@ use pbgp_ranking::mrt::{Event, read_timed_events};
 use pbgp_wire::mrt::RibEntry;
 use serde::Serialize;
 
-use super::table::Column::{Number, Text};
-use super::table::{printable, write_table};
+use super::table::{printable, table};
 use super::traffic::{percent, portion};
 
 #[derive(clap::Args)]
@@ -196,23 +195,12 @@ pub fn write(out: &mut impl Write, comparison: &Comparison) -> io::Result<()> {
         }
         None => "no route".into(),
     };
-    let row = |it: &Difference| {
-        [
-            it.prefix.to_string(),
-            percent(it.share),
-            shown(&it.ours),
-            shown(&it.theirs),
-        ]
-    };
+
     writeln!(out)?;
-    write_table(
-        out,
-        [
-            Text("PREFIX"),
-            Number("TRAFFIC"),
-            Text("OURS"),
-            Text("THEIRS"),
-        ],
-        comparison.differences.iter().map(row),
-    )
+    table! { out, it in &comparison.differences;
+        Text("PREFIX") => it.prefix,
+        Number("TRAFFIC") => percent(it.share),
+        Text("OURS") => shown(&it.ours),
+        Text("THEIRS") => shown(&it.theirs),
+    }
 }

@@ -14,7 +14,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use ipnet::IpNet;
 use pbgp_control::{
     Client, DEFAULT_SOCKET, Neighbor, Request, Route, RouteFilter, RouteList, Whom,
@@ -64,7 +64,7 @@ enum Subject {
         /// An address, with %INTERFACE if need be; or an AS, a group, an interface or a description
         #[arg(value_name = "NEIGHBOR")]
         name: Whom,
-        list: Option<List>,
+        list: Option<RouteList>,
         /// Only this prefix of the list, with all its attributes
         #[arg(value_parser = parse_prefix)]
         prefix: Option<IpNet>,
@@ -139,29 +139,6 @@ impl From<Filter> for Request {
         match filter {
             filter if filter == RouteFilter::default() => Self::Routes,
             filter => Self::Search { filter },
-        }
-    }
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum List {
-    /// What it announces, as it announces it
-    Received,
-    /// Those that were accepted, as the import policy left them
-    Accepted,
-    /// Those that were rejected, and why
-    Filtered,
-    /// What it has been sent
-    Advertised,
-}
-
-impl From<List> for RouteList {
-    fn from(list: List) -> Self {
-        match list {
-            List::Received => Self::Received,
-            List::Accepted => Self::Accepted,
-            List::Filtered => Self::Filtered,
-            List::Advertised => Self::Advertised,
         }
     }
 }
@@ -250,14 +227,10 @@ impl<W: Write> Printer<'_, W> {
                 list: Some(list),
                 prefix,
             } => {
-                let request = Request::NeighborRoutes {
-                    name,
-                    list: list.into(),
-                    prefix,
-                };
+                let request = Request::NeighborRoutes { name, list, prefix };
                 match (prefix, list) {
                     (None, _) => self.table(request),
-                    (Some(prefix), List::Advertised) => self.routes(
+                    (Some(prefix), RouteList::Advertised) => self.routes(
                         request,
                         text::sent_route,
                         &format!("it has not been sent {prefix}"),

@@ -2,10 +2,9 @@
 
 use std::io::{self, Write};
 
-use pbgp_control::{Rpki, RpkiSource, RpkiSourceState};
+use pbgp_control::{Rpki, RpkiSourceState};
 
-use super::table::Column::{Number, Text};
-use super::table::write_table;
+use super::table::table;
 use super::text::{duration, or};
 
 pub fn write(out: &mut impl Write, rpki: &Rpki) -> io::Result<()> {
@@ -13,30 +12,15 @@ pub fn write(out: &mut impl Write, rpki: &Rpki) -> io::Result<()> {
         return writeln!(out, "no RPKI source is configured");
     }
     writeln!(out, "in force: {} ROAs, {} ASPAs\n", rpki.roas, rpki.aspas)?;
-    let columns = [
-        Text("SOURCE"),
-        Text("STATE"),
-        Number("ROAS"),
-        Number("ASPAS"),
-        Number("RTR"),
-        Number("SERIAL"),
-        Number("AGE"),
-        Number("EXPIRES"),
-        Text("NOTE"),
-    ];
-    let row = |source: &RpkiSource| {
-        let is_down = source.state == RpkiSourceState::Down;
-        [
-            source.source.clone(),
-            source.state.to_string(),
-            source.roas.to_string(),
-            source.aspas.to_string(),
-            or(source.rtr_version, "-"),
-            or(source.serial, "-"),
-            or(source.age_seconds.map(duration), "-"),
-            or(source.expires_in_seconds.map(duration), "-"),
-            or(source.last_error.as_ref().filter(|_| is_down), ""),
-        ]
-    };
-    write_table(out, columns, rpki.sources.iter().map(row))
+    table! { out, it in &rpki.sources;
+        Text("SOURCE") => it.source,
+        Text("STATE") => it.state,
+        Number("ROAS") => it.roas,
+        Number("ASPAS") => it.aspas,
+        Number("RTR") => or(it.rtr_version, "-"),
+        Number("SERIAL") => or(it.serial, "-"),
+        Number("AGE") => or(it.age_seconds.map(duration), "-"),
+        Number("EXPIRES") => or(it.expires_in_seconds.map(duration), "-"),
+        Text("NOTE") => or(it.last_error.as_ref().filter(|_| it.state == RpkiSourceState::Down), ""),
+    }
 }

@@ -22,6 +22,15 @@ pub fn write_table<const N: usize>(
     out.write_all(pbgp_report::aligned(&rows, is_number).as_bytes())
 }
 
+/// [`write_table`] with a row for each of `$items`, from lines of `Kind("HEADING") => cell`.
+macro_rules! table {
+    ($out:expr, $item:pat in $items:expr; $($kind:ident($heading:expr) => $cell:expr,)*) => {{
+        let rows = $items.into_iter().map(|$item| [$($cell.to_string()),*]);
+        $crate::ctl::table::write_table($out, [$($crate::ctl::table::Column::$kind($heading)),*], rows)
+    }};
+}
+pub(super) use table;
+
 /// [`write_fields`] for lines of `name => words`, where the words are an array, a list or an `Option`.
 macro_rules! fields {
     ($out:expr, $indent:expr; $($name:expr => $words:expr,)*) => {

@@ -5,8 +5,7 @@ use std::net::IpAddr;
 
 use pbgp_control::{MessageCounts, Neighbor, Path, Probe, ProbeState, Rank, Route, Status};
 
-use super::table::Column::{Number, Text};
-use super::table::{fields, printable, spaced, write_fields, write_table};
+use super::table::{fields, printable, spaced, table};
 
 pub fn or(value: Option<impl ToString>, absent: &str) -> String {
     value.map_or_else(|| absent.to_owned(), |value| value.to_string())
@@ -25,64 +24,46 @@ pub fn duration(seconds: u64) -> String {
     }
 }
 
-pub fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
-    let fields = [
-        ("version", status.version.clone()),
-        ("AS", status.asn.to_string()),
-        ("router id", status.router_id.to_string()),
-        ("running for", duration(status.uptime_seconds)),
-        ("prefixes", status.prefixes.to_string()),
-        ("in the kernel", status.installed.to_string()),
-        (
-            "nexthop groups",
-            match status.prefixes_without_group {
-                0 => status.nexthop_groups.to_string(),
-                left => format!("{}; {left} light prefixes have none", status.nexthop_groups),
-            },
-        ),
-        ("to decide", status.to_decide.to_string()),
-        ("to install", status.to_install.to_string()),
-        ("refused writes", status.install_failures.to_string()),
-    ];
-    let waits = [
-        ("adopted routes wait for", &status.awaited),
-        ("decisions wait for", &status.deferred_for),
-    ];
-    let waits = waits
-        .into_iter()
-        .filter(|(_, names)| !names.is_empty())
-        .map(|(label, names)| (label, names.join(" ")));
-    write_fields(out, 0, &Vec::from_iter(fields.into_iter().chain(waits)))
+pub fn status(out: &mut impl Write, it: &Status) -> io::Result<()> {
+    let left = it.prefixes_without_group;
+    let lack = or(
+        (left > 0).then(|| format!("; {left} light prefixes have none")),
+        "",
+    );
+    fields! { out, 0;
+        "version" => [&it.version],
+        "AS" => [it.asn],
+        "router id" => [it.router_id],
+        "running for" => [duration(it.uptime_seconds)],
+        "prefixes" => [it.prefixes],
+        "in the kernel" => [it.installed],
+        "nexthop groups" => [format!("{}{lack}", it.nexthop_groups)],
+        "to decide" => [it.to_decide],
+        "to install" => [it.to_install],
+        "refused writes" => [it.install_failures],
+    }?;
+    fields! { out, 0;
+        "adopted routes wait for" => &it.awaited,
+        "decisions wait for" => &it.deferred_for,
+    }
 }
 
 pub fn neighbors(out: &mut impl Write, neighbors: &[Neighbor]) -> io::Result<()> {
-    let columns = [
-        Text("NEIGHBOR"),
-        Number("AS"),
-        Text("STATE"),
-        Number("FOR"),
-        Number("RECEIVED"),
-        Number("ACCEPTED"),
-        Number("ADVERTISED"),
-        Number("QUEUED"),
-        Text("NOTE"),
-    ];
-    let row = |neighbor: &Neighbor| {
-        let error = (neighbor.last_error.as_deref()).filter(|_| neighbor.router_id.is_none());
-        let note = neighbor.description.as_deref().into_iter().chain(error);
-        [
-            scoped(neighbor.address, neighbor.interface.as_deref()),
-            neighbor.asn.to_string(),
-            state(neighbor),
-            duration(neighbor.since_seconds),
-            neighbor.received.to_string(),
-            neighbor.accepted.to_string(),
-            neighbor.advertised.to_string(),
-            neighbor.queued.to_string(),
-            Vec::from_iter(note).join(": "),
-        ]
+    let note = |it: &Neighbor| {
+        let error = it.last_error.as_deref().filter(|_| it.router_id.is_none());
+        Vec::from_iter(it.description.as_deref().into_iter().chain(error)).join(": ")
     };
-    write_table(out, columns, neighbors.iter().map(row))
+    table! { out, it in neighbors;
+        Text("NEIGHBOR") => scoped(it.address, it.interface.as_deref()),
+        Number("AS") => it.asn,
+        Text("STATE") => state(it),
+        Number("FOR") => duration(it.since_seconds),
+        Number("RECEIVED") => it.received,
+        Number("ACCEPTED") => it.accepted,
+        Number("ADVERTISED") => it.advertised,
+        Number("QUEUED") => it.queued,
+        Text("NOTE") => note(it),
+    }
 }
 
 fn state(neighbor: &Neighbor) -> String {
@@ -187,13 +168,11 @@ pub fn rank(out: &mut impl Write, rank: &Rank) -> io::Result<()> {
         return Ok(());
     }
     writeln!(out)?;
-    let rows = rank.top.iter().map(|ranked| {
-        let absence = if ranked.routed { "local" } else { "no route" };
-        let (place, prefix) = (ranked.rank.to_string(), ranked.prefix.to_string());
-        [place, prefix, or(ranked.next_hop, absence)]
-    });
-    let columns = [Number("RANK"), Text("PREFIX"), Text("NEXT HOP")];
-    write_table(out, columns, rows)
+    table! { out, it in &rank.top;
+        Number("RANK") => it.rank,
+        Text("PREFIX") => it.prefix,
+        Text("NEXT HOP") => or(it.next_hop, if it.routed { "local" } else { "no route" }),
+    }
 }
 
 fn is_unreachable(path: &Path) -> bool {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use pbgp_control::{Event, Exposure, Impact, NextHopExposure, Portion, Prediction};
 
 use super::table::Column::{Number, Text};
-use super::table::{fields, write_fields, write_table};
+use super::table::{fields, table, write_table};
 use super::text::or;
 
 const ASSUMED: &str = "The rank has no byte counts, so these shares assume Zipf's law.";
@@ -94,13 +94,12 @@ pub fn impact(out: &mut impl Write, impact: &Impact) -> io::Result<()> {
     let shown = |part| portion(part, impact.has_rank);
     let scope = if impact.complete { "" } else { "the heaviest " };
     writeln!(out, "of {scope}{}:", shown(impact.examined))?;
-    let fields = [
-        ("would change", impact.changed),
-        ("would go another way", impact.rerouted),
-        ("would have no route", impact.unrouted),
-        ("would be advertised otherwise", impact.readvertised),
-    ];
-    write_fields(out, 2, &fields.map(|(name, part)| (name, shown(part))))
+    fields! { out, 2;
+        "would change" => [shown(impact.changed)],
+        "would go another way" => [shown(impact.rerouted)],
+        "would have no route" => [shown(impact.unrouted)],
+        "would be advertised otherwise" => [shown(impact.readvertised)],
+    }
 }
 
 pub fn exposure(out: &mut impl Write, exposure: &Exposure) -> io::Result<()> {
@@ -138,25 +137,14 @@ pub fn exposure(out: &mut impl Write, exposure: &Exposure) -> io::Result<()> {
             .any(|other| other.address == it.address)
     };
     if !exposure.next_hops.iter().all(is_neighbor) {
-        let [_, _, traffic, bare_traffic, prefixes, bare_prefixes] = columns;
-        let row = |it: &NextHopExposure| {
-            [
-                it.address.to_string(),
-                percent(it.all.share),
-                percent(it.without_backup.share),
-                it.all.prefixes.to_string(),
-                it.without_backup.prefixes.to_string(),
-            ]
-        };
         writeln!(out)?;
-        let columns = [
-            Text("NEXT HOP"),
-            traffic,
-            bare_traffic,
-            prefixes,
-            bare_prefixes,
-        ];
-        write_table(out, columns, exposure.next_hops.iter().map(row))?;
+        table! { out, it in &exposure.next_hops;
+            Text("NEXT HOP") => it.address,
+            Number("TRAFFIC") => percent(it.all.share),
+            Number("WITHOUT BACKUP") => percent(it.without_backup.share),
+            Number("RANKED PREFIXES") => it.all.prefixes,
+            Number("WITHOUT BACKUP") => it.without_backup.prefixes,
+        }?;
     }
     if exposure.assumed {
         writeln!(out, "{ASSUMED}")?;

@@ -12,6 +12,7 @@ use super::reload::Request;
 use super::restart::Handover;
 use super::roster::roster;
 use crate::control::Errand;
+use crate::neighbor::Order;
 
 impl Daemon {
     /// If it returns something, this process has stopped routing.
@@ -50,6 +51,7 @@ impl Daemon {
     ) -> anyhow::Result<Outcome> {
         let (snapshot, mut outcome) = (self.snapshot(), Outcome::default());
         let message = message.map(ShutdownMessage::try_from).transpose()?;
+        let message = message.unwrap_or_default();
         // With no marks, it has what the configuration alone says.
         let configured = roster(&self.config, &self.arrived, &Default::default());
         let (mut results, mut changes_marks) = (Vec::new(), false);
@@ -59,7 +61,7 @@ impl Daemon {
             let mut act = || {
                 Ok(match action {
                     NeighborAction::Clear => {
-                        neighbor.clear(message.clone());
+                        neighbor.order(Order::Clear(message.clone()));
                         "cleared"
                     }
                     NeighborAction::Refresh => {
@@ -70,7 +72,7 @@ impl Daemon {
                         "asked for its routes"
                     }
                     NeighborAction::Disable => {
-                        neighbor.disable(message.clone());
+                        neighbor.order(Order::Disable(message.clone()));
                         changes_marks |= self.marks.disabled.insert(key.clone());
                         "disabled"
                     }
@@ -78,7 +80,7 @@ impl Daemon {
                         bail!("{name} has `disabled = true` in the configuration")
                     }
                     NeighborAction::Enable => {
-                        neighbor.enable();
+                        neighbor.order(Order::Enable);
                         changes_marks |= self.marks.disabled.remove(&key);
                         "enabled"
                     }

@@ -112,39 +112,35 @@ pub fn follow_kernel(
     links: watch::Sender<Links>,
 ) -> io::Result<tokio::sync::oneshot::Receiver<io::Error>> {
     let (fail, failure) = tokio::sync::oneshot::channel();
-    std::thread::Builder::new()
-        .name("pbgpd-monitor".into())
-        .spawn(move || {
-            loop {
-                let events = match monitor.next_events() {
-                    Ok(events) => events,
-                    Err(error) => return drop(fail.send(error)),
-                };
-                links.send_if_modified(|links| {
-                    let mut has_changed = links.addresses != monitor.addresses();
-                    monitor.addresses().clone_into(&mut links.addresses);
-                    for event in &events {
-                        if let &KernelEvent::Underlay(UnderlayChange::Link { interface, usable }) =
-                            event
-                        {
-                            has_changed |= if usable {
-                                links.dead.remove(&interface)
-                            } else {
-                                links.dead.insert(interface)
-                            };
-                        }
+    crate::threads::spawn("monitor", move || {
+        loop {
+            let events = match monitor.next_events() {
+                Ok(events) => events,
+                Err(error) => return drop(fail.send(error)),
+            };
+            links.send_if_modified(|links| {
+                let mut has_changed = links.addresses != monitor.addresses();
+                monitor.addresses().clone_into(&mut links.addresses);
+                for event in &events {
+                    if let &KernelEvent::Underlay(UnderlayChange::Link { interface, usable }) =
+                        event
+                    {
+                        has_changed |= if usable {
+                            links.dead.remove(&interface)
+                        } else {
+                            links.dead.insert(interface)
+                        };
                     }
-                    has_changed
-                });
-                let is_empty = events.is_empty();
-                let inputs = events.into_iter().map(Input::Kernel);
-                if !is_empty
-                    && !routing.post(move |routing| inputs.for_each(|it| routing.handle(it)))
-                {
-                    return;
                 }
+                has_changed
+            });
+            let is_empty = events.is_empty();
+            let inputs = events.into_iter().map(Input::Kernel);
+            if !is_empty && !routing.post(move |routing| inputs.for_each(|it| routing.handle(it))) {
+                return;
             }
-        })?;
+        }
+    })?;
     Ok(failure)
 }
 

@@ -34,21 +34,13 @@ impl Trial {
 /// Files that take longer are on a disk that has stalled.
 const READ_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// The default is that of a signal.
+#[derive(Default)]
 pub struct Request {
     pub is_rehearsal: bool,
     pub confirm_within: Option<Duration>,
     /// `None` for a signal.
     pub outcome: Option<oneshot::Sender<anyhow::Result<Outcome>>>,
-}
-
-impl Request {
-    pub fn by_signal() -> Self {
-        Self {
-            is_rehearsal: false,
-            confirm_within: None,
-            outcome: None,
-        }
-    }
 }
 
 /// A request whose files are being read. That is done on another thread, and the daemon goes on

@@ -22,7 +22,7 @@ use crate::handover::{
 };
 use crate::launch::TAKE_OVER;
 use crate::monitoring::{flush_log, systemd};
-use crate::neighbor::{Halt, Neighbor, Paused};
+use crate::neighbor::{Halt, Neighbor, Order, Paused};
 use crate::outbox::Outbox;
 use crate::routing::Routing;
 
@@ -114,7 +114,9 @@ impl Daemon {
             }),
             Err(error) => {
                 _ = self.routing.call_in_turn(Routing::thaw).await;
-                self.neighbors.iter().for_each(Neighbor::go_on);
+                for neighbor in &self.neighbors {
+                    neighbor.order(Order::Continue);
+                }
                 _ = successor.kill();
                 _ = tokio::task::spawn_blocking(move || successor.wait()).await;
                 refuse(reply, &error);

@@ -14,7 +14,7 @@ use crate::discovery::Discovery;
 use crate::listen::{Incoming, Welcome};
 use crate::neighbor::Neighbor;
 use crate::routing::SessionFeed;
-use crate::throttle::warn_throttled;
+use crate::throttle::throttled;
 
 /// A neighbor from a range is forgotten once it has had no session for so long.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(10);
@@ -86,7 +86,7 @@ impl Daemon {
             let is_replaceable =
                 |it: &&&Neighbor| it.config.key.address.is_unspecified() || is_absent(it);
             let Some(absent) = siblings.iter().find(is_replaceable) else {
-                return warn_throttled!(self.admission_log, from = %key, "no room for another neighbor: {} has its {most}", template.name());
+                return throttled!(warn, self.admission_log, from = %key, "no room for another neighbor: {} has its {most}", template.name());
             };
             self.arrived.remove(&absent.config.key);
         }

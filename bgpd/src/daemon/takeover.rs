@@ -19,7 +19,7 @@ use crate::handover::{
 };
 use crate::kernel::{EarlyListing, Place};
 use crate::monitoring::Monitoring;
-use crate::neighbor::{Inheritance, Inherited, peering};
+use crate::neighbor::{Inheritance, Inherited, peering, shared_link};
 use crate::routing::RoutingHandle;
 
 const POLL: Duration = Duration::from_millis(2);
@@ -229,10 +229,9 @@ async fn open(
         &session.received_open,
         Instant::now(),
     )?;
-    let (key, peering) = (
-        config.key.clone(),
-        peering(config, &agreement, socket.local_addr()?.ip(), own),
-    );
+    let (key, local) = (config.key.clone(), socket.local_addr()?.ip());
+    let link = shared_link(config, local, own);
+    let peering = peering(config, &agreement, local, link, own);
     let id = routing.call_in_turn(move |routing| {
         routing
             .id(&key)

@@ -5,7 +5,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -246,9 +246,7 @@ impl Monitor {
             let (scope, pause) = (mirror.scope, Arc::clone(&self.writer_pause));
             let read = move || Listing::read(families, Some(protocols), scope, &pause);
             self.relisting = Some(Relisting {
-                thread: thread::Builder::new()
-                    .name("pbgpd-listing".into())
-                    .spawn(read)?,
+                thread: crate::threads::spawn("listing", read)?,
                 number: mirror.begin_listing(),
                 families,
                 missed: Vec::new(),

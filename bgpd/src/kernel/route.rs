@@ -8,6 +8,7 @@ use pbgp_engine::{
     Discard, Gateway, InterfaceIndex, ObjectId, RouteAction, RouteKind, UnderlayRoute,
 };
 use pbgp_netlink::{Netlink, attribute, put_attribute, put_request, records, short_len, u32_at};
+use smart_default::SmartDefault;
 
 use super::nexthop::Objects;
 
@@ -25,19 +26,12 @@ const RTA_NH_ID: u16 = 30;
 pub const RTNH_F_ONLINK: u8 = 4;
 
 /// Where the routes of one pbgpd stand.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, SmartDefault)]
 pub struct Place {
+    #[default(libc::RT_TABLE_MAIN.into())]
     pub table: u32,
+    #[default(ROUTE_METRIC)]
     pub metric: u32,
-}
-
-impl Default for Place {
-    fn default() -> Self {
-        Self {
-            table: libc::RT_TABLE_MAIN.into(),
-            metric: ROUTE_METRIC,
-        }
-    }
 }
 
 /// The tables that one pbgpd follows.

@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle, Thread};
+use std::thread::{JoinHandle, Thread};
 
 use ipnet::IpNet;
 use pbgp_engine::{
@@ -17,7 +17,7 @@ use super::link::put_solicitation;
 use super::nexthop::{Objects, has_resilient_groups, put_object};
 use super::route::{Details, KernelRoute, Place, put_route};
 
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 const BATCH_LEN: usize = Tuning::LIVE.kernel_batch;
 const BATCHES_IN_FLIGHT: usize = Tuning::LIVE.kernel_batches_in_flight;
@@ -257,24 +257,22 @@ impl Writer {
     pub fn spawn(mut self, engine: Thread) -> io::Result<WriterHandle> {
         let (batches, to_write) = mpsc::sync_channel::<Batch>(BATCHES_IN_FLIGHT);
         let (finished, outcomes) = mpsc::sync_channel(BATCHES_IN_FLIGHT);
-        let thread = thread::Builder::new()
-            .name("pbgpd-kernel".into())
-            .spawn(move || {
-                let mut throttle = Throttle::default();
-                for batch in to_write {
-                    let outcome = Outcome {
-                        refused_objects: self.write_objects(&batch.objects),
-                        refused_routes: self.write_routes(&batch.routes, batch.sources),
-                        refused_probes: self.probe(&batch.probes),
-                        batch,
-                    };
-                    log_refusals(&outcome, &mut throttle);
-                    // The engine stops listening only when it stops sending.
-                    _ = finished.send(outcome);
-                    engine.unpark();
-                }
-                self
-            })?;
+        let thread = crate::threads::spawn("kernel", move || {
+            let mut throttle = Throttle::default();
+            for batch in to_write {
+                let outcome = Outcome {
+                    refused_objects: self.write_objects(&batch.objects),
+                    refused_routes: self.write_routes(&batch.routes, batch.sources),
+                    refused_probes: self.probe(&batch.probes),
+                    batch,
+                };
+                log_refusals(&outcome, &mut throttle);
+                // The engine stops listening only when it stops sending.
+                _ = finished.send(outcome);
+                engine.unpark();
+            }
+            self
+        })?;
         Ok(WriterHandle {
             batches,
             outcomes,
@@ -286,7 +284,8 @@ impl Writer {
 fn log_refusals(outcome: &Outcome, throttle: &mut Throttle) {
     for Refusal { index, error } in &outcome.refused_objects {
         let id = outcome.batch.objects.get(*index).map(|write| write.id.0);
-        warn_throttled!(
+        throttled!(
+            warn,
             throttle,
             id,
             "the kernel refused a nexthop object, so some routes lack fast reroute for now: {error}"
@@ -295,7 +294,8 @@ fn log_refusals(outcome: &Outcome, throttle: &mut Throttle) {
     for Refusal { index, error } in &outcome.refused_routes {
         let prefix =
             (outcome.batch.routes.get(*index)).map(|write| tracing::field::display(write.prefix));
-        warn_throttled!(
+        throttled!(
+            warn,
             throttle,
             prefix,
             "the kernel refused a route, which will be tried again: {error}"

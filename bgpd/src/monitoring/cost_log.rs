@@ -54,8 +54,7 @@ impl KnownCosts {
 fn write_line(text: &mut String, time: SystemTime, address: IpAddr, cost: Option<u32>) {
     let micros = time
         .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
-        .as_micros();
+        .map_or(0, |it| it.as_micros());
     let cost = cost.map_or("-".to_owned(), |cost| cost.to_string());
     _ = writeln!(text, "{micros}\t{address}\t{cost}");
 }

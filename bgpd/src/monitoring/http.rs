@@ -4,7 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
@@ -23,18 +22,18 @@ const BIND_PAUSE: Duration = Duration::from_secs(1);
 /// Listens until it is dropped.
 pub struct Server {
     pub address: SocketAddr,
-    task: AbortHandle,
+    _task: JoinSet<()>,
 }
 
 impl Server {
     pub fn start(address: SocketAddr, source: Source) -> io::Result<Self> {
-        let task = tokio::spawn(serve(bind(address)?, source)).abort_handle();
-        Ok(Self { address, task })
+        let _task = JoinSet::from_iter([serve(bind(address)?, source)]);
+        Ok(Self { address, _task })
     }
 
     /// For a reload, where the port may be one that another server is only now giving up.
     pub fn start_when_free(address: SocketAddr, source: Source) -> Self {
-        let task = tokio::spawn(async move {
+        let task = async move {
             for attempt in 0u64.. {
                 match bind(address) {
                     Ok(listener) => return serve(listener, source).await,
@@ -47,35 +46,14 @@ impl Server {
                 }
                 sleep(BIND_PAUSE).await;
             }
-        });
-        Self {
-            address,
-            task: task.abort_handle(),
-        }
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.task.abort();
+        };
+        let _task = JoinSet::from_iter([task]);
+        Self { address, _task }
     }
 }
 
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = Socket::new(
-        Domain::for_address(address),
-        Type::STREAM.nonblocking(),
-        None,
-    )?;
-    socket.set_reuse_address(true)?;
-    // At boot, the address may not be up yet.
-    if address.is_ipv4() {
-        socket.set_freebind_v4(true)?;
-    } else {
-        socket.set_freebind_v6(true)?;
-        socket.set_only_v6(true)?;
-    }
-    socket.bind(&address.into())?;
+    let socket = crate::tcp::bind(address)?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }

@@ -14,7 +14,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::spool::{Sink, Spool};
+use crate::spool::Spool;
 
 /// Entries that may wait for the reader of standard error.
 const BACKLOG: usize = 32_768;
@@ -24,7 +24,10 @@ static SPOOL: OnceLock<Spool<Vec<u8>>> = OnceLock::new();
 
 /// From now on, nobody waits for the reader of standard error.
 pub fn spool_log() -> io::Result<()> {
-    _ = SPOOL.set(Spool::start("pbgpd-log", BACKLOG, io::stderr())?);
+    let write = |entry: Vec<u8>| io::Write::write_all(&mut io::stderr(), &entry).is_ok();
+    let gap = "log entries were dropped, because standard error did not take them";
+    let report_gap = move |dropped: u64| tracing::warn!(dropped, "{gap}");
+    _ = SPOOL.set(Spool::start("log", BACKLOG, write, report_gap)?);
     Ok(())
 }
 
@@ -42,19 +45,6 @@ pub fn write_log(entry: &[u8]) {
     match SPOOL.get() {
         Some(spool) => spool.offer(entry.to_vec(), 1),
         None => _ = io::Write::write_all(&mut io::stderr(), entry),
-    }
-}
-
-impl Sink<Vec<u8>> for io::Stderr {
-    fn write(&mut self, entry: Vec<u8>) -> bool {
-        io::Write::write_all(self, &entry).is_ok()
-    }
-
-    fn report_gap(&mut self, dropped: u64) {
-        tracing::warn!(
-            dropped,
-            "log entries were dropped, because standard error did not take them"
-        );
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use sd_notify::NotifyState;
 
 use crate::routing::RoutingHandle;
-use crate::spool::{Sink, Spool};
+use crate::spool::Spool;
 
 /// Messages that may wait for a manager that is not reading.
 const BACKLOG: usize = 64;
@@ -14,27 +14,14 @@ type Message = Vec<NotifyState<'static>>;
 
 static MANAGER: LazyLock<Option<Spool<Message>>> = LazyLock::new(|| {
     std::env::var_os("NOTIFY_SOCKET")?;
-    Spool::start("pbgpd-notify", BACKLOG, Manager)
-        .inspect_err(|error| tracing::warn!("cannot reach the service manager: {error}"))
+    let warn = |error: &std::io::Error| tracing::warn!("cannot reach the service manager: {error}");
+    let write = move |states: Message| sd_notify::notify(&states).inspect_err(warn).is_ok();
+    let gap = "the service manager has missed some of our messages";
+    let report_gap = move |dropped: u64| tracing::warn!(dropped, "{gap}");
+    Spool::start("notify", BACKLOG, write, report_gap)
+        .inspect_err(warn)
         .ok()
 });
-
-struct Manager;
-
-impl Sink<Message> for Manager {
-    fn write(&mut self, states: Message) -> bool {
-        sd_notify::notify(&states)
-            .inspect_err(|error| tracing::warn!("cannot reach the service manager: {error}"))
-            .is_ok()
-    }
-
-    fn report_gap(&mut self, dropped: u64) {
-        tracing::warn!(
-            dropped,
-            "the service manager has missed some of our messages"
-        );
-    }
-}
 
 /// Pings in one period of the watchdog.
 const PINGS: u32 = 4;

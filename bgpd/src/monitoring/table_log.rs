@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::sync::mpsc;
-use tokio::task::AbortHandle;
+use tokio::task::JoinSet;
 
 use super::Dump;
 use super::metrics::Source;
 use super::series::{Series, period};
 use super::update_log::{UpdateLog, UpdateLogStatus};
 use crate::config::UpdateLogConfig;
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 /// Pages that may wait for the disk. A slow one slows the dump, and nothing else.
 const PAGES_AHEAD: usize = 16;
@@ -23,7 +23,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 /// The dumps end when this is dropped, and one that is under way leaves no file.
 pub struct TableLog {
     config: UpdateLogConfig,
-    task: AbortHandle,
+    _task: JoinSet<()>,
 }
 
 enum Piece {
@@ -37,19 +37,19 @@ impl TableLog {
         let interval = log.config.table_interval?;
         let (config, status, source) =
             (log.config.clone(), Arc::clone(&log.status), source.clone());
-        let task = tokio::spawn(async move {
+        let task = async move {
             let (mut errors, mut last) = (Throttle::default(), period(SystemTime::now(), interval));
             loop {
                 last = period_after(last, interval).await;
                 if let Err(error) = dump(&config, last, &source, &status).await {
                     status.lost.fetch_add(1, Ordering::Relaxed);
-                    warn_throttled!(errors, directory = %config.directory.display(), "cannot write the table dump: {error}");
+                    throttled!(warn, errors, directory = %config.directory.display(), "cannot write the table dump: {error}");
                 }
             }
-        });
+        };
         Some(Self {
             config: log.config.clone(),
-            task: task.abort_handle(),
+            _task: JoinSet::from_iter([task]),
         })
     }
 
@@ -58,12 +58,6 @@ impl TableLog {
         let own = &self.config;
         (&own.directory, own.keep, own.table_interval)
             == (&wanted.directory, wanted.keep, wanted.table_interval)
-    }
-}
-
-impl Drop for TableLog {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }
 

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use pbgp_engine::CloseReason;
@@ -19,7 +19,7 @@ use super::series::{Series, period};
 use crate::config::UpdateLogConfig;
 use crate::record::{CostBatch, CostTap};
 use crate::record::{Entry, Event, Happening, Hub, Interest, Queue};
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 /// Bytes that may wait for the disk.
 const BUFFER: usize = 64 << 20;
@@ -58,9 +58,7 @@ impl UpdateLog {
             current: None,
             errors: Throttle::default(),
         };
-        let thread = thread::Builder::new()
-            .name("pbgpd-mrt".into())
-            .spawn(move || writer.run(&changed))?;
+        let thread = crate::threads::spawn("mrt", move || writer.run(&changed))?;
         Ok(Self {
             config,
             status,
@@ -120,13 +118,13 @@ impl Writer {
         while let Some(Entry::Session(event)) = self.queue.pop() {
             if let Err(error) = self.write(&event) {
                 self.status.lost.fetch_add(1, Ordering::Relaxed);
-                warn_throttled!(self.errors, directory = %self.config.directory.display(), "cannot write the MRT log, which now has a gap: {error}");
+                throttled!(warn, self.errors, directory = %self.config.directory.display(), "cannot write the MRT log, which now has a gap: {error}");
             }
         }
         while let Ok(batch) = self.cost_batches.try_recv() {
             if let Err(error) = self.write_costs(batch) {
                 self.status.lost.fetch_add(1, Ordering::Relaxed);
-                warn_throttled!(self.errors, directory = %self.config.directory.display(), "cannot write the log of IGP costs, which now has a gap: {error}");
+                throttled!(warn, self.errors, directory = %self.config.directory.display(), "cannot write the log of IGP costs, which now has a gap: {error}");
             }
         }
         // Opened anew each time, a file can be moved or removed at any moment.
@@ -134,7 +132,8 @@ impl Writer {
         let lost = self.queue.take_lost();
         if lost > 0 {
             self.status.lost.fetch_add(lost, Ordering::Relaxed);
-            warn_throttled!(
+            throttled!(
+                warn,
                 self.errors,
                 "the disk is too slow for the MRT log, which now has a gap"
             );
@@ -183,7 +182,7 @@ impl Writer {
         if !path.exists()
             && let Err(error) = series.prune(&self.config, 1)
         {
-            warn_throttled!(self.errors, directory = %self.config.directory.display(), "cannot remove old MRT logs: {error}");
+            throttled!(warn, self.errors, directory = %self.config.directory.display(), "cannot remove old MRT logs: {error}");
         }
         File::options().append(true).create(true).open(path)
     }

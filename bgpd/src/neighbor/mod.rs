@@ -17,6 +17,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
+pub use addresses::{peering, shared_link};
 pub use status::{Halt, NeighborStatus};
 pub use task::{Inheritance, Inherited, Paused};
 
@@ -36,30 +37,17 @@ pub struct Links {
     pub addresses: Vec<OwnAddress>,
 }
 
-/// The facts of a session with `agreement`, whose socket has the address `local`.
-pub fn peering(
-    config: &NeighborConfig,
-    agreement: &pbgp_engine::Agreement,
-    local: std::net::IpAddr,
-    own: &[OwnAddress],
-) -> pbgp_engine::Peering {
-    addresses::peering(
-        config,
-        agreement,
-        local,
-        addresses::shared_link(config, local, own),
-        own,
-    )
-}
-
 /// Accepted connections that may wait for the task. Any more are turned away.
 const ACCEPT_BACKLOG: usize = 2;
 
 /// What the daemon wants of a task.
-enum Order {
+pub enum Order {
     Configure(Box<NeighborConfig>),
+    /// End the session and start another, unless the neighbor is disabled.
     Clear(ShutdownMessage),
+    /// End the session, and have none until enabled. A reload does not enable it.
     Disable(ShutdownMessage),
+    /// End any [`Halt`].
     Enable,
     Refresh,
     Stop(ErrorCode),
@@ -89,17 +77,8 @@ impl Neighbor {
     ) -> Self {
         let (orders, to_obey) = mpsc::unbounded_channel();
         let (accepted, sockets) = mpsc::channel(ACCEPT_BACKLOG);
-        let (report, status) = watch::channel(NeighborStatus::new());
-        let sent = Arc::default();
-        let mut task = Task::new(
-            config.clone(),
-            feed,
-            report,
-            Arc::clone(&sent),
-            tap,
-            bfd,
-            links.clone(),
-        );
+        let mut task = Task::new(config.clone(), feed, tap, bfd, links.clone());
+        let (status, sent) = (task.status.subscribe(), Arc::clone(&task.sent));
         task.inherit(inheritance);
         Self {
             config,
@@ -135,36 +114,15 @@ impl Neighbor {
         self.task
     }
 
-    /// Has it read nothing until it is told to [go on](Self::go_on). The answer is its session, if it has one.
+    /// Has it read nothing until it is told to [go on](Order::Continue). The answer is its session, if it has one.
     pub fn pause(&self) -> oneshot::Receiver<Option<Paused>> {
         let (asker, answer) = oneshot::channel();
         self.order(Order::Pause(asker));
         answer
     }
 
-    pub fn go_on(&self) {
-        self.order(Order::Continue);
-    }
-
-    fn order(&self, order: Order) {
+    pub fn order(&self, order: Order) {
         _ = self.orders.send(order);
-    }
-}
-
-impl Neighbor {
-    /// Ends the session and starts another, unless the neighbor is disabled.
-    pub fn clear(&self, message: Option<ShutdownMessage>) {
-        self.order(Order::Clear(message.unwrap_or_default()));
-    }
-
-    /// Ends the session, and has none until enabled. A reload does not enable it.
-    pub fn disable(&self, message: Option<ShutdownMessage>) {
-        self.order(Order::Disable(message.unwrap_or_default()));
-    }
-
-    /// Ends any [`Halt`].
-    pub fn enable(&self) {
-        self.order(Order::Enable);
     }
 
     /// Asks for all routes again. Returns false if there is no session that can be asked.

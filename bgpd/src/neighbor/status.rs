@@ -6,15 +6,18 @@ use std::time::Instant;
 use pbgp_control::MessageCounts;
 use pbgp_engine::{Agreement, Excess, State};
 use pbgp_wire::{Asn, Families};
+use smart_default::SmartDefault;
 use tokio::sync::watch;
 
 use crate::bfd::BfdStatus;
 use crate::config::NeighborConfig;
 
-#[derive(Clone)]
+#[derive(Clone, SmartDefault)]
 pub struct NeighborStatus {
+    #[default(State::Idle)]
     pub state: State,
     /// When the session last came up or went down.
+    #[default(Instant::now())]
     pub since: Instant,
     pub times_established: u64,
     /// That of the last session.
@@ -43,25 +46,6 @@ impl NeighborStatus {
             .neighbor_asn
             .or(self.last_asn)
             .unwrap_or(Asn(0))
-    }
-
-    pub(super) fn new() -> Self {
-        Self {
-            state: State::Idle,
-            since: Instant::now(),
-            times_established: 0,
-            last_asn: None,
-            agreement: None,
-            local_address: None,
-            end_of_rib: Families::NONE,
-            restarting: Families::NONE,
-            halt: None,
-            sent: MessageCounts::default(),
-            received: MessageCounts::default(),
-            last_error: None,
-            last_shutdown_message: None,
-            bfd: None,
-        }
     }
 }
 

@@ -13,6 +13,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use pbgp_engine::probe::{Lane, Timers, Verdict};
+use smart_default::SmartDefault;
 use tokio::sync::watch;
 
 use crate::config::NeighborKey;
@@ -29,8 +30,9 @@ pub struct Assignment {
     pub has_failed: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, SmartDefault)]
 pub struct ProbeStatus {
+    #[default(Verdict::Unknown)]
     pub verdict: Verdict,
     pub interval: Duration,
     pub witnesses: Vec<IpAddr>,
@@ -63,9 +65,7 @@ impl Probes {
     pub fn assign(&mut self, assignments: Assignments) -> io::Result<()> {
         if self.orders.is_none() && !assignments.is_empty() {
             let ((orders, inbox), statuses) = (mpsc::channel(), self.statuses.clone());
-            std::thread::Builder::new()
-                .name("pbgpd-probes".into())
-                .spawn(move || prober::run(&inbox, &statuses))?;
+            crate::threads::spawn("probes", move || prober::run(&inbox, &statuses))?;
             self.orders = Some(orders);
         }
         self.orders

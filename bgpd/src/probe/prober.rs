@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use pbgp_engine::Gateway;
 use pbgp_engine::probe::{Lane, Timers, Verdict, Watch};
+use smart_default::SmartDefault;
 use tokio::sync::watch;
 
 use super::packet::{Payload, read_reply, request};
@@ -34,7 +35,9 @@ struct Probed {
     status: ProbeStatus,
 }
 
+#[derive(SmartDefault)]
 struct Prober {
+    #[default(Instant::now())]
     started: Instant,
     secret: RandomState,
     neighbors: BTreeMap<NeighborKey, Probed>,
@@ -46,14 +49,7 @@ struct Prober {
 
 pub fn run(inbox: &Receiver<Assignments>, statuses: &watch::Sender<Statuses>) {
     crate::sys::nice(NICENESS);
-    let mut prober = Prober {
-        started: Instant::now(),
-        secret: RandomState::new(),
-        neighbors: BTreeMap::new(),
-        tokens: HashMap::new(),
-        senders: HashMap::new(),
-        receivers: HashMap::new(),
-    };
+    let mut prober = Prober::default();
     loop {
         let due = prober.neighbors.values().map(|it| it.due).min();
         let sleep = due.map_or(Duration::MAX, |due| {
@@ -115,12 +111,7 @@ impl Prober {
                     } else {
                         Verdict::Unknown
                     },
-                    interval,
-                    witnesses: Vec::new(),
-                    sent: 0,
-                    answered: 0,
-                    failures: 0,
-                    problem: None,
+                    ..ProbeStatus::default()
                 },
             });
             let lanes = assignment.lanes.iter().map(|&(lane, _)| lane);

@@ -5,12 +5,12 @@ use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use pbgp_engine::Decision;
 
-use crate::spool::{Lag, Sink, Spool};
-use crate::throttle::{Throttle, warn_throttled};
+use crate::spool::{Lag, Spool};
+use crate::throttle::{Throttle, throttled};
 
 /// Decisions kept back while the router is busy, and as many again for the disk: about 100 MiB.
 const BACKLOG_LIMIT: usize = 1 << 20;
@@ -32,12 +32,16 @@ impl DecisionLog {
         if file.metadata()?.len() == 0 {
             writeln!(file, "# pbgp-decisions 1")?;
         }
-        let writer = Writer {
-            file: BufWriter::with_capacity(1 << 17, file),
-            errors: Throttle::default(),
+        let mut file = BufWriter::with_capacity(1 << 17, file);
+        let [mut errors, mut gaps] = <[Throttle; 2]>::default();
+        let write = move |batch| {
+            let warn = |error| throttled!(warn, errors, "cannot write the decision log: {error}");
+            write_lines(&mut file, batch).map_err(warn).is_ok()
         };
+        let report_gap =
+            move |dropped: u64| throttled!(warn, gaps, dropped, "the decision log has a gap");
         Ok(Self {
-            spool: Spool::start("pbgpd-decisions", 2 * BACKLOG_LIMIT, writer)?,
+            spool: Spool::start("decisions", 2 * BACKLOG_LIMIT, write, report_gap)?,
             held: Vec::new(),
             held_decisions: 0,
         })
@@ -72,46 +76,14 @@ impl DecisionLog {
     }
 }
 
-struct Writer {
-    file: BufWriter<File>,
-    errors: Throttle,
-}
-
-impl Writer {
-    fn write_lines(&mut self, (time, decisions): Batch) -> io::Result<()> {
-        let shown =
-            |address: Option<IpAddr>| address.map_or("-".to_owned(), |address| address.to_string());
-        let micros = time
-            .duration_since(SystemTime::UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_micros();
-        for Decision {
-            prefix,
-            next_hop,
-            neighbor,
-        } in decisions
-        {
-            writeln!(
-                self.file,
-                "{micros}\t{prefix}\t{}\t{}",
-                shown(next_hop),
-                shown(neighbor)
-            )?;
-        }
-        self.file.flush()
+fn write_lines(file: &mut impl Write, (time, decisions): Batch) -> io::Result<()> {
+    let shown = |address: Option<IpAddr>| address.map_or("-".to_owned(), |it| it.to_string());
+    let micros = time
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |it| it.as_micros());
+    for it in decisions {
+        let (next_hop, neighbor) = (shown(it.next_hop), shown(it.neighbor));
+        writeln!(file, "{micros}\t{}\t{next_hop}\t{neighbor}", it.prefix)?;
     }
-}
-
-impl Sink<Batch> for Writer {
-    fn write(&mut self, batch: Batch) -> bool {
-        let outcome = self.write_lines(batch);
-        if let Err(error) = &outcome {
-            warn_throttled!(self.errors, "cannot write the decision log: {error}");
-        }
-        outcome.is_ok()
-    }
-
-    fn report_gap(&mut self, dropped: u64) {
-        warn_throttled!(self.errors, dropped, "the decision log has a gap");
-    }
+    file.flush()
 }

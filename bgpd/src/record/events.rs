@@ -56,6 +56,7 @@ pub struct EventTotals {
     pub predictions: PredictionTotals,
 }
 
+#[derive(Default)]
 pub struct Events {
     pub traffic: Traffic,
     pub totals: EventTotals,
@@ -77,11 +78,7 @@ impl Events {
     pub fn new(traffic: Traffic) -> Self {
         Self {
             traffic,
-            totals: EventTotals::default(),
-            ongoing: Vec::new(),
-            past: VecDeque::new(),
-            endings: HashMap::new(),
-            silences: HashMap::new(),
+            ..Self::default()
         }
     }
 

@@ -19,12 +19,13 @@ pub use tap::{
     Changes, Echo, Entry, Event, Happening, Hub, Interest, PAGE_LEN, Queue, Session, Tap,
 };
 
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 use crate::traffic::Traffic;
 use events::Events;
 pub use events::{Ending, EventTotals};
 
 /// Takes each of the speaker's reports to where it is kept.
+#[derive(Default)]
 pub struct Recorder {
     pub events: Events,
     pub costs: Option<CostTap>,
@@ -40,12 +41,8 @@ impl Recorder {
     pub fn new(traffic: Traffic, decision_log: Option<DecisionLog>) -> Self {
         Self {
             events: Events::new(traffic),
-            costs: None,
-            changes: None,
             decision_log,
-            notices: HashMap::new(),
-            rules: HashMap::new(),
-            limits: Throttle::default(),
+            ..Self::default()
         }
     }
 
@@ -53,7 +50,7 @@ impl Recorder {
         match report {
             Report::Notice(notice) => {
                 let throttle = self.notices.entry(notice.kind).or_default();
-                warn_throttled!(throttle, neighbor = %notice.neighbor, prefix = %notice.prefix, "{}", notice.kind);
+                throttled!(warn, throttle, neighbor = %notice.neighbor, prefix = %notice.prefix, "{}", notice.kind);
             }
             Report::Logged(route) => {
                 let throttle = self.rules.entry(Arc::clone(&route.line)).or_default();
@@ -67,7 +64,7 @@ impl Recorder {
                 throttle.count(route.left_out);
             }
             Report::OverLimit(neighbor, limit) => {
-                warn_throttled!(self.limits, %neighbor, "it has more than {limit}")
+                throttled!(warn, self.limits, %neighbor, "it has more than {limit}")
             }
             Report::ObjectsDeleted(Deletion::First) => tracing::warn!(
                 "another program, such as systemd-networkd, has deleted nexthop objects of ours and their routes; putting them back"

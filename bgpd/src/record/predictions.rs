@@ -45,15 +45,11 @@ pub fn event(prediction: &Prediction, traffic: &Traffic) -> Event {
             prediction.neighbor
         )],
         ongoing: prediction.ended_after.is_none(),
-        planned: false,
-        detection_ms: 0.0,
-        restored: 0,
-        unrouted: 0,
+
         last_ms: ms(prediction
             .ended_after
             .unwrap_or_else(|| prediction.began.elapsed())),
-        outage_without_rank_ms: None,
-        traffic: None,
+
         prediction: Some(pbgp_control::Prediction {
             neighbor: prediction.neighbor,
             suspects,
@@ -65,5 +61,6 @@ pub fn event(prediction: &Prediction, traffic: &Traffic) -> Event {
             saved_ms: ms(prediction.saved()),
             saved_bytes: (traffic.bytes_per_second).map(|rate| (rate * saved).round() as u64),
         }),
+        ..Event::default()
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -17,6 +17,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 use crate::config::{NeighborConfig, NeighborKey};
+use crate::threads::lock;
 
 /// The prefixes that monitoring reads between two rounds of route work.
 pub const PAGE_LEN: usize = 256;
@@ -173,9 +174,7 @@ impl Hub {
     pub fn tap(&self) -> Tap {
         Tap {
             hub: self.clone(),
-            opens: Default::default(),
-            session: None,
-            updates: Vec::new(),
+            ..Tap::default()
         }
     }
 
@@ -249,6 +248,7 @@ struct Opens {
     received: Vec<u8>,
 }
 
+#[derive(Default)]
 pub struct Tap {
     hub: Hub,
     /// By direction.
@@ -341,8 +341,4 @@ impl Tap {
         self.hub.publish(&event, is_for);
         Some(event)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -87,15 +87,10 @@ impl RoutingHandle {
             );
             self.is_restarting.store(true, Ordering::Relaxed);
         }
-        let is_graceful = |it: &&NeighborConfig| {
+        let graceful = (neighbors.iter()).filter(|it| {
             !it.is_disabled && it.session.extensions.graceful_restart == RestartMode::Full
-        };
-        let graceful = Vec::from_iter(
-            neighbors
-                .iter()
-                .filter(is_graceful)
-                .map(|it| it.key.clone()),
-        );
+        });
+        let graceful = Vec::from_iter(graceful.map(|it| it.key.clone()));
         let expects_others = (config.templates.iter())
             .any(|it| matches!(it.admission, Some(Admission::Range { .. })));
         let (time, reconnect_time) = (config.adopt_time, config.reconnect_time);

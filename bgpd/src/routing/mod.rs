@@ -89,12 +89,10 @@ pub fn spawn(
         pages: Vec::new(),
     };
     let (give_writer, get_writer) = std::sync::mpsc::channel();
-    let joined = thread::Builder::new()
-        .name("pbgpd-routing".into())
-        .spawn(move || {
-            routing.writer = get_writer.recv().ok()?;
-            routing.run(to_do, to_read)
-        })?;
+    let joined = crate::threads::spawn("routing", move || {
+        routing.writer = get_writer.recv().ok()?;
+        routing.run(to_do, to_read)
+    })?;
     let thread = joined.thread().clone();
     _ = give_writer.send(
         writer

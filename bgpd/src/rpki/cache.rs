@@ -9,6 +9,7 @@
 
 use std::time::Duration;
 
+use smart_default::SmartDefault;
 use tokio::time::sleep;
 
 use super::connection::{Connection, Failure};
@@ -25,7 +26,9 @@ const HANG_UPS: u32 = 2;
 const HANG_UPS_IF_SPOKEN: u32 = 9;
 
 /// Which version to offer next.
+#[derive(SmartDefault)]
 struct Negotiation {
+    #[default(NEWEST_VERSION)]
     version: u8,
     /// The last one that the cache has answered in.
     spoken: Option<u8>,
@@ -69,12 +72,7 @@ impl Negotiation {
 
 /// `ours` stand in for the cache's own intervals.
 pub async fn follow(address: CacheAddress, ours: CacheTimers, reporter: Reporter) {
-    let mut negotiation = Negotiation {
-        version: NEWEST_VERSION,
-        spoken: None,
-        hang_ups: 0,
-        is_guess: false,
-    };
+    let mut negotiation = Negotiation::default();
     let (mut timers, mut pause) = (Timers::DEFAULT, FIRST_PAUSE);
     loop {
         let failure = match Connection::open(&address, negotiation.version).await {

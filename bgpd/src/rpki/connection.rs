@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout};
 
 use super::pdu::{self, ErrorCode, Fault, NEWEST_VERSION, Pdu, Position, Timers};
 use super::response::{Database, Response};
-use super::{Delivery, Reporter};
+use super::{Delivery, Event, Reporter};
 use crate::config::{CacheAddress, CacheTimers};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -119,7 +119,7 @@ impl Connection {
                 version: Some(self.version),
                 serial: Some(position.serial),
             };
-            reporter.deliver(delivery).await;
+            reporter.send(Event::Delivered(delivery)).await;
             if let Ok(waited) = timeout(refresh, self.wait_for_news(position.serial)).await {
                 waited?;
             }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use super::{Delivery, Reporter};
+use super::{Delivery, Event, Reporter};
 use crate::config::RpkiFile;
 use crate::rank_file::Version;
 
@@ -21,7 +21,7 @@ pub async fn follow(path: PathBuf, reporter: Reporter) {
             let read = tokio::task::spawn_blocking(move || RpkiFile::read(&path)).await;
             match read.unwrap_or_else(|ended| Err(ended.into())) {
                 Ok(read) => (dump, is_new) = (read, true),
-                Err(error) => reporter.fail(error.to_string()).await,
+                Err(error) => reporter.send(Event::Failed(error.to_string())).await,
             }
         }
         let now = SystemTime::UNIX_EPOCH
@@ -34,11 +34,14 @@ pub async fn follow(path: PathBuf, reporter: Reporter) {
             if next_expiry.is_none() {
                 dump = RpkiFile::default();
             }
-            if is_new {
-                reporter.deliver(Delivery::of_file(records)).await;
-            } else {
-                reporter.lapse(records).await;
-            }
+            let event = match is_new {
+                true => Event::Delivered(Delivery {
+                    records: records.into(),
+                    ..Delivery::default()
+                }),
+                false => Event::Lapsed(records),
+            };
+            reporter.send(event).await;
         }
         tokio::time::sleep(CHECK_INTERVAL).await;
     }

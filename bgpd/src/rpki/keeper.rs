@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 
 use super::records::Records;
-use super::{Event, Reporter, cache, file};
+use super::{Delivery, Event, Reporter, cache, file};
 use crate::config::{CacheAddress, CacheTimers, RpkiConfig};
 use crate::routing::RoutingHandle;
 
@@ -38,11 +38,8 @@ struct Source {
     id: u64,
     place: Place,
     state: State,
-    records: Arc<Records>,
+    held: Delivery,
     renewed: Option<Instant>,
-    expires: Option<Instant>,
-    version: Option<u8>,
-    serial: Option<u32>,
     last_error: Option<String>,
 }
 
@@ -57,22 +54,21 @@ impl Source {
                     tracing::info!(%source, roas, aspas, "RPKI source up");
                 }
                 (self.state, self.renewed) = (State::Up, Some(Instant::now()));
-                (self.records, self.expires) = (delivery.records, delivery.expires);
-                (self.version, self.serial) = (delivery.version, delivery.serial);
+                self.held = delivery;
             }
             Event::Lapsed(left) => {
                 if left == Records::default() {
                     tracing::warn!(%source, "its RPKI records have expired");
                 }
-                (self.records, self.expires) = (left.into(), None);
+                (self.held.records, self.held.expires) = (left.into(), None);
             }
             Event::Discredited(cause) => {
-                (self.records, self.expires) = (Arc::default(), None);
+                (self.held.records, self.held.expires) = (Arc::default(), None);
                 self.handle(Event::Failed(cause));
             }
             Event::Failed(cause) => {
                 if self.state != State::Down || self.last_error.as_ref() != Some(&cause) {
-                    tracing::warn!(%source, roas_kept = self.records.roas().len(), "RPKI source down: {cause}");
+                    tracing::warn!(%source, roas_kept = self.held.records.roas().len(), "RPKI source down: {cause}");
                 }
                 (self.state, self.last_error) = (State::Down, Some(cause));
             }
@@ -84,12 +80,12 @@ impl Source {
         RpkiSource {
             source: self.place.to_string(),
             state: self.state,
-            roas: self.records.roas().len(),
-            aspas: self.records.aspa_count(),
-            rtr_version: self.version,
-            serial: self.serial,
+            roas: self.held.records.roas().len(),
+            aspas: self.held.records.aspa_count(),
+            rtr_version: self.held.version,
+            serial: self.held.serial,
             age_seconds: self.renewed.map(|renewed| renewed.elapsed().as_secs()),
-            expires_in_seconds: self.expires.map(|expires| left(expires).as_secs()),
+            expires_in_seconds: self.held.expires.map(|expires| left(expires).as_secs()),
             last_error: self.last_error.clone(),
         }
     }
@@ -176,7 +172,7 @@ impl Keeper {
         configs.mark_changed();
         loop {
             let sources = &mut keeper.status.sources;
-            let expiry = (sources.iter().filter_map(|source| source.expires))
+            let expiry = (sources.iter().filter_map(|source| source.held.expires))
                 .chain(keeper.retired.iter().map(|retired| retired.expires))
                 .min();
             tokio::select! {
@@ -190,7 +186,7 @@ impl Keeper {
                     }
                 }
                 () = sleep_until(expiry.unwrap_or_else(Instant::now)), if expiry.is_some() => {
-                    for source in sources.iter_mut().filter(|source| source.expires == expiry) {
+                    for source in sources.iter_mut().filter(|source| source.held.expires == expiry) {
                         source.handle(Event::Lapsed(Records::default()));
                     }
                 }
@@ -217,8 +213,9 @@ impl Keeper {
             let tasks = self.tasks.extract_if(.., |(id, _)| *id == source.id);
             tasks.for_each(|(_, task)| task.abort());
             self.retired.push(Retired {
-                records: source.records,
+                records: source.held.records,
                 expires: source
+                    .held
                     .expires
                     .unwrap_or(Instant::now() + RETIRED_FILE_LIFETIME),
                 first_successor,
@@ -242,11 +239,8 @@ impl Keeper {
             id,
             place,
             state: State::Starting,
-            records: Arc::default(),
+            held: Delivery::default(),
             renewed: None,
-            expires: None,
-            version: None,
-            serial: None,
             last_error: None,
         }
     }
@@ -254,7 +248,7 @@ impl Keeper {
     async fn update_router(&mut self) {
         let sources = &self.status.sources;
         self.retired.retain(|retired| retired.is_needed(sources));
-        let parts = (sources.iter().map(|source| &source.records))
+        let parts = (sources.iter().map(|source| &source.held.records))
             .chain(self.retired.iter().map(|retired| &retired.records));
         if parts
             .clone()

@@ -26,24 +26,14 @@ use crate::routing::RoutingHandle;
 use keeper::Keeper;
 pub use keeper::RpkiStatus;
 
-/// All that a source has, just renewed.
+/// All that a source has.
+#[derive(Clone, Default)]
 struct Delivery {
     records: Arc<Records>,
     expires: Option<Instant>,
     /// Of RTR.
     version: Option<u8>,
     serial: Option<u32>,
-}
-
-impl Delivery {
-    fn of_file(records: Records) -> Self {
-        Self {
-            records: records.into(),
-            expires: None,
-            version: None,
-            serial: None,
-        }
-    }
 }
 
 enum Event {
@@ -62,18 +52,6 @@ struct Reporter {
 }
 
 impl Reporter {
-    async fn deliver(&self, delivery: Delivery) {
-        self.send(Event::Delivered(delivery)).await;
-    }
-
-    async fn lapse(&self, left: Records) {
-        self.send(Event::Lapsed(left)).await;
-    }
-
-    async fn fail(&self, cause: String) {
-        self.send(Event::Failed(cause)).await;
-    }
-
     async fn send(&self, event: Event) {
         _ = self.events.send((self.source, event)).await;
     }
@@ -95,12 +73,10 @@ impl RpkiHandle {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        std::thread::Builder::new()
-            .name("pbgpd-rpki".into())
-            .spawn(move || {
-                runtime.block_on(Keeper::run(configs, routing, publish));
-                runtime.shutdown_background();
-            })?;
+        crate::threads::spawn("rpki", move || {
+            runtime.block_on(Keeper::run(configs, routing, publish));
+            runtime.shutdown_background();
+        })?;
         if has_file {
             _ = status.wait_for(RpkiStatus::has_tried_file).await;
         }

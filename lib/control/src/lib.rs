@@ -120,14 +120,14 @@ pub struct RouteFilter {
 }
 
 /// One of the lists of routes that a neighbor has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum RouteList {
     /// What it announces, as it announces it.
     Received,
     /// Those that were accepted, as the import policy left them.
     Accepted,
-    /// Those that were not.
+    /// Those that were rejected, and why.
     Filtered,
     /// What it has been sent.
     Advertised,

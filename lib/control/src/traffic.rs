@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// A stretch of work that moved many prefixes. Times count from the last sign of life of a
 /// neighbor that fell silent, or else from when the daemon learned of the cause. They run
 /// until the kernel had the new route; without kernel routes, until it was decided.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Default)]
 pub struct Event {
     /// When it began, in RFC 3339.
     pub began: String,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use pbgp_policy::Policy;
 use pbgp_wire::{AddPath, Asn, AsnWidth, Families, Family, NextHop, Role};
+use smart_default::SmartDefault;
 
 use crate::nexthop::InterfaceIndex;
 use crate::rank::Share;
@@ -55,11 +56,13 @@ pub struct PreferredSources {
 }
 
 /// Which best routes go to the kernel, and how. It can change while the router runs.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, SmartDefault)]
 pub struct InstallConfig {
     /// Only its verdict and its `discard` count.
+    #[default(Arc::new(Policy::accept_all()))]
     pub policy: Arc<Policy>,
     /// How many paths may share a prefix's traffic. They must be equal up to the IGP cost.
+    #[default(NonZeroU8::MIN)]
     pub max_paths: NonZeroU8,
     /// Whether those paths may come from different neighboring ASes.
     pub multipath_any_as: bool,
@@ -67,18 +70,6 @@ pub struct InstallConfig {
     pub fast_reroute: bool,
     /// Each is used only while the host has it.
     pub sources: PreferredSources,
-}
-
-impl Default for InstallConfig {
-    fn default() -> Self {
-        Self {
-            policy: Arc::new(Policy::accept_all()),
-            max_paths: NonZeroU8::MIN,
-            multipath_any_as: false,
-            fast_reroute: false,
-            sources: PreferredSources::default(),
-        }
-    }
 }
 
 /// The paths that a neighbor gets beside the best, where add-path is agreed.
@@ -159,11 +150,14 @@ impl fmt::Display for PrefixLimit {
 }
 
 /// How a neighbor's routes are treated. All of it can change while the session stays up.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// By default everything passes unchanged, and at once.
+#[derive(Clone, Debug, PartialEq, Eq, SmartDefault)]
 pub struct RoutingConfig {
     /// Applies to routes from the neighbor.
+    #[default(Arc::new(Policy::accept_all()))]
     pub import: Arc<Policy>,
     /// Applies to routes for the neighbor.
+    #[default(Arc::new(Policy::accept_all()))]
     pub export: Arc<Policy>,
     /// Replaces LOCAL_PREF on the neighbor's routes, unless the import policy sets it.
     pub local_pref: Option<u32>,
@@ -202,10 +196,12 @@ pub struct RoutingConfig {
     /// Exceptions to the checks on its routes.
     pub allow: Allowances,
     /// The most paths that it may announce, before policy and in all families together.
+    #[default(u32::MAX)]
     pub prefix_limit: u32,
     /// Further limits.
     pub limits: Vec<PrefixLimit>,
     /// The most bytes that its routes may take.
+    #[default(usize::MAX)]
     pub memory_limit: usize,
 }
 
@@ -220,38 +216,6 @@ impl RoutingConfig {
     pub fn withholding_limits(&self) -> impl Iterator<Item = &PrefixLimit> {
         (self.limits.iter())
             .filter(|it| it.action == LimitAction::Block && it.counted == Counted::Advertised)
-    }
-}
-
-impl Default for RoutingConfig {
-    /// Everything passes unchanged, and at once.
-    fn default() -> Self {
-        let accept_all = Arc::new(Policy::accept_all());
-        Self {
-            import: Arc::clone(&accept_all),
-            export: accept_all,
-            local_pref: None,
-            weight: 0,
-            ignore_no_export: false,
-            prefer_older: false,
-            limits: Vec::new(),
-            next_hop_self: false,
-            reflector_client: false,
-            mrai: Duration::ZERO,
-            mrai_dup: false,
-            mrai_exempt_share: None,
-            add_path_send: ExtraPaths::None,
-            add_path_share: None,
-            best_external: false,
-            enforce_first_as: false,
-            graceful_shutdown: false,
-            ignore_graceful_shutdown: false,
-            is_avoided: false,
-            default_originate: false,
-            allow: Allowances::default(),
-            prefix_limit: u32::MAX,
-            memory_limit: usize::MAX,
-        }
     }
 }
 

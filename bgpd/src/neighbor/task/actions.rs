@@ -9,8 +9,8 @@ use pbgp_wire::{Families, Update};
 
 use super::Task;
 use crate::neighbor::connection::{Connection, connect};
-use crate::neighbor::peering;
-use crate::throttle::warn_throttled;
+use crate::neighbor::{peering, shared_link};
+use crate::throttle::throttled;
 
 impl Task {
     /// `new` is the connection that the state machine was just told of.
@@ -53,10 +53,10 @@ impl Task {
                 | Action::DropStale(_)
                 | Action::Retain(_) => {}
                 Action::Age(family) => {
-                    warn_throttled!(self.logs.downs, neighbor = %self.config.key, %family, "its restart time is over; its routes stay as a last resort");
+                    throttled!(warn, self.logs.downs, neighbor = %self.config.key, %family, "its restart time is over; its routes stay as a last resort");
                 }
                 Action::Abandon(cause) => {
-                    warn_throttled!(self.logs.downs, neighbor = %self.config.key, "stale routes removed: {cause}");
+                    throttled!(warn, self.logs.downs, neighbor = %self.config.key, "stale routes removed: {cause}");
                 }
                 Action::Close(direction, last_words, reason) => {
                     self.close(direction, &last_words, &reason);
@@ -96,15 +96,14 @@ impl Task {
         let outbox = Arc::clone(&connection.outbox);
         let local = outbox.socket.local_addr()?;
         let own = self.links.borrow().addresses.clone();
-        let peering = peering(&self.config, &agreement, local.ip(), &own);
+        let link = shared_link(&self.config, local.ip(), &own);
+        let peering = peering(&self.config, &agreement, local.ip(), link, &own);
         self.tap
             .up(direction, &self.config, peering, &outbox.socket);
         self.connecting = None;
         self.peering = Some(peering);
         self.feed.establish(peering, &agreement, outbox);
-        if let Some(pass) = self.logs.ups.admit(Instant::now()) {
-            tracing::info!(suppressed = pass.suppressed, neighbor = %self.config.key, router_id = %agreement.router_id, "session established");
-        }
+        throttled!(info, self.logs.ups, neighbor = %self.config.key, router_id = %agreement.router_id, "session established");
         self.status.send_modify(|status| {
             status.since = Instant::now();
             status.times_established += 1;
@@ -131,7 +130,7 @@ impl Task {
         let lists = announced.chain(&update.withdrawn);
         let prefix = lists.flat_map(|list| list.iter()).next();
         for fault in &update.faults {
-            warn_throttled!(self.logs.faults, neighbor = %self.config.key, prefix = prefix.map(tracing::field::display), "{fault}");
+            throttled!(warn, self.logs.faults, neighbor = %self.config.key, prefix = prefix.map(tracing::field::display), "{fault}");
         }
     }
 
@@ -150,7 +149,7 @@ impl Task {
             } else {
                 ""
             };
-            warn_throttled!(self.logs.downs, %neighbor, "session down: {reason}{sequel}");
+            throttled!(warn, self.logs.downs, %neighbor, "session down: {reason}{sequel}");
             self.status.send_modify(|status| {
                 (status.since, status.end_of_rib) = (Instant::now(), Families::NONE);
                 (status.agreement, status.local_address) = (None, None);
@@ -158,7 +157,7 @@ impl Task {
         } else if reason.is_collision() {
             return tracing::debug!(%neighbor, "connection closed: {reason}");
         } else {
-            warn_throttled!(self.logs.connections, %neighbor, "connection closed: {reason}");
+            throttled!(warn, self.logs.connections, %neighbor, "connection closed: {reason}");
         }
         self.status.send_modify(|status| {
             status.last_error = Some(reason.to_string());

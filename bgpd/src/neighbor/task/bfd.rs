@@ -10,7 +10,7 @@ use pbgp_wire::{ErrorCode, ProtocolError};
 use super::Task;
 use crate::bfd::{BfdSession, BfdStatus, Path};
 use crate::neighbor::Halt;
-use crate::throttle::warn_throttled;
+use crate::throttle::throttled;
 
 /// How many packets BFD gets for a new handshake.
 const HANDSHAKE_PACKETS: u32 = 3;
@@ -120,9 +120,7 @@ impl Task {
         let now = Instant::now();
         let until = now + config.timers.slow_interval() * HANDSHAKE_PACKETS;
         watch.reprieve = Some(Reprieve { failure, until });
-        if let Some(pass) = self.logs.bfd.admit(now) {
-            tracing::info!(suppressed = pass.suppressed, neighbor = %self.config.key, "BFD fell silent before this BGP session, and starts again");
-        }
+        throttled!(info, self.logs.bfd, neighbor = %self.config.key, "BFD fell silent before this BGP session, and starts again");
     }
 
     pub(super) fn end_reprieve(&mut self) {
@@ -153,6 +151,6 @@ impl Task {
             self.stop(ProtocolError::new(ErrorCode::BFD_DOWN, failure.to_string()));
             sequel = format!("; BGP stays down for {} s", pause.as_secs());
         }
-        warn_throttled!(self.logs.bfd, neighbor = %self.config.key, "BFD is down: {failure}{sequel}");
+        throttled!(warn, self.logs.bfd, neighbor = %self.config.key, "BFD is down: {failure}{sequel}");
     }
 }

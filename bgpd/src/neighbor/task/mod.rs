@@ -27,7 +27,7 @@ use crate::config::NeighborConfig;
 use crate::outbox::{MessageCounter, Outbox};
 use crate::record::Tap;
 use crate::routing::SessionFeed;
-use crate::throttle::{Throttle, warn_throttled};
+use crate::throttle::{Throttle, throttled};
 
 /// Closed connections kept for their last words. A neighbor that reconnects faster loses them.
 const LINGERING_LIMIT: usize = 8;
@@ -62,8 +62,8 @@ pub struct Task {
     pause_asker: Option<oneshot::Sender<Option<Paused>>>,
     bfd: Bfd,
     watch: Option<bfd::Watch>,
-    status: watch::Sender<NeighborStatus>,
-    sent: Arc<MessageCounter>,
+    pub status: watch::Sender<NeighborStatus>,
+    pub sent: Arc<MessageCounter>,
     received: MessageCounter,
     tap: Tap,
     logs: Logs,
@@ -73,8 +73,6 @@ impl Task {
     pub fn new(
         config: NeighborConfig,
         feed: SessionFeed,
-        status: watch::Sender<NeighborStatus>,
-        sent: Arc<MessageCounter>,
         tap: Tap,
         bfd: Bfd,
         links: watch::Receiver<Links>,
@@ -94,8 +92,8 @@ impl Task {
             pause_asker: None,
             bfd,
             watch: None,
-            status,
-            sent,
+            status: watch::Sender::default(),
+            sent: Arc::default(),
             received: MessageCounter::default(),
             tap,
             logs: Logs::default(),
@@ -218,7 +216,7 @@ impl Task {
         else {
             return;
         };
-        let new = super::addresses::peering(
+        let new = super::peering(
             &self.config,
             &agreement,
             local.ip(),
@@ -269,7 +267,7 @@ impl Task {
             State::Established => ErrorCode::CONNECTION_COLLISION,
             State::Idle => ErrorCode::CONNECTION_REJECTED,
             _ => {
-                warn_throttled!(self.logs.connections, neighbor = %self.config.key, "connection refused: too many sessions in a short time");
+                throttled!(warn, self.logs.connections, neighbor = %self.config.key, "connection refused: too many sessions in a short time");
                 ErrorCode::CONNECTION_REJECTED
             }
         };

@@ -155,7 +155,7 @@ impl Transmission<'_> {
             return;
         };
         if batch.find(family, first).is_none() || batch.runs.len() >= OPEN_RUNS {
-            batch.write(self.groups, self.out);
+            batch.write(self.groups, self.turn.out);
         }
         for (slot, news) in changes {
             sent.resize(sent.len().max(slot + 1), None);
@@ -168,7 +168,7 @@ impl Transmission<'_> {
         }
         self.rib_out.record(id, family, sent, self.groups);
         if entry.paths.is_empty() {
-            self.to_reclaim.insert(id.index());
+            self.turn.to_reclaim.insert(id.index());
         }
     }
 

@@ -7,8 +7,7 @@ use ahash::AHashMap;
 
 use super::ExportId;
 use crate::rib::{Source, SourceId};
-use crate::store::Bitset;
-use crate::store::IdMap;
+use crate::store::{Bitset, IdMap};
 
 /// Longer than nearly all real attributes.
 const FREE_BYTES: usize = 256;

@@ -21,6 +21,7 @@ mod update_groups;
 use std::time::Instant;
 
 use pbgp_wire::{Family, NextHop, PathAttributes};
+use smart_default::SmartDefault;
 
 pub(crate) use adj_rib_out::{AdjRibOut, Change};
 pub use companions::Packing;
@@ -63,6 +64,7 @@ pub(crate) struct Turn<'a> {
     pub notices: &'a mut Notices,
 }
 
+#[derive(SmartDefault)]
 pub(crate) struct Exporter {
     /// By source id.
     ribs_out: Vec<Option<AdjRibOut>>,
@@ -74,6 +76,7 @@ pub(crate) struct Exporter {
     /// Some neighbor may be sent a path that is not the best.
     offers_alternatives: bool,
     /// By [`Packing`].
+    #[default([Packing::Fine, Packing::Coarse].map(Companions::new))]
     companions: [Companions; 2],
 
     /// What closed sessions had been sent, yet to be released.
@@ -81,19 +84,6 @@ pub(crate) struct Exporter {
 }
 
 impl Exporter {
-    pub fn new() -> Self {
-        Self {
-            ribs_out: Vec::new(),
-            groups: UpdateGroups::default(),
-            changes: Vec::new(),
-            lesser_changes: Vec::new(),
-            offers_alternatives: false,
-            companions: [Packing::Fine, Packing::Coarse].map(Companions::new),
-
-            retired: Vec::new(),
-        }
-    }
-
     /// `None` unless the session is up.
     pub fn rib_out(&self, id: SourceId) -> Option<&AdjRibOut> {
         self.ribs_out.get(id.index())?.as_ref()
@@ -200,18 +190,15 @@ impl Exporter {
             return;
         };
         let transmission = Transmission {
-            now: turn.now,
+            companions: &mut self.companions[turn.packing as usize],
+            turn,
             rib,
             fib,
             groups: &mut self.groups,
-            companions: &mut self.companions[turn.packing as usize],
-            to_reclaim: turn.to_reclaim,
-            notices: turn.notices,
             rib_out,
             peering: &rib.sources()[id].peering,
-            out: turn.out,
         };
-        transmission.run(turn.limit, turn.is_settled);
+        transmission.run();
     }
 
     /// What the neighbor `id` was last sent of `prefix`.

@@ -9,9 +9,9 @@ use pbgp_policy::{NewNextHop, Policy, Rules, Verdict};
 use pbgp_wire::{Asn, AsnWidth, Community, PathAttributes, Role};
 
 use crate::config::RouterConfig;
-use crate::nexthop::Scope;
+use crate::nexthop::{Scope, is_link_local};
 use crate::rib::{
-    DEFAULT_LOCAL_PREF, Rib, Route, Source, SourceKind, mark_for_shutdown, mark_long_stale,
+    DEFAULT_LOCAL_PREF, Rib, Route, Source, SourceKind, add_community, mark_for_shutdown,
 };
 
 /// All that export depends on in a neighbor. Neighbors that agree in it share the work.
@@ -64,10 +64,6 @@ impl SentNextHop {
             Self::Other(address) | Self::Reflected(address) => Some(address),
         }
     }
-}
-
-pub(super) fn is_link_local(address: IpAddr) -> bool {
-    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
 impl UpdateGroupKey {
@@ -206,7 +202,7 @@ impl UpdateGroupKey {
         let is_long_stale = source.is_long_stale(&attributes);
         let effects = self.policy.apply(rules, &mut attributes, prepended);
         if is_long_stale {
-            mark_long_stale(&mut attributes);
+            add_community(&mut attributes, Community::LLGR_STALE);
         }
         if effects.med_is_igp_cost {
             attributes.med = Some(

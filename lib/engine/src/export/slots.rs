@@ -9,27 +9,20 @@ use std::collections::hash_map::{HashMap, IntoValues};
 use ahash::RandomState;
 use pbgp_wire::Family;
 use smallvec::SmallVec;
+use smart_default::SmartDefault;
 
 use super::{AdjRibOut, ExportId, UpdateGroups};
 use crate::store::{IdMap, Prefix, PrefixId};
 
 pub(crate) type SentPaths = SmallVec<[Option<ExportId>; 4]>;
 
+#[derive(SmartDefault)]
 pub(crate) struct Slots {
+    /// Its order is that of release, and the same input must take the same steps.
+    #[default(HashMap::with_hasher(RandomState::with_seeds(1, 2, 3, 4)))]
     by_prefix: HashMap<PrefixId, SentPaths, RandomState>,
     /// The paths beyond each prefix's first, by family.
     pub surplus: [usize; 2],
-}
-
-impl Default for Slots {
-    fn default() -> Self {
-        // The map's order is that of release, and the same input must take the same steps.
-        let fixed = RandomState::with_seeds(1, 2, 3, 4);
-        Self {
-            by_prefix: HashMap::with_hasher(fixed),
-            surplus: [0; 2],
-        }
-    }
 }
 
 impl AdjRibOut {

@@ -1,7 +1,6 @@
 //! Turning a neighbor's queue into UPDATEs.
 
 use std::net::Ipv6Addr;
-use std::time::Instant;
 
 use ipnet::{IpNet, Ipv6Net};
 use pbgp_wire::{
@@ -10,11 +9,12 @@ use pbgp_wire::{
 };
 
 use super::add_path::Batch;
-use super::rules::{SentNextHop, is_link_local};
-use super::{AdjRibOut, Companions, ExportId, UpdateGroups};
+use super::rules::SentNextHop;
+use super::{AdjRibOut, Companions, ExportId, Turn, UpdateGroups};
 use crate::config::Peering;
 use crate::fib::Fib;
-use crate::notice::{NoticeKind, Notices};
+use crate::nexthop::is_link_local;
+use crate::notice::NoticeKind;
 use crate::rib::{Entry, Path, Rib};
 use crate::store::{Bitset, PrefixId};
 
@@ -40,20 +40,17 @@ pub(super) enum News {
     Announce(ExportId, NextHop),
 }
 
-/// One turn at filling a neighbor's socket.
+/// A [`Turn`], with all that it works on.
 pub(crate) struct Transmission<'a> {
-    pub now: Instant,
+    pub turn: Turn<'a>,
 
     pub rib: &'a Rib,
     pub fib: &'a Fib,
     pub groups: &'a mut UpdateGroups,
     pub companions: &'a mut Companions,
 
-    pub to_reclaim: &'a mut Bitset,
-    pub notices: &'a mut Notices,
     pub rib_out: &'a mut AdjRibOut,
     pub peering: &'a Peering,
-    pub out: &'a mut Vec<u8>,
 }
 
 /// Prefixes in a row with the same news, which share their messages.
@@ -71,20 +68,17 @@ struct Run {
 }
 
 impl Transmission<'_> {
-    /// Looks at about `limit` prefixes. `is_settled`: no decision is pending.
-    pub fn run(mut self, limit: usize, is_settled: bool) {
+    pub fn run(mut self) {
+        let (limit, now) = (self.turn.limit, self.turn.now);
         let rib_out = &mut *self.rib_out;
-        rib_out
-            .mrai
-            .advance(self.now, &mut rib_out.queue, self.rib.order());
-        rib_out
-            .dup_mrai
-            .advance(self.now, &mut rib_out.queue, self.rib.order());
+        for mrai in [&mut rib_out.mrai, &mut rib_out.dup_mrai] {
+            mrai.advance(now, &mut rib_out.queue, self.rib.order());
+        }
 
         write_refresh_markers(
             &mut rib_out.refresh_start_owed,
             RouteRefresh::BEGIN,
-            self.out,
+            self.turn.out,
         );
 
         let mut run = Run {
@@ -97,6 +91,7 @@ impl Transmission<'_> {
         };
         let turn = self.take_turn(limit);
         let enough = self
+            .turn
             .out
             .len()
             .saturating_add(limit.max(256).saturating_mul(BYTES_PER_PREFIX));
@@ -104,7 +99,7 @@ impl Transmission<'_> {
             self.warm(prefixes);
             let mut rest = prefixes;
             while let Some((&prefix, after)) = self.extend_run(rest, &mut run).split_first() {
-                if self.out.len() < enough {
+                if self.turn.out.len() < enough {
                     self.visit(prefix, &mut run);
                 } else {
                     self.rib_out.queue.push(prefix, self.rib.order());
@@ -115,10 +110,10 @@ impl Transmission<'_> {
 
         self.write(&mut run);
         if self.rib_out.offer.add_path != Families::NONE {
-            run.add_path.write(self.groups, self.out);
+            run.add_path.write(self.groups, self.turn.out);
         }
         self.rib_out.retry_withheld(self.rib);
-        if is_settled && self.rib_out.queue.is_empty() && self.rib_out.must_finish() {
+        if self.turn.is_settled && self.rib_out.queue.is_empty() && self.rib_out.must_finish() {
             self.finish();
         }
     }
@@ -149,17 +144,17 @@ impl Transmission<'_> {
 
     #[inline(never)]
     fn finish(&mut self) {
-        self.rib_out.mrai.close(self.now);
-        self.rib_out.dup_mrai.close(self.now);
+        self.rib_out.mrai.close(self.turn.now);
+        self.rib_out.dup_mrai.close(self.turn.now);
         if self.rib_out.owes_end_marker() {
             let families = std::mem::replace(&mut self.rib_out.end_of_rib_owed, Families::NONE);
             families
                 .iter()
-                .for_each(|family| write_end_of_rib(self.out, family));
+                .for_each(|family| write_end_of_rib(self.turn.out, family));
             write_refresh_markers(
                 &mut self.rib_out.refresh_end_owed,
                 RouteRefresh::END,
-                self.out,
+                self.turn.out,
             );
         }
     }
@@ -194,7 +189,7 @@ impl Transmission<'_> {
             return;
         }
         if self.rib_out.offer.add_path != Families::NONE {
-            run.add_path.write(self.groups, self.out);
+            run.add_path.write(self.groups, self.turn.out);
         }
         let news = route.map_or(News::Withdraw, |(id, hop)| News::Announce(id, hop));
         // With RFC 8950, one next hop can serve both families.
@@ -300,7 +295,7 @@ impl Transmission<'_> {
         } else if sent.is_none() {
             return false;
         } else if entry.paths.is_empty() {
-            self.to_reclaim.insert(prefix.index());
+            self.turn.to_reclaim.insert(prefix.index());
         }
         self.rib_out.to_repeat[family as usize].remove(prefix.index());
         self.rib_out.set_sent(prefix, family, export, self.groups);
@@ -311,7 +306,7 @@ impl Transmission<'_> {
     pub(super) fn withhold(&mut self, prefix: PrefixId) {
         let destination = self.rib.table().prefix(prefix);
         (self.rib_out.quota).withhold(prefix, Family::of(&destination));
-        (self.notices).push(self.peering.address, destination, NoticeKind::Withheld);
+        (self.turn.notices).push(self.peering.address, destination, NoticeKind::Withheld);
     }
 
     /// Whether a decision is on its way, which will queue `prefix` again. Until then, a new export
@@ -371,7 +366,7 @@ impl Transmission<'_> {
                 if sent == SentNextHop::Reflected(address)
                     && (is_link_local(address) || !peering.takes_next_hop(family, address)) =>
             {
-                self.notices.push(
+                self.turn.notices.push(
                     peering.address,
                     *nlri.prefix(),
                     NoticeKind::NextHopNotReflected,
@@ -390,7 +385,9 @@ impl Transmission<'_> {
             Some(_) => NoticeKind::TooLongToSend,
             None => NoticeKind::NoOwnNextHop,
         };
-        self.notices.push(peering.address, *nlri.prefix(), fault);
+        self.turn
+            .notices
+            .push(peering.address, *nlri.prefix(), fault);
         None
     }
 
@@ -421,16 +418,16 @@ impl Transmission<'_> {
         mrai.admit(
             prefix,
             self.rib.order().len() > 0 && entry.prefix.prefix_len() == 0,
-            self.now,
+            self.turn.now,
             self.rib.order(),
         )
     }
 
     fn write(&mut self, run: &mut Run) {
         match run.news {
-            News::Withdraw => write_withdrawals(self.out, &run.prefixes),
+            News::Withdraw => write_withdrawals(self.turn.out, &run.prefixes),
             News::Announce(id, next_hop) => write_announcements(
-                self.out,
+                self.turn.out,
                 &self.groups.attributes(id),
                 next_hop,
                 &run.prefixes,

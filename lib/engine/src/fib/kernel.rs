@@ -106,7 +106,7 @@ pub struct Refusal {
 }
 
 /// A finished batch.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Outcome {
     /// The batch itself.
     pub batch: Batch,
@@ -123,9 +123,7 @@ impl Outcome {
     pub fn taken(batch: Batch) -> Self {
         Self {
             batch,
-            refused_objects: Vec::new(),
-            refused_routes: Vec::new(),
-            refused_probes: Vec::new(),
+            ..Self::default()
         }
     }
 }

@@ -14,6 +14,7 @@ use pbgp_wire::NextHop;
 use prefix_trie::joint::JointPrefixSet;
 
 pub(crate) use health::Fault;
+pub(crate) use route::is_link_local;
 pub use route::{
     Discard, Gateway, InterfaceIndex, OwnAddress, RouteKind, UnderlayChange, UnderlayRoute,
 };

@@ -21,7 +21,7 @@ pub struct Gateway {
 }
 
 /// One path of a route that is not pbgp's. A multipath route is several of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Default)]
 pub struct UnderlayRoute {
     /// The destination.
     pub prefix: IpNet,
@@ -115,9 +115,10 @@ pub enum Discard {
 }
 
 /// What a route of the kernel's is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Default)]
 pub enum RouteKind {
     /// It forwards.
+    #[default]
     Unicast,
     /// It drops its traffic.
     Discard(Discard),
@@ -143,15 +144,12 @@ impl UnderlayRoute {
     pub fn new(prefix: IpNet) -> Self {
         Self {
             prefix,
-            metric: 0,
-            identity: 0,
-            realm: None,
-            interface: None,
-            gateway: None,
-            is_onlink: false,
-            kind: RouteKind::Unicast,
-            protocol: 0,
-            is_rival: false,
+            ..Self::default()
         }
     }
+}
+
+/// Whether `address` means nothing without its link.
+pub(crate) fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }

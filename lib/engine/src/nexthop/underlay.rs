@@ -28,6 +28,7 @@ pub(crate) struct Gateways {
 }
 
 /// How a next hop is reached.
+#[derive(Default)]
 pub(crate) struct Reach {
     /// Several if the IGP has equal paths.
     pub gateways: Vec<Gateway>,
@@ -39,15 +40,14 @@ impl Reach {
     pub fn through(gateways: Vec<Gateway>) -> Self {
         Self {
             gateways,
-            igp_cost: 0,
-            discard: None,
+            ..Self::default()
         }
     }
 
     pub fn discarding(kind: Discard) -> Self {
         Self {
             discard: Some(kind),
-            ..Self::through(Vec::new())
+            ..Self::default()
         }
     }
 }

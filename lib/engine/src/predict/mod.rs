@@ -23,6 +23,7 @@ use crate::rib::{AttributesId, Rib, SourceId, Word};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
 use burst::Burst;
 use evidence::Guess;
+use smart_default::SmartDefault;
 
 /// Each makes every decision dearer.
 const MOST_AT_ONCE: usize = 4;
@@ -54,8 +55,10 @@ struct Standing {
     mistakes: HoldDown,
 }
 
+#[derive(SmartDefault)]
 pub(crate) struct Predictor {
     config: Option<PredictionConfig>,
+    #[default(PredictionTuning::LIVE)]
     tuning: PredictionTuning,
     now: Option<Instant>,
     /// By source id.
@@ -74,23 +77,6 @@ pub(crate) struct Predictor {
 }
 
 impl Predictor {
-    pub fn new() -> Self {
-        Self {
-            config: None,
-            tuning: PredictionTuning::LIVE,
-            now: None,
-            bursts: BTreeMap::new(),
-            to_guess: Bitset::default(),
-            ongoing: Vec::new(),
-            last_serial: 0,
-            standings: BTreeMap::new(),
-            marks: IdMap::default(),
-            to_check: RankedQueue::default(),
-            checked: 0,
-            reports: Vec::new(),
-        }
-    }
-
     pub fn configure(
         &mut self,
         config: Option<PredictionConfig>,

@@ -5,20 +5,13 @@
 
 use pbgp_wire::{Community, Family, PathAttributes};
 
-use super::{Held, Received, Rib, Route, Source, SourceId, Stage};
+use super::{Held, Received, Rib, Route, Source, SourceId, Stage, add_community};
 use crate::store::PrefixId;
 
 impl Source {
     /// Whether its route with `attributes` is the last resort.
     pub fn is_long_stale(&self, attributes: &PathAttributes) -> bool {
         self.peering.demotes_stale && attributes.communities.contains(&Community::LLGR_STALE)
-    }
-}
-
-/// Adds LLGR_STALE, which no policy may take away.
-pub(crate) fn mark_long_stale(attributes: &mut PathAttributes) {
-    if !attributes.communities.contains(&Community::LLGR_STALE) {
-        attributes.communities.push(Community::LLGR_STALE);
     }
 }
 
@@ -63,7 +56,7 @@ impl Rib {
             };
             return;
         }
-        mark_long_stale(&mut attributes);
+        add_community(&mut attributes, Community::LLGR_STALE);
         let set = self.intern(old.source, Stage::Received, &attributes, 0, next_hop);
         if let Some((ids, path_id)) = self.sources[old.source].path_ids.as_mut().zip(path_id) {
             ids.point(id, path_id, set);

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 
 use super::{Entry, Imported, Path, Received, Rib, SourceKind};
-use crate::nexthop::InterfaceIndex;
+use crate::nexthop::{InterfaceIndex, is_link_local};
 
 impl Entry {
     /// Whether a path has yet to come before the import policy.
@@ -49,9 +49,8 @@ impl Rib {
     /// The address of a path's next hop, with its link where it means nothing without.
     fn next_hop_address(&self, path: Path) -> Option<(IpAddr, Option<InterfaceIndex>)> {
         let address = self.next_hop(path.attributes)?.address();
-        let is_link_local =
-            matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+
         let link = self.sources[path.source].peering.interface;
-        Some((address, link.filter(|_| is_link_local)))
+        Some((address, link.filter(|_| is_link_local(address))))
     }
 }

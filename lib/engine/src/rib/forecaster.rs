@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use pbgp_wire::Asn;
+use smart_default::SmartDefault;
 
 use super::Rib;
 use crate::rank::{Forecast, UnrankedOrder};
@@ -58,18 +59,14 @@ struct Draft {
 }
 
 /// All but the walk go on from an id. In that order, entries and their attributes lie close together.
+#[derive(SmartDefault)]
 enum Step {
+    #[default]
     ReadRank(usize),
     /// In address order, after this prefix.
     Walk(Option<IpNet>),
     ReadOrigins(usize),
     Sort(usize),
-}
-
-impl Default for Step {
-    fn default() -> Self {
-        Self::ReadRank(0)
-    }
 }
 
 struct Cover {

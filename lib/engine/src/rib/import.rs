@@ -12,10 +12,7 @@ use pbgp_wire::{
 };
 
 use super::rejection::{bar, find_loop};
-use super::{
-    AttributesId, Imported, Rejection, Rib, Route, Screened, Source, SourceKind, Stage,
-    mark_long_stale,
-};
+use super::{AttributesId, Imported, Rejection, Rib, Route, Screened, Source, SourceKind, Stage};
 use crate::config::{Allowances, Peering, RoutingConfig};
 use crate::nexthop::{Discard, InterfaceIndex, Scope, ScopedNextHop};
 use crate::notice::{NoticeKind, Notices};
@@ -84,14 +81,15 @@ fn settle_validation_state(communities: &mut Vec<ExtendedCommunity>, is_trusted:
     }
 }
 
+pub(crate) fn add_community(attributes: &mut PathAttributes, community: Community) {
+    if !attributes.communities.contains(&community) {
+        attributes.communities.push(community);
+    }
+}
+
 pub(crate) fn mark_for_shutdown(attributes: &mut PathAttributes) {
     attributes.local_pref = Some(0);
-    if !attributes
-        .communities
-        .contains(&Community::GRACEFUL_SHUTDOWN)
-    {
-        attributes.communities.push(Community::GRACEFUL_SHUTDOWN);
-    }
+    add_community(attributes, Community::GRACEFUL_SHUTDOWN);
 }
 
 impl Source {
@@ -328,7 +326,8 @@ impl Rib {
         let is_long_stale = source.is_long_stale(attributes);
         let effects = import.policy.apply(rules, attributes, first_as);
         if is_long_stale {
-            mark_long_stale(attributes);
+            // No policy may take it away.
+            add_community(attributes, Community::LLGR_STALE);
         }
         route.weight = effects.weight.unwrap_or(import.weight);
         if import.graceful_shutdown {

@@ -36,11 +36,11 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use pbgp_policy::Rpki;
 
 pub(crate) use agenda::Agenda;
-pub(crate) use aging::mark_long_stale;
+
 pub use decision::Step;
 pub(crate) use decision::{Candidate, DEFAULT_LOCAL_PREF, Merits};
 pub(crate) use forecaster::Forecaster;
-pub(crate) use import::mark_for_shutdown;
+pub(crate) use import::{add_community, mark_for_shutdown};
 pub(crate) use input::AdjRibIn;
 pub(crate) use journal::set_watched;
 pub use journal::{PathKey, Watched};

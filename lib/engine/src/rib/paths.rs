@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
+use smart_default::SmartDefault;
 use thin_vec::{ThinVec, thin_vec};
 
 use super::Received;
@@ -9,9 +10,11 @@ use super::Received;
 /// A list that holds two paths in place, in no more space than they take themselves.
 ///
 /// The nesting is what lets the compiler hide both tags in the first variant.
+#[derive(SmartDefault)]
 pub(crate) enum Paths {
     Two([Received; 2]),
-    Other(OneOrList),
+    #[default]
+    Other(#[default(List(ThinVec::new()))] OneOrList),
 }
 
 pub(crate) enum OneOrList {
@@ -21,12 +24,6 @@ pub(crate) enum OneOrList {
 }
 
 use OneOrList::{List, One};
-
-impl Default for Paths {
-    fn default() -> Self {
-        Self::Other(List(ThinVec::new()))
-    }
-}
 
 impl Paths {
     pub fn push(&mut self, path: Received) {

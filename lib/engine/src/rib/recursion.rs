@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use super::Rib;
-use crate::nexthop::{NextHopId, Resolution};
+use crate::nexthop::{NextHopId, Resolution, is_link_local};
 use crate::store::PrefixId;
 
 /// The most BGP routes that one next hop may go through.
@@ -46,7 +46,7 @@ impl Rib {
 
     /// The prefixes with paths that `address` may resolve through, the longest first.
     pub(super) fn bgp_covers(&self, address: IpAddr) -> Vec<PrefixId> {
-        if matches!(address, IpAddr::V6(address) if address.is_unicast_link_local()) {
+        if is_link_local(address) {
             return Vec::new();
         }
         let blocked = self.next_hops.underlay().longest_route(address);

@@ -12,9 +12,7 @@ use super::input::Churn;
 use super::journal::Journal;
 use super::numbered::{Numbered, PathIds};
 use crate::config::{Peering, RoutingConfig};
-use crate::store::Bitset;
-use crate::store::Id;
-use crate::store::PrefixId;
+use crate::store::{Bitset, Id, PrefixId};
 
 pub(crate) type SourceId = Id<Source>;
 

@@ -47,10 +47,9 @@ impl PrefixStore {
         let (word, offset) = match prefix {
             IpNet::V4(prefix) => (prefix.addr().octets(), 0),
             IpNet::V6(prefix) => {
-                let place = self.vacant.pop_first().unwrap_or_else(|| {
-                    self.addresses.push(Ipv6Addr::UNSPECIFIED);
-                    self.addresses.len() - 1
-                });
+                let place = self
+                    .vacant
+                    .take_place(&mut self.addresses, || prefix.addr());
                 self.addresses[place] = prefix.addr();
                 ((place as u32).to_ne_bytes(), IPV6)
             }

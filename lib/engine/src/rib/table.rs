@@ -65,10 +65,7 @@ impl Table {
     #[inline]
     pub fn find_or_insert(&mut self, prefix: IpNet) -> PrefixId {
         *self.ids.entry(prefix).or_insert_with(|| {
-            let index = self.vacant.pop_first().unwrap_or_else(|| {
-                self.entries.push(Entry::default());
-                self.entries.len() - 1
-            });
+            let index = self.vacant.take_place(&mut self.entries, Entry::default);
             self.entries[index].prefix = self.prefixes.insert(prefix);
             PrefixId::new(index)
         })

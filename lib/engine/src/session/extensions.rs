@@ -6,6 +6,7 @@ use pbgp_wire::{
     AddPath, Capability, ErrorCode, Families, GracefulRestart, LongLivedRestart, Open,
     ProtocolError, Role,
 };
+use smart_default::SmartDefault;
 
 use super::Hostname;
 
@@ -22,13 +23,14 @@ pub enum RestartMode {
 }
 
 /// The settings of the optional parts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, SmartDefault)]
 pub struct Extensions {
     /// What we are to the neighbor (RFC 9234).
     pub local_role: Option<Role>,
     /// Refuse a neighbor that states no role.
     pub require_role: bool,
     /// Offer messages of up to 65,535 bytes (RFC 8654).
+    #[default(true)]
     pub extended_messages: bool,
     /// Write our OPEN in the extended form (RFC 9072), though it does not need it.
     pub extended_open: bool,
@@ -39,43 +41,25 @@ pub struct Extensions {
     /// Offer to send them.
     pub add_path_send: bool,
     /// Our part in graceful restart.
+    #[default(RestartMode::Off)]
     pub graceful_restart: RestartMode,
     /// How many seconds the neighbor is to wait for our return.
+    #[default(120)]
     pub restart_time: u16,
     /// Offer graceful restart after a NOTIFICATION too (RFC 8538).
     pub graceful_notification: bool,
     /// The most seconds that either side keeps the other's routes beyond the restart time (RFC 9494).
     pub long_lived_stale_time: u32,
     /// How long the neighbor may take to send its routes again, after a restart or in a refresh.
+    #[default(Duration::from_secs(360))]
     pub stale_time: Duration,
     /// How long the neighbor may leave our messages unread (RFC 9687). Zero is for ever.
+    #[default(Duration::from_secs(480))]
     pub send_hold_time: Duration,
     /// The time between our KEEPALIVEs, where it is less than a third of the agreed hold time.
     pub keepalive_time: Option<Duration>,
     /// Our name, for the neighbor to show.
     pub hostname: Option<Hostname>,
-}
-
-impl Default for Extensions {
-    fn default() -> Self {
-        Self {
-            local_role: None,
-            require_role: false,
-            extended_messages: true,
-            extended_open: false,
-            extended_next_hop: false,
-            add_path_receive: false,
-            add_path_send: false,
-            graceful_restart: RestartMode::Off,
-            restart_time: 120,
-            graceful_notification: false,
-            long_lived_stale_time: 0,
-            stale_time: Duration::from_secs(360),
-            send_hold_time: Duration::from_secs(480),
-            keepalive_time: None,
-            hostname: None,
-        }
-    }
 }
 
 /// What has become of our forwarding since the neighbor last had a session with us.

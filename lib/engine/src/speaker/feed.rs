@@ -7,6 +7,7 @@ use crate::config::Peering;
 use crate::session::{Action, Agreement, Direction};
 
 /// What one neighbor's [`Session`](crate::Session) has yet to tell the speaker.
+#[derive(Default)]
 pub struct Feed {
     neighbor: NeighborId,
     inputs: VecDeque<Input>,
@@ -24,11 +25,7 @@ impl Feed {
     pub fn new(neighbor: NeighborId) -> Self {
         Self {
             neighbor,
-            inputs: VecDeque::new(),
-            established: None,
-            is_open: false,
-            is_retained: false,
-            is_inherited: false,
+            ..Self::default()
         }
     }
 

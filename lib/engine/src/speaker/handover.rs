@@ -48,7 +48,7 @@ impl Speaker {
             Hold::Writes => self.stages.rib.next_hops().underlay().addresses().is_none(),
             Hold::Decisions => true,
         };
-        is_held || self.awaits_rpki || !self.restart.deferred_for().is_empty()
+        is_held || self.awaits_rpki || !self.restart.deferred_for.is_empty()
     }
 
     /// The page of routes that begins at `start`, and where the next begins. The first begins at 0.

@@ -15,7 +15,7 @@ use crate::rank::{TrafficCurve, UnrankedOrder};
 use crate::rib::{Redistribution, StaticRoute, Watched};
 
 /// The caller's number for a configured neighbor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Default)]
 pub struct NeighborId(pub u32);
 
 /// All that a reload can change.

@@ -5,7 +5,7 @@ use pbgp_wire::Families;
 use super::backlog::Backlog;
 use super::pace::Intake;
 use super::senders::Outlet;
-use super::{Established, Excess, NeighborId, News, Output, Report, SessionId, Speaker};
+use super::{Established, NeighborId, News, Output, Report, SessionId, Speaker};
 use crate::fib::Disowned;
 
 /// A neighbor whose routes the RIB has.
@@ -48,7 +48,7 @@ impl Speaker {
         self.talking.retain(|&other| other != id);
         let (address, had_routes) = self.stages.sender(closed.session);
         if self.restart.note_closed(id, address, had_routes) {
-            self.stages.disown(Disowned::Gateway(address));
+            self.stages.fib.disown(Disowned::Gateway(address));
         }
         self.stages.handle_closed(closed.session);
         // Heavy prefixes are coming, which every neighbor should have before any has more.
@@ -142,14 +142,10 @@ impl Speaker {
     pub(super) fn enforce_limits(&mut self) {
         while let Some((session, excess)) = self.stages.poll_excess() {
             if let Some((&id, _)) = self.neighbors.iter().find(|(_, it)| it.session == session) {
-                self.throw_out(id, excess);
+                self.close(id);
+                self.round.is_busy = true;
+                self.outputs.push_back(Output::OverLimit(id, excess));
             }
         }
-    }
-
-    fn throw_out(&mut self, id: NeighborId, excess: Excess) {
-        self.close(id);
-        self.round.is_busy = true;
-        self.outputs.push_back(Output::OverLimit(id, excess));
     }
 }

@@ -79,7 +79,7 @@ impl Speaker {
             restart: Restart::default(),
             awaits_rpki: false,
             hold: Hold::Nothing,
-            round: Round::REST,
+            round: Round::default(),
             pace: Pace::default(),
             outputs: VecDeque::new(),
         }
@@ -104,7 +104,7 @@ impl Speaker {
                 }) = event
                     && self.restart.note_dead_link(interface)
                 {
-                    self.stages.disown(Disowned::DeadLink);
+                    self.stages.fib.disown(Disowned::DeadLink);
                 }
                 self.stages.handle_kernel(event);
             }
@@ -162,12 +162,12 @@ impl Speaker {
 
     /// The neighbors that those routes stay for.
     pub fn awaited(&self) -> &BTreeSet<NeighborId> {
-        self.restart.awaited()
+        &self.restart.awaited
     }
 
     /// Those of them that all decisions wait for.
     pub fn deferred_for(&self) -> &BTreeSet<NeighborId> {
-        self.restart.deferred_for()
+        &self.restart.deferred_for
     }
 
     fn configure(&mut self, settings: Settings) {

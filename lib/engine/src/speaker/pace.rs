@@ -8,8 +8,9 @@ use std::time::Duration;
 use super::Tuning;
 
 /// How a slice of input ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Intake {
+    #[default]
     Nothing,
     All,
     /// More is waiting, but only for light prefixes.

@@ -18,13 +18,13 @@ pub(super) struct Restart {
     /// Until then, neighbors that have no session yet hold things up like the others.
     patient_until: Option<Instant>,
     /// Adopted routes stay for these neighbors.
-    awaited: BTreeSet<NeighborId>,
+    pub awaited: BTreeSet<NeighborId>,
     /// Those of them that have had no session.
     absent: BTreeSet<NeighborId>,
     /// And for those who are not known yet.
     expects_others: bool,
     /// Decisions wait for these.
-    deferred_for: BTreeSet<NeighborId>,
+    pub deferred_for: BTreeSet<NeighborId>,
     /// Those that the adopted routes use.
     gateways: BTreeSet<Gateway>,
     has_yielded: bool,
@@ -60,14 +60,6 @@ impl Restart {
 
     pub fn deadline(&self) -> Option<Instant> {
         self.until.into_iter().chain(self.patient_until).min()
-    }
-
-    pub fn awaited(&self) -> &BTreeSet<NeighborId> {
-        &self.awaited
-    }
-
-    pub fn deferred_for(&self) -> &BTreeSet<NeighborId> {
-        &self.deferred_for
     }
 
     /// Decisions must not wait for a neighbor that keeps no routes of ours, or is waiting for us.

@@ -8,8 +8,7 @@ use std::time::Instant;
 use super::pace::{Intake, Mode};
 use super::restart::Turn;
 use super::{Moves, NeighborId, Output, Report, Speaker};
-use crate::fib::Batch;
-use crate::fib::Disowned;
+use crate::fib::{Batch, Disowned};
 use crate::rib::Watched;
 
 /// What [`Speaker::work`] has left to do.
@@ -23,14 +22,22 @@ pub enum Progress {
     Idle,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 enum Phase {
+    #[default]
     Rest,
-    Input { until: Instant },
-    Install { batches_left: usize },
-    Send { until: Instant },
+    Input {
+        until: Instant,
+    },
+    Install {
+        batches_left: usize,
+    },
+    Send {
+        until: Instant,
+    },
 }
 
+#[derive(Default)]
 pub(super) struct Round {
     phase: Phase,
     began: Option<Instant>,
@@ -44,18 +51,6 @@ pub(super) struct Round {
     has_sent: bool,
 }
 
-impl Round {
-    pub const REST: Self = Self {
-        phase: Phase::Rest,
-        began: None,
-        intake: Intake::Nothing,
-        last_talker: None,
-        is_busy: false,
-        has_news: false,
-        has_sent: false,
-    };
-}
-
 impl Speaker {
     /// Takes one step, of a millisecond at most. [`Self::poll`] should be drained after it.
     pub fn work(&mut self, now: Instant) -> Progress {
@@ -67,7 +62,7 @@ impl Speaker {
                 self.round = Round {
                     phase: Phase::Input { until },
                     began: Some(now),
-                    ..Round::REST
+                    ..Round::default()
                 };
                 self.step_input(now);
             }
@@ -141,14 +136,14 @@ impl Speaker {
 
     fn decide(&mut self, now: Instant) {
         match self.restart.poll(now) {
-            Some(Turn::OnlyAbsentLeft) => self.stages.disown(Disowned::Covered),
+            Some(Turn::OnlyAbsentLeft) => self.stages.fib.disown(Disowned::Covered),
             Some(Turn::Over(late)) => {
                 self.stages.drop_adopted();
                 self.outputs.push_back(Output::RestartOver(late));
             }
             None => {}
         }
-        self.stages.defer_decisions(self.defers_decisions());
+        self.stages.is_deferring = self.defers_decisions();
 
         let limit = self
             .pace

@@ -102,6 +102,15 @@ impl Bitset {
         self.first().inspect(|&first| _ = self.remove(first))
     }
 
+    /// As the set of the vacant places in `all`, gives the lowest, or a new one at the end.
+    #[inline]
+    pub fn take_place<T>(&mut self, all: &mut Vec<T>, blank: impl FnOnce() -> T) -> usize {
+        self.pop_first().unwrap_or_else(|| {
+            all.push(blank());
+            all.len() - 1
+        })
+    }
+
     /// The least member that is `start` or more.
     #[inline]
     pub fn next_from(&self, start: usize) -> Option<usize> {

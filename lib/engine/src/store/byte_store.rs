@@ -89,10 +89,7 @@ impl ByteStore {
 
     #[cold]
     fn add_page(&mut self, width: usize) -> usize {
-        let index = self.freed_pages.pop_first().unwrap_or_else(|| {
-            self.pages.push(Page::default());
-            self.pages.len() - 1
-        });
+        let index = self.freed_pages.take_place(&mut self.pages, Page::default);
         if width <= LONGEST_SHARED {
             let widths = self.pages_with_room.len().max(width + 1);
             self.pages_with_room.resize_with(widths, Bitset::default);

@@ -1,11 +1,12 @@
 //! Dense identifiers, and arrays indexed by them.
 
-use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::num::NonZeroU32;
 
+use derive_where::derive_where;
+
 /// The place of a `T` in its array. Four bytes, even inside an `Option`.
+#[derive_where(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
 
 /// What a [`PrefixId`] stands for. Each stage keeps its own state by that id.
@@ -26,43 +27,9 @@ impl<T> Id<T> {
     }
 }
 
-// By hand, because deriving would ask the same traits of `T`.
-impl<T> Clone for Id<T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T> Copy for Id<T> {}
-
-impl<T> PartialEq for Id<T> {
-    fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0
-    }
-}
-
-impl<T> Eq for Id<T> {}
-
-impl<T> Hash for Id<T> {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.hash(state);
-    }
-}
-
-impl<T> fmt::Debug for Id<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "#{}", self.index())
-    }
-}
-
 /// A map from ids to small values, kept as an array that grows on demand.
+#[derive_where(Default)]
 pub(crate) struct IdMap<K, V>(Vec<Option<V>>, PhantomData<fn() -> K>);
-
-impl<K, V> Default for IdMap<K, V> {
-    fn default() -> Self {
-        Self(Vec::new(), PhantomData)
-    }
-}
 
 impl<K, V: Copy> IdMap<K, V> {
     #[inline]

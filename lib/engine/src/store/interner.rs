@@ -4,11 +4,11 @@ use std::hash::Hash;
 use std::ops::Index;
 
 use ahash::RandomState;
+use derive_where::derive_where;
 use hashbrown::HashTable;
 
 use super::byte_store::{ByteStore, Place};
-use crate::store::Bitset;
-use crate::store::Id;
+use super::{Bitset, Id};
 
 /// About as many new values as one turn at a socket can bring.
 const SPARE_PLACES: usize = 256;
@@ -19,6 +19,7 @@ const SPARE_PLACES: usize = 256;
 ///
 /// Releasing only counts down. What nobody uses is freed later, by [`Self::collect`], so that the
 /// start of a failover spends no time on it.
+#[derive_where(Default)]
 pub(crate) struct Interner<T> {
     values: Vec<Option<Stored<T>>>,
     tails: ByteStore,
@@ -44,21 +45,6 @@ pub(crate) struct Freed<T> {
     pub id: Id<T>,
     pub value: T,
     pub tail_len: usize,
-}
-
-impl<T> Default for Interner<T> {
-    fn default() -> Self {
-        Self {
-            values: Vec::new(),
-            tails: ByteStore::default(),
-            new_tail: Vec::new(),
-            users: Vec::new(),
-            by_hash: HashTable::new(),
-            hasher: RandomState::new(),
-            unused: Bitset::default(),
-            vacant: Bitset::default(),
-        }
-    }
 }
 
 /// The table takes its bucket from the low bits and its tag from the high ones.
@@ -93,11 +79,8 @@ impl<T: Hash + Eq> Interner<T> {
             return self.retain(id);
         }
         on_new(self.new_tail.len());
-        let index = self.vacant.pop_first().unwrap_or_else(|| {
-            self.values.push(None);
-            self.users.push(0);
-            self.values.len() - 1
-        });
+        let index = self.vacant.take_place(&mut self.values, || None);
+        self.users.resize(self.values.len(), 0);
         let id = Id::new(index);
         let tail = self.tails.insert(&self.new_tail);
         self.values[index] = Some(Stored { value, tail });

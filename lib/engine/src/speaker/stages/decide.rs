@@ -30,11 +30,6 @@ impl Stages {
         self.stranded > 0
     }
 
-    /// Holds all decisions, and with them End-of-RIB.
-    pub(in crate::speaker) fn defer_decisions(&mut self, is_deferring: bool) {
-        self.is_deferring = is_deferring;
-    }
-
     /// Decides the heaviest `limit` prefixes that wait.
     pub fn decide(&mut self, limit: usize) {
         if self.is_deferring {

@@ -27,14 +27,9 @@ impl Stages {
         self.fib.follow_sources(&self.rib);
     }
 
-    /// Removes some adopted routes from the kernel, once those that have come in are decided.
-    pub(in crate::speaker) fn disown(&mut self, which: Disowned) {
-        self.fib.disown(which);
-    }
-
-    /// Likewise for all that no neighbor has announced.
+    /// Removes the adopted routes that no neighbor has announced, once those that have come in are decided.
     pub fn drop_adopted(&mut self) {
-        self.disown(Disowned::All);
+        self.fib.disown(Disowned::All);
     }
 
     /// Follows the kernel. Next hops are resolved again before the next decision.

@@ -61,7 +61,8 @@ pub struct Stages {
     words: Vec<Word>,
     /// Prefixes that may have fallen out of use.
     to_reclaim: Bitset,
-    is_deferring: bool,
+    /// All decisions are held, and with them End-of-RIB.
+    pub(super) is_deferring: bool,
     /// Of the prefixes that have lately lost their session, how many more had no other path than had one.
     stranded: i8,
     /// The last round ended with UPDATEs left to send, and room for them.
@@ -78,14 +79,14 @@ impl Stages {
             rib: Rib::new(config),
             agenda: Agenda::default(),
             fib: Fib::default(),
-            export: Exporter::new(),
+            export: Exporter::default(),
             journal: Journal::new(&config),
             originator: Originator::default(),
             warned: Bitset::default(),
             rpki_review: RpkiReview::default(),
             next_rank: None,
             forecaster: Forecaster::default(),
-            predictor: Predictor::new(),
+            predictor: Predictor::default(),
             words: Vec::new(),
             to_reclaim: Bitset::default(),
             is_deferring: false,

@@ -9,7 +9,7 @@ use pbgp_wire::{EncodedAttributes, NextHop};
 
 use super::View;
 use crate::config::Peering;
-use crate::nexthop::InterfaceIndex;
+use crate::nexthop::{InterfaceIndex, is_link_local};
 use crate::rib::{Held, SourceKind};
 use crate::store::PrefixId;
 
@@ -25,11 +25,9 @@ pub struct Sender {
 impl Sender {
     /// The neighbor at `address`, on `link`.
     pub fn new(address: IpAddr, link: Option<InterfaceIndex>) -> Self {
-        let is_link_local =
-            matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
         Self {
             address,
-            link: link.filter(|_| is_link_local),
+            link: link.filter(|_| is_link_local(address)),
         }
     }
 
