@@ -156,7 +156,12 @@ impl Endpoint {
             )?),
         };
         let learned = self.session.neighbor().and(self.addressed_as);
-        Ok(sender.send(packet, self.path.local_address.or(learned), remote)?)
+        let link = self.path.link.as_deref();
+        let scope = link
+            .map_or(Ok(remote.scope), if_nametoindex)
+            .map_err(io::Error::from)?;
+        let from = self.path.local_address.or(learned);
+        Ok(sender.send(packet, from, Remote { scope, ..remote })?)
     }
 
     fn find_remote(&mut self) -> io::Result<Remote> {

@@ -29,6 +29,8 @@ use thread::Thread;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Path {
     pub neighbor: NeighborKey,
+    /// What our packets leave by, if the routes are not to say.
+    pub link: Option<String>,
     pub local_address: Option<IpAddr>,
     pub is_multihop: bool,
 }
@@ -39,6 +41,7 @@ impl Path {
         let bfd = config.bfd?;
         let path = Self {
             neighbor: config.key.clone(),
+            link: None,
             local_address: config.transport.local_address,
             is_multihop: bfd.is_multihop,
         };

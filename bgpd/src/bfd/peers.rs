@@ -49,6 +49,7 @@ impl Peers {
 fn path(peer: &BfdPeerConfig) -> Path {
     Path {
         neighbor: peer.key.clone(),
+        link: peer.link.clone(),
         local_address: peer.local_address,
         is_multihop: peer.is_multihop,
     }

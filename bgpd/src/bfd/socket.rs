@@ -171,16 +171,16 @@ impl Sender {
                 Some(&destination),
             )
         };
-        match from {
-            None => send(&[]),
-            Some(IpAddr::V4(from)) => send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
-                ipi_ifindex: 0,
+        let any = self.port.wildcard(0).ip();
+        match from.unwrap_or(any) {
+            IpAddr::V4(from) => send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
+                ipi_ifindex: to.scope as i32,
                 ipi_spec_dst: libc::in_addr {
                     s_addr: u32::from_ne_bytes(from.octets()),
                 },
                 ipi_addr: libc::in_addr { s_addr: 0 },
             })]),
-            Some(IpAddr::V6(from)) => send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
+            IpAddr::V6(from) => send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
                 ipi6_ifindex: to.scope,
                 ipi6_addr: libc::in6_addr {
                     s6_addr: from.octets(),

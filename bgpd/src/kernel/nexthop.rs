@@ -198,7 +198,9 @@ pub fn put_object(out: &mut Vec<u8>, sequence: u32, ObjectWrite { id, action }: 
         ObjectAction::AddExit(gateway) => {
             put_header(out, Some(gateway.address), PROTOCOL, path_flags(gateway));
             put_attribute(out, NHA_OIF, &[&gateway.interface.0.to_ne_bytes()]);
-            put_address(out, NHA_GATEWAY, &[], gateway.address);
+            if !gateway.address.is_unspecified() {
+                put_address(out, NHA_GATEWAY, &[], gateway.address);
+            }
         }
         ObjectAction::AddGroup { active, standby } => {
             put_header(out, None, PROTOCOL, 0);

@@ -381,11 +381,13 @@ pub fn put_route(
 }
 
 pub fn path_flags(gateway: &Gateway) -> u8 {
-    if gateway.is_onlink { RTNH_F_ONLINK } else { 0 }
+    RTNH_F_ONLINK * u8::from(gateway.is_onlink && !gateway.address.is_unspecified())
 }
 
 fn put_gateway(out: &mut Vec<u8>, gateway: IpAddr, destination: IpAddr) {
-    if family(gateway) == family(destination) {
+    if gateway.is_unspecified() {
+        // A device route has none.
+    } else if family(gateway) == family(destination) {
         put_address(out, libc::RTA_GATEWAY, &[], gateway);
     } else {
         put_address(

@@ -160,14 +160,15 @@ impl Writer {
         let gone = |it: &RouteWrite| (it.action == RouteAction::Delete).then_some(libc::ESRCH);
         let place = self.place;
         self.write(writes, gone, |out, sequence, write| {
+            let source = match write.prefix {
+                IpNet::V4(_) => sources.ipv4.map(IpAddr::V4),
+                IpNet::V6(_) => sources.ipv6.map(IpAddr::V6),
+            };
             let details = Details {
                 place,
                 group: write.group,
                 discard: write.discard,
-                source: match write.prefix {
-                    IpNet::V4(_) => sources.ipv4.map(IpAddr::V4),
-                    IpNet::V6(_) => sources.ipv6.map(IpAddr::V6),
-                },
+                source: source.filter(|_| write.has_source),
             };
             put_route(out, sequence, write.prefix, &write.action, details);
         })

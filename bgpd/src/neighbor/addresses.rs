@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use nix::net::if_::if_nametoindex;
 use pbgp_engine::{Agreement, InterfaceIndex, OwnAddress, Peering};
-use pbgp_wire::NextHop;
+use pbgp_wire::{Family, NextHop};
 
 use crate::config::NeighborConfig;
 use crate::kernel::direct_link;
@@ -86,6 +86,16 @@ pub fn peering(
         address,
         link_local,
     });
+    // Of a family that its address is not of, it is taken to be in our network on that link.
+    let shared_network = |family| {
+        let is_other = family != Family::of(&neighbor.into()) || config.key.interface.is_some();
+        let there = own
+            .iter()
+            .filter(|it| Some(it.interface) == shared && self::link_local(it.address).is_none());
+        let mut networks = there.map(|it| it.connected.trunc());
+        networks.find(|it| Family::of(it) == family && (is_other || it.contains(&neighbor)))
+    };
+
     let prefers_ipv6 =
         agreement.extended_next_hop.receive && config.transport.next_hop_ipv4.is_none();
     let is_ipv4_over_ipv6 =
@@ -93,6 +103,7 @@ pub fn peering(
 
     Peering {
         interface: shared,
+        shared_networks: [Family::Ipv4, Family::Ipv6].map(shared_network),
         // A neighbor on this host shares no link with us.
         is_one_hop: config.transport.hops == 1 && !neighbor.is_loopback(),
         own_ipv4: if is_ipv4_over_ipv6 {

@@ -418,3 +418,13 @@ fn a_peer_without_bgp_outlasts_a_reload_and_a_hand_over_and_is_told_of_its_remov
     peer.expect(|it| it.state == State::AdminDown);
     assert_eq!(site.said("show bfd"), "no neighbor has BFD\n");
 }
+
+#[test]
+fn a_peer_with_an_interface_is_reached_by_it_whatever_the_routes_say() {
+    let site = Site::new();
+    site.configure(&(Site::config_head() + "[[bfd]]\naddress = '198.18.1.2'\ninterface = 'link1'"));
+    site.ip("route add 198.18.1.2/32 dev link2");
+    let (peer, daemon) = (Peer::new(&site), site.start());
+    peer.come_up();
+    wait_for_log(&daemon, "BFD is up");
+}

@@ -25,6 +25,7 @@ mod reload;
 mod reroute;
 mod restart;
 mod rpki;
+mod sent_next_hops;
 mod service;
 mod sessions;
 mod shadow;

@@ -280,3 +280,148 @@ fn a_redistributed_route_loses_to_a_learned_one_only_as_a_fallback() {
     primary.close();
     site.wait_for_shown(route, "/0/paths/0/source", "kernel");
 }
+
+#[test]
+fn a_device_route_needs_no_gateway_resolves_next_hops_and_has_a_backup() {
+    let site = Site::new();
+    let routes = ["203.0.113.0/24", "2001:db8:1::/48"];
+    site.configure(&format!(
+        "{}[[static]]\nprefix = {routes:?}\ninterface = 'link3'",
+        site.remote_config()
+    ));
+    let (daemon, mut primary) = (site.start(), site.connect(PRIMARY));
+    wait_for_table(&mut primary, &routes);
+    routes
+        .iter()
+        .for_each(|it| site.wait_for_route(it, "dev link3 proto 179"));
+    for (route, next_hop) in [
+        ("10.1.0.0/16", "203.0.113.7"),
+        ("2001:db8:7::/48", "2001:db8:1::7"),
+    ] {
+        let address: IpAddr = next_hop.parse().unwrap();
+        primary
+            .announce(&Site::own_path(PRIMARY), address, &[prefix(route)])
+            .unwrap();
+        site.wait_for_route(route, &format!("via {next_hop} dev link3"));
+    }
+
+    crash(daemon);
+    let (_daemon, backup) = (site.start(), site.connect(BACKUP));
+    site.announce(BACKUP, &backup, &routes.map(prefix));
+    for route in routes {
+        site.wait_for_route(route, "nhid");
+        let address = prefix(route).hosts().nth(9).unwrap();
+        assert!(
+            site.ip(&format!("route get {address}"))
+                .contains("dev link3")
+        );
+    }
+    site.links[CUSTOMER].far.set_down().unwrap();
+    for route in routes {
+        site.wait_for_route(
+            route,
+            &format!(
+                "via {} dev link2 proto 179",
+                site.gateway(BACKUP, prefix(route))
+            ),
+        );
+    }
+    assert_eq!(site.show("status")["install_failures"], 0);
+}
+
+#[test]
+fn a_static_route_may_do_without_the_source_address() {
+    let site = Site::new();
+    site.ip("address add 198.19.0.1 dev lo");
+    let configure = |has_source: bool| {
+        let config = site
+            .standard_config()
+            .replace("[fib]", "[fib]\nsource-ipv4 = '198.19.0.1'");
+        site.configure(&format!(
+            "{config}[[static]]\nprefix = '10.1.0.0/16'\nvia = '198.18.1.2'\nsource = {has_source}"
+        ));
+    };
+    configure(false);
+    let daemon = site.start();
+    site.wait_for_route("10.1.0.0/16", "proto 179 metric");
+    for (has_source, shown) in [
+        (true, "proto 179 src 198.19.0.1"),
+        (false, "proto 179 metric"),
+    ] {
+        configure(has_source);
+        reload(&daemon);
+        site.wait_for_route("10.1.0.0/16", shown);
+    }
+}
+
+#[test]
+fn with_a_weight_a_route_of_our_own_stands_between_learned_ones() {
+    let site = Site::new();
+    let own = "weight = 200\n[redistribute]\nconnected = 'in'\n[[policy.in]]\nif.interface = 'lo'\nset-weight = 150\naction = 'accept'\n\
+               [[static]]\nprefix = '10.1.0.0/16'\ndiscard = true\nweight = 150";
+    site.configure(&(site.standard_config() + own));
+    site.ip("address add 10.2.0.1/16 dev lo");
+    let (_daemon, light, heavy) = (site.start(), site.connect(PRIMARY), site.connect(CUSTOMER));
+    let routes = ["10.1.0.0/16", "10.2.0.0/16"];
+    site.announce(PRIMARY, &light, &routes.map(prefix));
+    for route in routes {
+        site.wait_for_shown(
+            &format!("route {route}"),
+            "/0/paths/1/reason",
+            "lower weight",
+        );
+        assert!(site.show(&format!("route {route}"))[0]["paths"][0]["neighbor"].is_null());
+    }
+    site.announce(CUSTOMER, &heavy, &routes.map(prefix));
+    site.wait_for_kernel(CUSTOMER, &routes.map(prefix));
+}
+
+#[test]
+fn redistribution_knows_a_routes_type_and_metric_and_goes_before_a_fallback() {
+    let site = Site::new();
+    let own = "[redistribute]\nkernel = 'in'\n[[policy.in]]\nif.route-type = ['unicast', 'blackhole']\nset-med = 'igp-cost'\naction = 'accept'\n\
+               [[static]]\nprefix = '10.1.0.0/16'\ndiscard = true\nfallback = true\nmed = 5";
+    site.configure(&(site.standard_config() + own));
+    site.ip("route add unreachable 10.3.0.0/16");
+    site.ip("route add prohibit 10.4.0.0/16");
+    site.ip("route add blackhole 10.2.0.0/16");
+    let (_daemon, mut primary) = (site.start(), site.connect(PRIMARY));
+    wait_for_table(&mut primary, &["10.1.0.0/16", "10.2.0.0/16"]);
+    for (order, med) in [("add", 77), ("del", 5)] {
+        site.ip(&format!(
+            "route {order} 10.1.0.0/16 via 198.18.2.2 metric 77"
+        ));
+        let has_med = |routes: &pbgp_lab::ReceivedRoutes| {
+            (routes.get(&prefix("10.1.0.0/16"))).is_some_and(|it| it.attributes.med == Some(med))
+        };
+        primary.wait_for_routes("the MED", has_med).unwrap();
+    }
+    wait_for_table(&mut primary, &["10.1.0.0/16", "10.2.0.0/16"]);
+}
+
+#[test]
+fn a_next_hop_under_an_unreachable_static_route_does_not_resolve_by_the_default() {
+    let site = Site::new();
+    let own = "[next-hops]\nresolve-via-default = true\n[[static]]\nprefix = '10.0.0.0/8'\nunreachable = true";
+    site.configure(&(site.remote_config() + own));
+    site.ip("route add default via 198.18.2.2");
+    let (_daemon, primary) = (site.start(), site.connect(PRIMARY));
+    for (route, next_hop) in [
+        ("192.0.2.0/24", [10, 0, 0, 1]),
+        ("198.51.100.0/24", [11, 0, 0, 1]),
+    ] {
+        primary
+            .announce(
+                &Site::own_path(PRIMARY),
+                IpAddr::from(next_hop),
+                &[prefix(route)],
+            )
+            .unwrap();
+    }
+    site.wait_for_route("198.51.100.0/24", "via 198.18.2.2");
+    site.wait_for_shown(
+        "route 192.0.2.0/24",
+        "/0/paths/0/reason",
+        "unreachable next hop",
+    );
+}

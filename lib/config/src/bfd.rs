@@ -12,7 +12,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::check::{MOST_NEIGHBORS, Mistake, mistake, require_if_set};
+use super::check::{MOST_NEIGHBORS, Mistake, interface, is_link_local, mistake, require_if_set};
 use super::neighbor::{host_key, local_address};
 use super::{NeighborConfig, NeighborKey, Transport};
 
@@ -35,6 +35,8 @@ pub struct BfdConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BfdPeerConfig {
     pub key: NeighborKey,
+    /// The link that packets leave by, where its address does not need one.
+    pub link: Option<String>,
     pub local_address: Option<IpAddr>,
     pub timers: Timers,
     pub is_multihop: bool,
@@ -119,7 +121,11 @@ pub fn peers(
     let neighbors: HashSet<_> = neighbors.iter().map(|it| &it.key).collect();
     let mut seen = HashSet::new();
     let peer = |written: &Peer| {
-        let key = host_key(&written.address, written.interface.as_ref())?;
+        let (name, is_scoped) = (
+            written.interface.as_ref(),
+            is_link_local(*written.address.get_ref()),
+        );
+        let key = host_key(&written.address, name.filter(|_| is_scoped))?;
         let refusal = |message| Err(mistake(&written.address, message));
         if neighbors.contains(&key)
             || templates
@@ -136,6 +142,7 @@ pub fn peers(
             local_address: local_address(written.local_address.as_ref(), key.address)?,
             timers: timers(written.interval_ms.as_ref(), written.multiplier.as_ref())?,
             is_multihop: written.multihop,
+            link: interface(name.filter(|_| !is_scoped))?,
             key,
         })
     };

@@ -176,6 +176,7 @@ fn differing_keys(old: &NeighborConfig, new: &NeighborConfig) -> Vec<String> {
         add_path_send: "add-path-send", add_path_share: "add-path-share",
         best_external: "best-external", enforce_first_as: "enforce-first-as",
         graceful_shutdown: "graceful-shutdown", default_originate: "default-originate",
+        third_party_next_hop: "third-party-next-hop",
         ignore_graceful_shutdown: "ignore-graceful-shutdown", prefer_older: "prefer-older",
         weight: "weight", ignore_no_export: "ignore-no-export", limits: "prefix-limits",
         allow: NO_KEY, is_avoided: NO_KEY, memory_limit: "max-memory-mib", prefix_limit: "max-prefixes",

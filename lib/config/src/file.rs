@@ -135,6 +135,8 @@ pub struct Neighbor {
     #[serde(default)]
     pub ignore_no_export: bool,
     #[serde(default)]
+    pub third_party_next_hop: bool,
+    #[serde(default)]
     pub prefer_older: bool,
     #[serde(default)]
     pub prefix_limits: Vec<Spanned<PrefixLimit>>,

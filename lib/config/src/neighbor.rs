@@ -159,6 +159,7 @@ fn routing(written: &file::Neighbor, is_external: bool) -> Result<RoutingConfig,
         ignore_no_export: written.ignore_no_export,
         prefer_older: written.prefer_older && is_external,
         next_hop_self: written.next_hop_self,
+        third_party_next_hop: written.third_party_next_hop && is_external,
         reflector_client: only_internal(
             &written.route_reflector_client,
             "a route reflector's client must be in the same AS",

@@ -10,7 +10,9 @@ use pbgp_wire::PathAttributes;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::check::{Mistake, interface, is_host, is_link_local, mistake, prefix, require};
+use super::check::{
+    Mistake, interface, is_host, is_link_local, mistake, prefix, require, require_if_set,
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -25,6 +27,8 @@ pub struct Static {
     install: Option<bool>,
     #[serde(default)]
     fallback: bool,
+    weight: Option<Spanned<u16>>,
+    source: Option<bool>,
     local_pref: Option<u32>,
     med: Option<u32>,
     origin: Option<Spanned<String>>,
@@ -45,7 +49,12 @@ pub fn statics(
 ) -> Result<Vec<StaticRoute>, Mistake> {
     let (mut routes, mut seen) = (Vec::<StaticRoute>::new(), HashMap::new());
     for route in written {
-        let (target, route) = (target(route)?, route.get_ref());
+        let (written, route) = (route, route.get_ref());
+        let weight = require_if_set(
+            route.weight.as_ref(),
+            |_| !route.fallback,
+            "a fallback loses to any learned route, so it has no weight",
+        )?;
         let attributes = PathAttributes {
             local_pref: route.local_pref,
             med: route.med,
@@ -58,6 +67,7 @@ pub fn statics(
         let is_installed = route.install.unwrap_or(true);
         for word in route.prefix.as_slice() {
             let prefix = prefix(word)?;
+            let target = target(written, prefix)?;
             let earlier = seen
                 .insert(prefix, routes.len())
                 .and_then(|index| routes.get(index));
@@ -86,10 +96,12 @@ pub fn statics(
             }
             routes.push(StaticRoute {
                 prefix,
-                target: target.clone(),
+                target,
                 attributes: attributes.clone(),
                 is_installed,
                 is_fallback: route.fallback,
+                weight,
+                has_source: route.source.unwrap_or(true),
             });
         }
     }
@@ -110,7 +122,7 @@ fn gateway(written: &Spanned<String>) -> Result<Spanned<IpAddr>, Mistake> {
     Ok(Spanned::new(written.span(), address))
 }
 
-fn target(written: &Spanned<Static>) -> Result<StaticTarget, Mistake> {
+fn target(written: &Spanned<Static>, prefix: IpNet) -> Result<StaticTarget, Mistake> {
     let route = written.get_ref();
     match (
         route.discard,
@@ -118,7 +130,14 @@ fn target(written: &Spanned<Static>) -> Result<StaticTarget, Mistake> {
         &route.via,
         &route.interface,
     ) {
-        (.., None, Some(name)) => Err(mistake(name, "`interface` is the link of `via`")),
+        (false, false, None, Some(name)) => Ok(StaticTarget::Via {
+            address: IpNet::new_assert(prefix.addr(), 0).network(),
+            interface: interface(Some(name))?,
+        }),
+        (.., None, Some(name)) => Err(mistake(
+            name,
+            "a route that drops its traffic has no `interface`",
+        )),
         (true, false, None, _) => Ok(StaticTarget::Discard(Discard::Blackhole)),
         (false, true, None, _) => Ok(StaticTarget::Discard(Discard::Unreachable)),
         (false, false, Some(via), name) => {
@@ -136,7 +155,7 @@ fn target(written: &Spanned<Static>) -> Result<StaticTarget, Mistake> {
         }
         _ => Err(mistake(
             written,
-            "a static route has exactly one of `discard = true`, `unreachable = true` and `via`",
+            "a static route has exactly one of `discard = true`, `unreachable = true` and `via`, or only an `interface`",
         )),
     }
 }

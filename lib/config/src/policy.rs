@@ -79,8 +79,10 @@ impl Policies {
             )
         } else if policy.makes_fallbacks() && usage != Use::Redistribution {
             Some("has `fallback`, which is only for [redistribute]")
-        } else if policy.uses_igp_cost() && usage != Use::Export {
-            Some("takes the MED from the IGP cost, which only an export policy can do")
+        } else if policy.uses_igp_cost() && matches!(usage, Use::Import | Use::Kernel) {
+            Some(
+                "takes the MED from the IGP cost, which only an export policy and [redistribute] can do",
+            )
         } else {
             (policy.depends_on_resolution() && usage == Use::Import)
                 .then_some("tests `discard`, which is known only after import")
@@ -102,9 +104,12 @@ impl Policies {
             Use::Kernel if policy.changes_attributes() => Some(format!(
                 "the changes that policy {name} makes have no effect in [fib]"
             )),
-            Use::Export | Use::Redistribution if policy.affects_only_this_router() => {
+            Use::Export if policy.makes_discards() || policy.sets_weight() => Some(format!(
+                "`discard` and `set-weight` in policy {name} have no effect on export"
+            )),
+            Use::Redistribution if policy.makes_discards() || policy.sets_next_hop() => {
                 Some(format!(
-                    "`discard` and `set-weight` in policy {name} have no effect on export or in [redistribute]"
+                    "`discard` and `set-next-hop` in policy {name} have no effect in [redistribute]"
                 ))
             }
             _ => None,

@@ -6,6 +6,7 @@ use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use pbgp_policy::Policy;
 use pbgp_wire::{AddPath, Asn, AsnWidth, Families, Family, NextHop, Role};
 use smart_default::SmartDefault;
@@ -169,6 +170,8 @@ pub struct RoutingConfig {
     pub prefer_older: bool,
     /// On iBGP, gives routes learned by eBGP this router as their next hop.
     pub next_hop_self: bool,
+    /// On eBGP, leaves a next hop that lies in one of [`Peering::shared_networks`] (RFC 4271 section 5.1.3).
+    pub third_party_next_hop: bool,
     /// The neighbor is a client of this route reflector.
     pub reflector_client: bool,
     /// The least time between two announcements of a prefix.
@@ -247,6 +250,8 @@ pub struct Peering {
     pub interface: Option<InterfaceIndex>,
     /// The neighbor is one hop away, so on eBGP its next hops must be on that link.
     pub is_one_hop: bool,
+    /// By family, the network that the neighbor and this router are both in.
+    pub shared_networks: [Option<IpNet>; 2],
     /// This router as the next hop of IPv4 routes.
     pub own_ipv4: Option<NextHop>,
     /// This router as the next hop of IPv6 routes.
@@ -281,6 +286,7 @@ impl Peering {
             asn_width: AsnWidth::Four,
             interface: None,
             is_one_hop: false,
+            shared_networks: [None; 2],
             own_ipv4: None,
             own_ipv6: None,
             local_role: None,

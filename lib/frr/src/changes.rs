@@ -114,7 +114,7 @@ impl<'a> Source<'a> {
         let originates = |it: &Statement| matches!(it.line.words[0], "network" | "redistribute");
         if weight >= OWN_WEIGHT && self.statements.iter().any(originates) {
             return Err(line.fault(format_args!(
-                "in pbgpd a route of our own wins over any weight; use one under {OWN_WEIGHT}, or a static route with fallback"
+                "a converted route of our own wins over any weight; use one under {OWN_WEIGHT}, and afterwards give both their weights"
             )));
         }
         Ok(weight)
@@ -160,7 +160,9 @@ impl<'a> Source<'a> {
                 Changes::setting("set-weight", u32::from(self.weight(line, value)?))
             }
             ["weight", _] if usage == Use::Originate => {
-                return Err(line.fault("in pbgpd a route of our own always wins"));
+                return Err(line.fault(
+                    "a converted route of our own always wins; give it its weight afterwards",
+                ));
             }
             ["weight", _] => nothing("a weight counts only on import"),
             ["as-path", "prepend", "last-as", count] if matches!(usage, Use::Import { .. }) => {
@@ -194,6 +196,9 @@ impl<'a> Source<'a> {
                 if matches!(usage, Use::Export { .. }) =>
             {
                 Changes::setting("set-next-hop", "self")
+            }
+            ["ip", "next-hop", "unchanged"] if matches!(usage, Use::Export { .. }) => {
+                Changes::setting("set-next-hop", "unchanged")
             }
             ["ipv6", "next-hop", "prefer-global"] => {
                 nothing("pbgpd uses the global next hop where it can")

@@ -61,6 +61,7 @@ pub fn convert(source: &Source, router_id: Option<Ipv4Addr>, document: &mut Docu
         ("version", 1.into()),
         ("asn", asn.into()),
         ("fib.enabled", true.into()),
+        ("next-hops.recursive", true.into()),
     ]);
     document
         .top
@@ -127,9 +128,9 @@ impl<'s, 'a> Instance<'s, 'a> {
                 ("allow-as-sets", true.into()),
             ]
             .into(),
-            external_keys: checks_first_as
-                .then(|| ("enforce-first-as", true.into()))
-                .into_iter()
+            external_keys: (checks_first_as.then_some("enforce-first-as").into_iter())
+                .chain(["third-party-next-hop"])
+                .map(|key| (key, true.into()))
                 .collect(),
             forced_keys: Keys::new(),
             most_dynamic: None,
@@ -166,7 +167,12 @@ impl<'s, 'a> Instance<'s, 'a> {
                 line.parse::<Ipv4Addr>(id, "a router id")?.to_string(),
             ),
             [_, "nht", "resolve-via-default"] => set(top, "next-hops.resolve-via-default", true),
-            ["allow-reserved-ranges"] => set(&mut self.neighbor_keys, "allow-martians", true),
+            ["allow-reserved-ranges"] => {
+                let more =
+                    "allow-martians lets multicast and link-local prefixes in too; filter them";
+                self.source.remarks.note(line.number, more);
+                set(&mut self.neighbor_keys, "allow-martians", true)
+            }
             ["rpki"] => {}
             ["rpki", "polling_period", seconds] => {
                 set(top, "rpki.refresh", line.parse::<u32>(seconds, "a time")?)

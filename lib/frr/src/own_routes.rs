@@ -235,16 +235,15 @@ impl<'s, 'a> Origins<'s, 'a> {
             }
             _ => return Err(line.unknown()),
         };
-        let has_cost = !matches!(source, "static" | "connected");
-        let first = if has_cost {
-            Changes::default()
-        } else {
-            no_cost
+        let first = match source {
+            "static" | "connected" => no_cost,
+            "kernel" => Changes::setting("set-med", "igp-cost"),
+            _ => Changes::default(),
         };
         let compiled = compile(options, guard, "incomplete", first)?;
         if !always_sets_med(&compiled) {
             instance.source.remarks.error(line.fault(
-                "each route's metric would become its MED, which pbgpd cannot do; add `metric 0`, or another",
+                "each route's cost would become its MED, and zebra does not give that to the kernel; add `metric 0`, or another",
             ));
         }
         rules.extend(compiled);
@@ -312,7 +311,8 @@ fn target(line: &Line, words: &[&str]) -> Converted<Keys> {
         .count()
     {
         1 => Ok(keys),
-        _ => Err(line.fault("a static route of pbgpd needs a gateway, or drops its traffic")),
+        0 if keys.contains_key("interface") => Ok(keys),
+        _ => Err(line.fault("a static route needs a gateway or a link, or drops its traffic")),
     }
 }
 

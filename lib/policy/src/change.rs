@@ -15,13 +15,15 @@ pub enum NewNextHop {
     Own,
     /// This address.
     Address(IpAddr),
+    /// The one that the route has, which for a route of our own is its gateway.
+    Unchanged,
 }
 
 /// What a policy asks for beside its changes to the attributes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Effects {
-    /// Another next hop.
-    pub next_hop: Option<NewNextHop>,
+    /// By family, another next hop. An address is only for its own.
+    pub next_hops: [Option<NewNextHop>; 2],
     /// The kernel is to drop the route's traffic.
     pub discards: bool,
     /// A redistributed route is to lose to any learned one.
@@ -30,6 +32,13 @@ pub struct Effects {
     pub weight: Option<u16>,
     /// The MED is to be the IGP cost of the next hop.
     pub med_is_igp_cost: bool,
+}
+
+impl Effects {
+    /// What is to take the place of the next hop `old`.
+    pub fn next_hop_for(&self, old: IpAddr) -> Option<NewNextHop> {
+        self.next_hops[usize::from(old.is_ipv6())]
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -87,7 +96,10 @@ impl Change {
             Self::Med(value) => (attributes.med, effects.med_is_igp_cost) = (*value, false),
             Self::MedFromIgp => effects.med_is_igp_cost = true,
             Self::Origin(origin) => attributes.origin = *origin,
-            Self::NextHop(new) => effects.next_hop = Some(*new),
+            Self::NextHop(new @ NewNextHop::Address(address)) => {
+                effects.next_hops[usize::from(address.is_ipv6())] = Some(*new)
+            }
+            Self::NextHop(new) => effects.next_hops = [Some(*new); 2],
             Self::ClearPath => attributes.as_path = AsPath::default(),
             Self::PrependAs(asn) => attributes.as_path.prepend(*asn),
             Self::RemoveAs(set) => attributes.as_path = without(set, &attributes.as_path),

@@ -19,9 +19,14 @@ use crate::prefix_set::{PrefixRange, PrefixSet};
 use crate::scope::Scope;
 use crate::variables::has_variable;
 use crate::written::{self, Conditions, Words};
-use crate::{AspaState, NewNextHop, PolicyError, Validity, as_set};
+use crate::{AspaState, NewNextHop, PolicyError, RouteType, Validity, as_set};
 
 const MAX_PREPEND: u8 = 16;
+const ROUTE_TYPES: [RouteType; 3] = [
+    RouteType::Unicast,
+    RouteType::Blackhole,
+    RouteType::Unreachable,
+];
 const ORIGINS: [Origin; 3] = [Origin::Igp, Origin::Egp, Origin::Incomplete];
 /// As iproute2 names them.
 const PROTOCOLS: [(&str, u8); 12] = [
@@ -183,6 +188,9 @@ fn route_conditions(
         let protocol = |word: &str| word.parse().or_else(|_| choose(word, PROTOCOLS));
         conditions.push(C::Protocol(scope.each(words, protocol)?));
     }
+    if let Some(words) = &written.route_type {
+        conditions.push(C::RouteType(keywords(words, ROUTE_TYPES, scope)?));
+    }
     if let Some(words) = &written.interface {
         let pattern = |word: &str| glob::Pattern::new(word).map_err(|error| error.msg.to_owned());
         conditions.push(C::Interface(scope.each(words, pattern)?));
@@ -259,7 +267,7 @@ fn changes(written: &written::Rule, scope: &Scope) -> Result<Vec<Change>, Policy
     one(
         &written.set_next_hop,
         &|text| next_hop(text).map(Change::NextHop),
-        "expected \"self\" or a host's address",
+        "expected \"self\", \"unchanged\" or a host's address",
     )?;
     changes.extend(written.clear_as_path.then_some(Change::ClearPath));
     let mut removed = Vec::from_iter(
@@ -361,6 +369,8 @@ fn asn(text: &str) -> Result<Asn, String> {
 fn next_hop(text: &str) -> Option<NewNextHop> {
     if text == "self" {
         return Some(NewNextHop::Own);
+    } else if text == "unchanged" {
+        return Some(NewNextHop::Unchanged);
     }
     let address: IpAddr = text.parse().ok()?;
     let is_host =

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use pbgp_wire::{Origin, Role};
 
+use crate::RouteType;
 use crate::as_set::AsSet;
 use crate::community::CommunityPattern;
 use crate::path_pattern::PathPattern;
@@ -69,6 +70,7 @@ pub enum RouteCondition {
     Source(Vec<Source>),
     Discard(bool),
     Protocol(Vec<u8>),
+    RouteType(Vec<RouteType>),
     Interface(Vec<glob::Pattern>),
     CommunitiesMoreThan(usize),
     Role(Vec<Role>),
@@ -92,6 +94,7 @@ impl RouteCondition {
             Self::Source(sources) => sources.iter().any(|source| source.includes(route)),
             Self::Discard(is_discarded) => route.is_discarded == *is_discarded,
             Self::Protocol(protocols) => route.protocol.is_some_and(|it| protocols.contains(&it)),
+            Self::RouteType(types) => route.route_type.is_some_and(|it| types.contains(&it)),
             Self::Interface(patterns) => {
                 (route.interface).is_some_and(|name| patterns.iter().any(|it| it.matches(name)))
             }

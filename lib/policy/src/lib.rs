@@ -35,6 +35,6 @@ pub use compile::attributes;
 pub use library::{Library, PolicyError, ReadFile};
 pub use policy::{Policy, Rules, Verdict};
 pub use query::Criterion;
-pub use route::{LocalSource, RouteFacts, SentOrigins};
+pub use route::{LocalSource, RouteFacts, RouteType, SentOrigins};
 pub use rpki::{Affected, AspaState, Roa, Rpki, RpkiChange, Validity, records};
 pub use variables::Variables;

@@ -235,10 +235,19 @@ impl Policy {
             || tests.any(|test| matches!(test.condition, RouteCondition::Discard(_)))
     }
 
-    /// Whether it has a rule with `discard` or `set-weight`.
-    pub fn affects_only_this_router(&self) -> bool {
-        self.changes()
-            .any(|change| matches!(change, Change::Discard | Change::Weight(_)))
+    /// Whether it has a rule with `discard`.
+    pub fn makes_discards(&self) -> bool {
+        self.makes(&Change::Discard)
+    }
+
+    /// Whether it has a rule with `set-weight`.
+    pub fn sets_weight(&self) -> bool {
+        self.changes().any(|it| matches!(it, Change::Weight(_)))
+    }
+
+    /// Whether it has a rule with `set-next-hop`.
+    pub fn sets_next_hop(&self) -> bool {
+        self.changes().any(|it| matches!(it, Change::NextHop(_)))
     }
 
     /// Whether it changes anything but where the traffic goes.

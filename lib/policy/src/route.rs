@@ -21,6 +21,18 @@ pub enum LocalSource {
     Kernel,
 }
 
+/// What a route of the kernel's does with its traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[expect(missing_docs, reason = "they are the words of iproute2")]
+pub enum RouteType {
+    #[error("unicast")]
+    Unicast,
+    #[error("blackhole")]
+    Blackhole,
+    #[error("unreachable")]
+    Unreachable,
+}
+
 /// Everything about a route but its prefix.
 #[derive(Clone, Copy, Debug)]
 pub struct RouteFacts<'a> {
@@ -40,6 +52,8 @@ pub struct RouteFacts<'a> {
     pub interface: Option<&'a str>,
     /// Likewise, the number of the program that gave it to the kernel.
     pub protocol: Option<u8>,
+    /// Likewise.
+    pub route_type: Option<RouteType>,
     /// Our AS.
     pub local_asn: Asn,
 }
@@ -56,6 +70,7 @@ impl<'a> RouteFacts<'a> {
             is_discarded: false,
             interface: None,
             protocol: None,
+            route_type: None,
             local_asn,
         }
     }

@@ -116,6 +116,7 @@ pub(crate) struct Conditions {
     pub discard: Option<bool>,
     pub interface: Option<Words>,
     pub protocol: Option<Words>,
+    pub route_type: Option<Words>,
     pub neighbor_as: Option<Words>,
     pub variable: Option<Words>,
 }

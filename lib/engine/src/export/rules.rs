@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use pbgp_policy::{NewNextHop, Policy, Rules, Verdict};
-use pbgp_wire::{Asn, AsnWidth, Community, PathAttributes, Role};
+use pbgp_wire::{Asn, AsnWidth, Community, Family, PathAttributes, Role};
 
 use crate::config::RouterConfig;
 use crate::nexthop::{Scope, is_link_local};
@@ -30,6 +30,8 @@ enum Relation {
         local_role: Option<Role>,
         keeps_validation_state: bool,
         ignores_no_export: bool,
+        /// Those whose addresses stay the next hop.
+        third_parties: [Option<IpNet>; 2],
         local_asn: Option<Asn>,
     },
     Internal {
@@ -80,6 +82,9 @@ impl UpdateGroupKey {
                 local_role: peering.local_role,
                 keeps_validation_state: routing.allow.validation_state,
                 ignores_no_export: routing.ignore_no_export,
+                third_parties: peering
+                    .shared_networks
+                    .map(|it| it.filter(|_| routing.third_party_next_hop)),
                 local_asn: peering.local_asn,
             },
             SourceKind::Internal | SourceKind::Local => Relation::Internal {
@@ -120,7 +125,9 @@ impl UpdateGroupKey {
             facts.sent_origins(&self.policy),
             rpki,
         ) {
-            Verdict::Accept(rules) => Some(self.export(route.clone(), rules, rib.config())),
+            Verdict::Accept(rules) => {
+                Some(self.export(route.clone(), Family::of(prefix), rules, rib.config()))
+            }
             Verdict::Reject { .. } => None,
         }
     }
@@ -155,8 +162,19 @@ impl UpdateGroupKey {
     }
 
     /// An admitted route with the changes of the policy's `rules`, as this update group gets it.
-    pub(super) fn export(&self, route: Route, rules: Rules, router: &RouterConfig) -> Outgoing {
+    /// The `family` of its prefix matters only to a route of our own, under a policy that sets next hops.
+    pub(super) fn export(
+        &self,
+        route: Route,
+        family: Family,
+        rules: Rules,
+        router: &RouterConfig,
+    ) -> Outgoing {
         let next_hop = route.learned_next_hop();
+        let gateway = route
+            .next_hop
+            .map(|it| it.next_hop.address())
+            .filter(|&it| !it.is_unspecified() && !is_link_local(it));
         let Route {
             source,
             mut attributes,
@@ -165,10 +183,12 @@ impl UpdateGroupKey {
         } = route;
         let is_reflected = source.kind == SourceKind::Internal
             && matches!(self.relation, Relation::Internal { .. });
-        let (keeps_next_hop, prepended) = match self.relation {
+        let received = next_hop.map(|scoped| scoped.next_hop.address());
+        let (kept, prepended) = match self.relation {
             Relation::External {
                 keeps_validation_state,
                 local_asn,
+                third_parties,
                 ..
             } => {
                 // Before the policy, which may set its own.
@@ -177,7 +197,14 @@ impl UpdateGroupKey {
                     community.is_transitive()
                         || (keeps_validation_state && community.is_validation_state())
                 });
-                (false, local_asn.unwrap_or(router.asn))
+                // Traffic that we are to drop must come to us.
+                let is_dropped = next_hop.is_some_and(|it| matches!(it.scope, Scope::Discard(_)));
+                let is_near =
+                    |it: &IpAddr| third_parties.iter().flatten().any(|net| net.contains(it));
+                (
+                    gateway.filter(|it| is_near(it) && !is_dropped),
+                    local_asn.unwrap_or(router.asn),
+                )
             }
             Relation::Internal { next_hop_self, .. } => {
                 attributes.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
@@ -189,12 +216,12 @@ impl UpdateGroupKey {
                 }
                 // A reflector leaves the next hop alone (RFC 4456 section 10).
                 (
-                    is_reflected || !next_hop_self,
+                    received.filter(|_| is_reflected || !next_hop_self),
                     attributes.as_path.first_asn().unwrap_or(router.asn),
                 )
             }
         };
-        let received = next_hop.map(|scoped| scoped.next_hop.address());
+
         // A link-local address means nothing beyond its link (RFC 2545 section 3), so the way to it is
         // through this router, if this router forwards.
         let is_behind_us = next_hop.is_some_and(|scoped| scoped.scope == Scope::LinkLocal)
@@ -211,14 +238,15 @@ impl UpdateGroupKey {
                 }),
             );
         }
-        let address = match effects.next_hop {
+        let asked = match received {
+            Some(old) => effects.next_hop_for(old),
+            None => effects.next_hops[family as usize].or(effects.next_hops[Family::Ipv6 as usize]),
+        };
+        let address = match asked {
             Some(NewNextHop::Own) => None,
-            Some(NewNextHop::Address(address))
-                if received.is_none_or(|old| old.is_ipv4() == address.is_ipv4()) =>
-            {
-                Some(address)
-            }
-            _ => received.filter(|_| keeps_next_hop && !is_behind_us),
+            Some(NewNextHop::Address(address)) => Some(address),
+            Some(NewNextHop::Unchanged) => gateway.filter(|_| !is_behind_us),
+            None => kept.filter(|_| !is_behind_us),
         };
         let next_hop = match address {
             None => SentNextHop::Own,

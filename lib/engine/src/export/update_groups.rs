@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use pbgp_policy::{LocalSource, Rules, SentOrigins, Verdict};
-use pbgp_wire::{EncodedAttributes, PathAttributes};
+use pbgp_wire::{EncodedAttributes, Family, PathAttributes};
 
 use super::long_copies::LongCopies;
 use super::rules::{Outgoing, SentNextHop, UpdateGroupKey};
@@ -197,11 +197,19 @@ impl UpdateGroups {
             }
             if let Verdict::Reject { .. } = verdict {
                 return None;
-            } else if known.is_some() && rules == screening.applied {
+            }
+            // Our own routes of both families can share a set, and each gets its own next hop.
+            let varies = || path.source == rib.local() && policy.sets_next_hop();
+            if known.is_some() && rules == screening.applied && !varies() {
                 return known;
             }
         }
-        let route = key.export(decoded.or_else(admit)?, rules, rib.config());
+        let route = key.export(
+            decoded.or_else(admit)?,
+            Family::of(prefix),
+            rules,
+            rib.config(),
+        );
         let export = self.intern(&route, Some(path.source));
         let replaced = self.groups[group.index()].results.set(id, Some(export));
         self.exports.exchange(replaced, None);
@@ -257,7 +265,8 @@ impl UpdateGroups {
             None,
         );
         let key = &self.groups[group.index()].key;
-        self.intern(&key.export(route, Rules::default(), rib.config()), None)
+        let route = key.export(route, Family::Ipv4, Rules::default(), rib.config());
+        self.intern(&route, None)
     }
 
     /// Forgets an attribute set, because an ASPA changed or before its id is reused.

@@ -34,6 +34,8 @@ pub struct RouteWrite {
     pub group: Option<ObjectId>,
     /// How the route drops its traffic. `action` then has no gateways.
     pub discard: Option<Discard>,
+    /// Whether it gets the source address of its batch.
+    pub has_source: bool,
     pub(crate) id: PrefixId,
     pub(super) moves_traffic: bool,
     /// What stands if the write fails.

@@ -33,7 +33,7 @@ use crate::config::{InstallConfig, PreferredSources};
 use crate::history::{History, Loss};
 use crate::nexthop::{Discard, Gateway, NextHopId, UnderlayChange};
 use crate::rank::{HEAVY_PREFIXES, RankedQueue, Urgency};
-use crate::rib::{AttributesId, Rib};
+use crate::rib::{AttributesId, Rib, Stage};
 use crate::store::{Bitset, IdMap, Prefix, PrefixId};
 use adoption::Adopted;
 use budget::Budget;
@@ -76,6 +76,8 @@ pub(crate) struct Fib {
     retry: Retry,
     /// What the routes are written with.
     sources: PreferredSources,
+    /// The static routes that do without those.
+    sourceless: Bitset,
 
     /// The attributes of the path that is to carry the traffic in place of the best.
     detours: IdMap<Prefix, AttributesId>,
@@ -171,6 +173,9 @@ impl Fib {
         if entry.best.is_some() {
             self.adopted.routes.remove(id.index());
         }
+        if entry.best.is_some_and(|it| it.source == rib.local()) || !self.sourceless.is_empty() {
+            self.follow_source(id, rib);
+        }
         let wanted = if let Some(kind) = self.planner.discard(entry, rib) {
             urgency = Urgency::Discard;
             Some(self.forwardings.discard(kind, rib.next_hops_mut()))
@@ -190,6 +195,22 @@ impl Fib {
             self.queue_write(id, urgency, rib, history);
         } else if wanted.is_some() && !self.in_flight.contains(id.index()) {
             history.note_no_loss(id);
+        }
+    }
+
+    #[inline(never)]
+    fn follow_source(&mut self, id: PrefixId, rib: &Rib) {
+        let stage = rib.table()[id]
+            .best
+            .map(|it| rib.attributes()[it.attributes].stage);
+        let is_changed = match stage {
+            Some(Stage::Originated(origin)) if !origin.has_source => {
+                self.sourceless.insert(id.index())
+            }
+            _ => self.sourceless.remove(id.index()),
+        };
+        if is_changed && self.installed.get(id).is_some() {
+            self.lost.insert(id.index());
         }
     }
 

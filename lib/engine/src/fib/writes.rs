@@ -226,6 +226,7 @@ impl Fib {
             action,
             group: forwarding.and_then(|to| to.group),
             discard: forwarding.and_then(|to| rib.next_hops().discard(to.gateways)),
+            has_source: !self.sourceless.contains(id.index()),
             moves_traffic,
             id,
             previous: self.set_installed(id, wanted),

@@ -48,6 +48,8 @@ pub(crate) enum Scope {
     LinkLocal,
     /// Only where the kernel's other routes do, as for the gateway of a static route.
     Kernel,
+    /// To its link, whatever any route says. Without an address, each destination is looked for there.
+    Direct,
     /// Nowhere, whatever its address.
     Discard(Discard),
 }

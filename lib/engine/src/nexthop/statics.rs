@@ -15,6 +15,7 @@ pub enum StaticTarget {
     /// To a gateway.
     Via {
         /// It resolves through the kernel's other routes alone, so never through its own route.
+        /// The unspecified one, with a link, makes a device route.
         address: IpAddr,
         /// The name of the link that it must be on.
         interface: Option<String>,
@@ -33,11 +34,13 @@ impl Underlay {
             StaticTarget::Via {
                 address,
                 interface: Some(name),
-            } => ScopedNextHop::new(
-                (*address).into(),
-                Scope::Link,
-                Some(self.interface_named(name)?),
-            ),
+            } => {
+                let scope = match address.is_unspecified() {
+                    true => Scope::Direct,
+                    false => Scope::Link,
+                };
+                ScopedNextHop::new((*address).into(), scope, Some(self.interface_named(name)?))
+            }
         })
     }
 
@@ -62,7 +65,17 @@ impl Underlay {
         let mut targets = longer.flat_map(|(prefix, all)| all.iter().map(move |it| (prefix, it)));
         targets.find_map(|(prefix, target)| match target {
             &StaticTarget::Discard(kind) => Some(self.fall_into(prefix, kind)),
-            StaticTarget::Via { .. } => self.reach(self.next_hop_of(target)?).map(Some),
+            StaticTarget::Via { .. } => {
+                let mut reach = self.reach(self.next_hop_of(target)?)?;
+                for it in reach
+                    .gateways
+                    .iter_mut()
+                    .filter(|it| it.address.is_unspecified())
+                {
+                    (it.address, it.is_onlink) = (address, true);
+                }
+                Some(Some(reach))
+            }
         })
     }
 

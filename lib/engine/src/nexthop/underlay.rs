@@ -194,6 +194,7 @@ impl Underlay {
             Scope::Link => (self.connected_route(address, interface))
                 .and_then(|route| self.reach_directly(address, interface?, route.is_onlink)),
             Scope::LinkLocal => None,
+            Scope::Direct => self.reach_directly(address, interface?, !address.is_unspecified()),
             _ if next_hop.link_local().map(IpAddr::from) == Some(address) => None,
             Scope::Kernel => by_kernel(),
             Scope::Anywhere => self.resolve_by_static(address).unwrap_or_else(by_kernel),
@@ -258,6 +259,8 @@ impl Underlay {
     pub fn resolve_by_default(&self, next_hop: NextHop) -> Option<Reach> {
         let address = next_hop.address();
         let is_routed = next_hop.link_local().map(IpAddr::from) != Some(address);
+        // The kernel's longest match would be a static route of ours that leads nowhere.
+        let is_routed = is_routed && self.resolve_by_static(address).is_none();
         self.follow(self.look_up(address).filter(|_| is_routed)?, address)
     }
 

@@ -10,7 +10,7 @@ use std::net::Ipv4Addr;
 use pbgp_wire::{Asn, Origin, PathAttributes};
 use smallvec::SmallVec;
 
-use super::{AttributeSet, Path, Received, Rib, Source, Stage};
+use super::{AttributeSet, Path, Received, Rib, Source, SourceKind, Stage};
 use crate::nexthop::{Fault, Resolution, Scope, ScopedNextHop};
 
 /// The LOCAL_PREF of a route that has none.
@@ -64,8 +64,9 @@ pub enum Step {
 
 /// The preferred one first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
+pub(crate) enum Standing {
     Originated,
+    /// Or of our own, and with a weight.
     Learned,
     Fallback,
 }
@@ -90,8 +91,7 @@ impl Merits {
     pub fn new(attributes: &PathAttributes, weight: u16, stage: Stage, source: &Source) -> Self {
         Self {
             standing: match stage {
-                Stage::Originated(origin) if origin.is_fallback => Standing::Fallback,
-                Stage::Originated(_) => Standing::Originated,
+                Stage::Originated(origin) => origin.standing,
                 _ => Standing::Learned,
             },
             is_long_stale: source.is_long_stale(attributes),
@@ -167,7 +167,9 @@ impl Rib {
         });
         contest.keep_least(Step::LongStale, |c| c.merits.is_long_stale);
         contest.keep_least(Step::Fallback, |c| c.merits.standing);
-        contest.keep_least(Step::Reachable, |c| c.resolution.is_none());
+        contest.keep_least(Step::Reachable, |c| {
+            c.resolution.is_none() && c.source.kind != SourceKind::Local
+        });
         let has =
             |fault| move |c: &Candidate| c.resolution.is_some_and(|it| it.fault == Some(fault));
         contest.keep_least(Step::Accepted, has(Fault::Refused));

@@ -338,10 +338,8 @@ impl Rib {
             (attributes.local_pref, route.weight) = (Some(0), 0);
         }
         route.next_hop = route.next_hop.map(|ScopedNextHop { next_hop, .. }| {
-            let scoped = match effects.next_hop {
-                Some(NewNextHop::Address(address))
-                    if next_hop.address().is_ipv4() == address.is_ipv4() =>
-                {
+            let scoped = match effects.next_hop_for(next_hop.address()) {
+                Some(NewNextHop::Address(address)) => {
                     ScopedNextHop::new(address.into(), Scope::Anywhere, import.interface)
                 }
                 // Afresh, since a reload may have changed where it may lead.

@@ -99,6 +99,7 @@ impl AdjRibIn<'_> {
         let Some(Route {
             stage,
             attributes,
+            weight,
             next_hop,
             ..
         }) = originator.route(&prefix, self.rib)
@@ -108,7 +109,7 @@ impl AdjRibIn<'_> {
         };
         let set = self
             .rib
-            .intern(self.source, stage, &attributes, 0, next_hop);
+            .intern(self.source, stage, &attributes, weight, next_hop);
         let id = self.rib.table.find_or_insert(prefix);
         let path = Received::new(self.source, set, self.wall_clock);
         self.announce(id, None, path.with_verdict(Imported::Accepted(set)));

@@ -8,13 +8,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use pbgp_policy::{LocalSource, Policy, RouteFacts, Verdict};
+use pbgp_policy::{LocalSource, Policy, RouteFacts, RouteType, Verdict};
 use pbgp_wire::{PathAttributes, is_martian};
 
+use super::decision::Standing;
 use super::{Rib, Route, Screened, Stage};
 use crate::nexthop::{
-    Discard, InterfaceIndex, RouteKind, ScopedNextHop, StaticTarget, Underlay, UnderlayChange,
-    UnderlayRoute,
+    Discard, InterfaceIndex, RouteKind, Scope, ScopedNextHop, StaticTarget, Underlay,
+    UnderlayChange, UnderlayRoute,
 };
 
 /// The kernel's own routes, which `connected` stands for, and those that any pbgpd has left.
@@ -33,6 +34,10 @@ pub struct StaticRoute {
     pub is_installed: bool,
     /// It loses to any learned route, where others of our own win.
     pub is_fallback: bool,
+    /// With one, it competes with learned routes as they do with each other.
+    pub weight: Option<u16>,
+    /// Whether it gets the preferred source address in the kernel.
+    pub has_source: bool,
 }
 
 /// The policies through which the kernel's other routes become ours.
@@ -49,7 +54,8 @@ pub struct Redistribution {
 pub(crate) struct Origin {
     pub source: LocalSource,
     pub is_installed: bool,
-    pub is_fallback: bool,
+    pub has_source: bool,
+    pub standing: Standing,
 }
 
 impl Stage {
@@ -58,7 +64,8 @@ impl Stage {
         Self::Originated(Origin {
             source,
             is_installed: false,
-            is_fallback: false,
+            has_source: true,
+            standing: Standing::Originated,
         })
     }
 }
@@ -208,32 +215,21 @@ impl Originator {
     /// The route that `prefix` should have.
     pub fn route<'a>(&self, prefix: &IpNet, rib: &'a Rib) -> Option<Route<'a>> {
         let underlay = rib.next_hops.underlay();
-        if let Some(&StaticRoute {
-            ref target,
-            ref attributes,
-            is_installed,
-            is_fallback,
-            ..
-        }) = self.static_route(prefix, underlay)
-        {
-            let stage = Stage::Originated(Origin {
-                source: LocalSource::Static,
-                is_installed,
-                is_fallback,
-            });
-            return Some(rib.local_route(
-                stage,
-                attributes.clone(),
-                Some(underlay.next_hop_of(target)?),
-            ));
+        match self.static_route(prefix, underlay) {
+            Some(route) if route.is_fallback => {
+                self.redistributed(prefix, rib).or_else(|| route.build(rib))
+            }
+            Some(route) => route.build(rib),
+            None if self.networks.contains(prefix) => {
+                let stage = Stage::announced(LocalSource::Network);
+                Some(rib.local_route(stage, PathAttributes::default(), None))
+            }
+            None => self.redistributed(prefix, rib),
         }
-        if self.networks.contains(prefix) {
-            return Some(rib.local_route(
-                Stage::announced(LocalSource::Network),
-                PathAttributes::default(),
-                None,
-            ));
-        }
+    }
+
+    fn redistributed<'a>(&self, prefix: &IpNet, rib: &'a Rib) -> Option<Route<'a>> {
+        let underlay = rib.next_hops.underlay();
         let connected =
             (self.connected(rib).filter(|(network, _)| network == prefix)).map(|(_, interface)| {
                 let path = UnderlayRoute {
@@ -259,14 +255,55 @@ impl Originator {
     }
 }
 
+impl StaticRoute {
+    fn build<'a>(&self, rib: &'a Rib) -> Option<Route<'a>> {
+        let stage = Stage::Originated(Origin {
+            source: LocalSource::Static,
+            is_installed: self.is_installed,
+            has_source: self.has_source,
+            standing: standing(self.is_fallback, self.weight),
+        });
+        let next_hop = rib.next_hops.underlay().next_hop_of(&self.target)?;
+        let mut route = rib.local_route(stage, self.attributes.clone(), Some(next_hop));
+        route.weight = self.weight.unwrap_or(0);
+        Some(route)
+    }
+}
+
+fn standing(is_fallback: bool, weight: Option<u16>) -> Standing {
+    match (is_fallback, weight) {
+        (true, _) => Standing::Fallback,
+        (false, Some(_)) => Standing::Learned,
+        (false, None) => Standing::Originated,
+    }
+}
+
 fn redistribute<'a>(
     source: LocalSource,
     policy: &Policy,
     path: &UnderlayRoute,
     rib: &'a Rib,
 ) -> Option<Route<'a>> {
-    let discards = matches!(path.kind, RouteKind::Discard(_));
-    let next_hop = discards.then(|| ScopedNextHop::discarding(Discard::Blackhole));
+    let (route_type, next_hop) = match path.kind {
+        RouteKind::Discard(kind) => {
+            let route_type = match kind {
+                Discard::Blackhole => RouteType::Blackhole,
+                Discard::Unreachable => RouteType::Unreachable,
+            };
+            (
+                route_type,
+                Some(ScopedNextHop::discarding(Discard::Blackhole)),
+            )
+        }
+        _ => {
+            let direct =
+                |(it, link): (IpAddr, _)| ScopedNextHop::new(it.into(), Scope::Direct, Some(link));
+            (
+                RouteType::Unicast,
+                path.gateway.zip(path.interface).map(direct),
+            )
+        }
+    };
     let mut route = rib.local_route(
         Stage::announced(source),
         PathAttributes::default(),
@@ -278,6 +315,7 @@ fn redistribute<'a>(
             .interface
             .and_then(|link| rib.next_hops.underlay().name_of(link)),
         protocol: (source == LocalSource::Kernel).then_some(path.protocol),
+        route_type: Some(route_type),
         ..route.facts()
     };
     let Verdict::Accept(rules) =
@@ -287,7 +325,11 @@ fn redistribute<'a>(
     };
     let effects = policy.apply(rules, &mut route.attributes, rib.config.asn);
     if let Stage::Originated(origin) = &mut route.stage {
-        origin.is_fallback = effects.is_fallback;
+        origin.standing = standing(effects.is_fallback, effects.weight);
+    }
+    route.weight = effects.weight.unwrap_or(0);
+    if effects.med_is_igp_cost {
+        route.attributes.med = Some(path.metric);
     }
     Some(route)
 }

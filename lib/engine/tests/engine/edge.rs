@@ -228,6 +228,8 @@ fn a_static_last_resort_waits_until_the_kernel_has_told_its_routes() {
         attributes: PathAttributes::default(),
         is_installed: true,
         is_fallback: false,
+        weight: None,
+        has_source: true,
     });
     rig.router
         .set_own_routes(&[], &statics, &Default::default());

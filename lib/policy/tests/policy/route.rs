@@ -77,7 +77,7 @@ impl Route {
             return None;
         };
         let mut attributes = self.attributes.clone();
-        let next_hop = policy.apply(rules, &mut attributes, OUR_AS).next_hop;
+        let next_hop = policy.apply(rules, &mut attributes, OUR_AS).next_hops[0];
         Some((attributes, next_hop))
     }
 

@@ -36,7 +36,6 @@ fn what_pbgpd_would_do_otherwise_is_an_error() {
     let network = "network 10.0.0.0/8";
     for (lines, blamed, cause) in [
         (" redistribute ospf".into(), "redistribute ospf", "MED"),
-        (" redistribute kernel".into(), "redistribute kernel", "MED"),
         (
             " redistribute isis route-map M\nip prefix-list P permit 10.0.0.0/8\nroute-map M permit 10\n \
              match ip address prefix-list P\n set metric 5\nroute-map M permit 20".into(),

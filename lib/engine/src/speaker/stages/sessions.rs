@@ -82,6 +82,9 @@ impl Stages {
         let source = &self.rib.sources()[id];
         let old = source.peering;
         self.configure(id, peering, source.routing.clone());
+        if old.shared_networks != peering.shared_networks && self.export.rib_out(id).is_some() {
+            self.start_sending(id);
+        }
         for family in peering
             .families
             .iter()
