@@ -28,9 +28,9 @@ impl Fib {
         self.queue.is_empty() && self.upkeep.is_empty() && self.in_flight.is_empty()
     }
 
-    /// Whether writes that move traffic are waiting.
-    pub fn holds_up_traffic(&self) -> bool {
-        !self.queue.is_empty()
+    /// Whether writes that move traffic are waiting. Those of a load add routes, and move none.
+    pub fn holds_up_traffic(&self, rib: &Rib) -> bool {
+        2 * rib.reachable().saturating_sub(self.installed_count) < self.queue.len()
     }
 
     pub(super) fn backlog(&self) -> usize {

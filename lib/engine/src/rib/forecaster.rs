@@ -5,17 +5,17 @@
 //! ranked traffic. Prefixes within a factor of two keep their order of arrival, so that those which share
 //! their attributes mostly still share an UPDATE.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ahash::AHashSet;
 use ipnet::IpNet;
 use pbgp_wire::Asn;
 use smart_default::SmartDefault;
 
-use super::Rib;
+use super::{AttributeSet, AttributesId, Rib};
 use crate::rank::{Forecast, UnrankedOrder};
-use crate::store::PrefixId;
+use crate::store::{IdMap, PrefixId};
 
 /// The binary logarithm of the expected traffic, and 0 for none.
 type Class = u8;
@@ -31,8 +31,9 @@ const BLOCK_LENGTHS: [u8; 2] = [12, 20];
 /// Another is made once one in so many prefixes has come or gone.
 const TOLERANCE: usize = 256;
 /// One under way is begun again once one in so many has, as it would be out of date when done.
+/// Until it has looked at one in so many, little is lost by that, and [`TOLERANCE`] holds.
 const DRAFT_TOLERANCE: usize = 8;
-/// The rest after each, for each prefix. It keeps the work to a tenth of a processor while a table loads.
+/// The rest after each, for each prefix: about three times what the work takes.
 const REST: Duration = Duration::from_micros(1);
 
 #[derive(Default)]
@@ -47,8 +48,11 @@ pub(crate) struct Forecaster {
 #[derive(Default)]
 struct Draft {
     step: Step,
-    origins: HashSet<Asn>,
-    blocks: HashSet<IpNet>,
+    looked_at: usize,
+    origins: AHashSet<Asn>,
+    blocks: AHashSet<IpNet>,
+    /// Whether a set has one of those origins. Reading that again would miss the cache thrice.
+    has_ranked_origin: IdMap<AttributeSet, bool>,
     /// The routed prefixes that contain the last one walked, the shortest first.
     covers: Vec<Cover>,
     /// By id.
@@ -115,7 +119,9 @@ impl Forecaster {
 
     /// Looks at `limit` prefixes.
     pub fn work(&mut self, limit: usize, now: Instant, rib: &mut Rib) {
-        if self.has_missed(DRAFT_TOLERANCE, rib) {
+        let is_young = |it: &Draft| it.looked_at < it.classes.len() / DRAFT_TOLERANCE;
+        let is_young = self.draft.as_ref().is_some_and(is_young);
+        if self.has_missed(if is_young { TOLERANCE } else { DRAFT_TOLERANCE }, rib) {
             self.draft = None;
         }
         let draft = self.draft.get_or_insert_with(|| {
@@ -167,20 +173,23 @@ impl Rib {
         }
     }
 
-    fn origin(&self, id: PrefixId) -> Option<Asn> {
-        self.encoded(self.table[id].best?.attributes)
-            .as_path()
-            .origin_asn()
+    fn origin(&self, set: AttributesId) -> Option<Asn> {
+        self.encoded(set).as_path().origin_asn()
     }
 }
 
 impl Draft {
     fn advance(&mut self, limit: usize, rib: &Rib) -> Option<Forecast> {
+        self.looked_at = self.looked_at.saturating_add(limit);
         self.step = match self.step {
             Step::ReadRank(start) if start < rib.order().ids() => {
                 let ids = (start..rib.order().ids()).take(limit).map(PrefixId::new);
                 for id in ids.filter(|&id| rib.order().position(id).is_some()) {
-                    self.origins.extend(rib.origin(id));
+                    if let Some(set) = rib.table[id].best.map(|it| it.attributes)
+                        && self.has_ranked_origin.set(set, Some(true)).is_none()
+                    {
+                        self.origins.extend(rib.origin(set));
+                    }
                     self.blocks.extend(block(rib.table.prefix(id)));
                 }
                 Step::ReadRank(start.saturating_add(limit))
@@ -200,15 +209,13 @@ impl Draft {
                 last => Step::Walk(last),
             },
             Step::ReadOrigins(start) if start < self.classes.len() => {
-                for (index, class) in self.classes.iter_mut().enumerate().skip(start).take(limit) {
-                    if (1..HEIR).contains(class)
-                        && !self.origins.is_empty()
-                        && (rib.origin(PrefixId::new(index)))
-                            .is_some_and(|it| self.origins.contains(&it))
+                for index in (start..self.classes.len()).take(limit) {
+                    if (1..HEIR).contains(&self.classes[index])
+                        && self.is_of_ranked_origin(PrefixId::new(index), rib)
                     {
-                        *class += RANKED_ORIGIN;
+                        self.classes[index] += RANKED_ORIGIN;
                     }
-                    self.places[usize::from(*class)] += 1;
+                    self.places[usize::from(self.classes[index])] += 1;
                 }
                 Step::ReadOrigins(start.saturating_add(limit))
             }
@@ -231,6 +238,17 @@ impl Draft {
             Step::Sort(_) => return Some(Forecast::new(std::mem::take(&mut self.sorted))),
         };
         None
+    }
+
+    fn is_of_ranked_origin(&mut self, id: PrefixId, rib: &Rib) -> bool {
+        let best = rib.table[id].best.filter(|_| !self.origins.is_empty());
+        let Some(set) = best.map(|it| it.attributes) else {
+            return false;
+        };
+        let read = || rib.origin(set).is_some_and(|it| self.origins.contains(&it));
+        let is_ranked = self.has_ranked_origin.get(set).unwrap_or_else(read);
+        self.has_ranked_origin.set(set, Some(is_ranked));
+        is_ranked
     }
 
     fn visit(&mut self, id: PrefixId, rib: &Rib) -> IpNet {

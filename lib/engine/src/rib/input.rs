@@ -200,6 +200,8 @@ impl AdjRibIn<'_> {
         }
         for (ids, path_ids) in ids.chunks(64).zip(path_ids.chunks(64)) {
             self.rib.table.warm_paths(ids);
+            let places = ids.iter().filter_map(|&id| self.rib.order().position(id));
+            std::hint::black_box(places.sum::<usize>());
             for (&id, &path_id) in ids.iter().zip(path_ids) {
                 self.announce(id, path_id, path);
             }

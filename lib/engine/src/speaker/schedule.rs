@@ -115,10 +115,10 @@ impl Speaker {
         }
     }
 
-    /// A hand-over has neighbors waiting, and nothing to order. While traffic waits for the kernel, a
+    /// A hand-over has neighbors waiting, and nothing to order. While a failover waits for the kernel, a
     /// forecast would take a processor from it, to describe a table that is still changing.
     fn may_forecast(&self) -> bool {
-        self.hold == super::Hold::Nothing && !self.stages.fib.holds_up_traffic()
+        self.hold == super::Hold::Nothing && !self.stages.fib.holds_up_traffic(&self.stages.rib)
     }
 
     fn kernel_has_room(&self) -> bool {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use pbgp_engine::{Input, InstallConfig, Matched, Settings, TrafficCurve, UnrankedOrder};
 
-use crate::schedule::{BACKUP, PRIMARY, Site};
+use crate::schedule::{BACKUP, PRIMARY, Site, table};
 
 const A_WHILE: Duration = Duration::from_secs(1);
 
@@ -144,4 +144,16 @@ fn the_part_of_the_rank_that_has_routes_is_known_whichever_comes_first() {
             share: 0.25
         }
     );
+}
+
+#[test]
+fn a_load_is_forecast_while_the_kernel_writes_it() {
+    let (mut site, table) = (
+        site(UnrankedOrder::ExpectedTraffic, "", &[]),
+        table(100_000),
+    );
+    add(&mut site, 1, &table);
+    let steps = site.work_ahead_of_the_kernel();
+    assert!(steps < 100, "{steps} steps after the last write");
+    assert_eq!(site.speaker.deadline(), None);
 }

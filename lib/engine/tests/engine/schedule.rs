@@ -174,6 +174,29 @@ impl Site {
         }
     }
 
+    /// Works with a kernel that answers only once there is nothing else to do. Returns the steps after
+    /// it was given its last write.
+    pub fn work_ahead_of_the_kernel(&mut self) -> usize {
+        let (mut batches, mut steps) = (Vec::new(), 0);
+        loop {
+            self.now += STEP;
+            steps += 1;
+            let progress = self.speaker.work(self.now);
+            while let Some(output) = self.speaker.poll() {
+                if let Output::Write(batch) = output {
+                    batches.push(batch);
+                    steps = 0;
+                }
+            }
+            if progress == Progress::Idle && batches.is_empty() {
+                return steps;
+            }
+            for batch in batches.extract_if(.., |_| progress == Progress::Idle) {
+                (self.speaker).handle(Input::Written(self.kernel.write(batch)), self.now);
+            }
+        }
+    }
+
     fn bytes_sent_to(&self, to: NeighborId) -> usize {
         let len = |output: &Output| match output {
             Output::Send {
@@ -185,7 +208,7 @@ impl Site {
     }
 }
 
-fn table(len: usize) -> Vec<IpNet> {
+pub fn table(len: usize) -> Vec<IpNet> {
     (0..len).map(numbered).collect()
 }
 
@@ -247,7 +270,7 @@ fn a_failover_holds_input_back_only_if_it_has_other_paths() {
         let is_marker = |output| matches!(output, Output::Report(Report::Marker(_)));
         while !std::iter::from_fn(|| site.speaker.poll()).any(is_marker) {
             site.now += STEP;
-            site.speaker.work(site.now);
+            assert_ne!(site.speaker.work(site.now), Progress::Idle);
         }
         site.speaker.view().status().decisions - before
     };

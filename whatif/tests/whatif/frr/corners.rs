@@ -237,3 +237,13 @@ fn inheritance_wildcards_and_networks_come_out_as_in_frr() {
         "{counts:?}"
     );
 }
+
+#[test]
+fn a_kernel_routes_metric_becomes_its_med_and_a_static_route_may_name_only_a_link() {
+    let lines = " redistribute kernel\n redistribute static\nip route 10.0.0.0/8 tun0";
+    assert!(remarks(lines).iter().all(|it| it.1 != Severity::Error));
+    let converted = pbgp_frr::convert(&format!("{HEAD}{lines}\n"), Default::default()).toml;
+    for key in ["set-med = \"igp-cost\"", "interface = \"tun0\""] {
+        assert!(converted.contains(key), "{converted}");
+    }
+}
