@@ -60,7 +60,10 @@ impl Endpoint {
                 is_ipv4: path.neighbor.address.is_ipv4(),
                 is_multihop: path.is_multihop,
             },
-            status: BfdStatus::new(path.is_multihop),
+            status: BfdStatus {
+                link: path.link.clone(),
+                ..BfdStatus::new(path.is_multihop)
+            },
             path,
             session,
             remote: None,

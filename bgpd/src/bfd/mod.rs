@@ -65,6 +65,8 @@ pub struct BfdStatus {
     #[default(Instant::now())]
     pub since: Instant,
     pub is_multihop: bool,
+    /// See [`Path::link`].
+    pub link: Option<String>,
     pub discriminator: u32,
     /// The neighbor's last packet, unless it has fallen silent.
     pub neighbor: Option<Packet>,

@@ -153,7 +153,7 @@ pub fn bfd_session(key: &NeighborKey, bfd: BfdStatus) -> Bfd {
     };
     Bfd {
         address: key.address,
-        interface: key.interface.clone(),
+        interface: key.interface.clone().or(bfd.link),
         multihop: bfd.is_multihop,
         state: state(bfd.state),
         neighbor_state: bfd.neighbor.map(|packet| state(packet.state)),

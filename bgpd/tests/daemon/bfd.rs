@@ -427,4 +427,5 @@ fn a_peer_with_an_interface_is_reached_by_it_whatever_the_routes_say() {
     let (peer, daemon) = (Peer::new(&site), site.start());
     peer.come_up();
     wait_for_log(&daemon, "BFD is up");
+    assert_eq!(site.show("bfd")[0]["interface"], "link1");
 }

@@ -361,7 +361,7 @@ fn with_a_weight_a_route_of_our_own_stands_between_learned_ones() {
                [[static]]\nprefix = '10.1.0.0/16'\ndiscard = true\nweight = 150";
     site.configure(&(site.standard_config() + own));
     site.ip("address add 10.2.0.1/16 dev lo");
-    let (_daemon, light, heavy) = (site.start(), site.connect(PRIMARY), site.connect(CUSTOMER));
+    let (daemon, light, heavy) = (site.start(), site.connect(PRIMARY), site.connect(CUSTOMER));
     let routes = ["10.1.0.0/16", "10.2.0.0/16"];
     site.announce(PRIMARY, &light, &routes.map(prefix));
     for route in routes {
@@ -374,6 +374,12 @@ fn with_a_weight_a_route_of_our_own_stands_between_learned_ones() {
     }
     site.announce(CUSTOMER, &heavy, &routes.map(prefix));
     site.wait_for_kernel(CUSTOMER, &routes.map(prefix));
+
+    // At the same weight ours wins, even with a longer path.
+    let own = own.replace("200", "150") + "\nas-path = [1, 2, 3, 4]";
+    site.configure(&(site.standard_config() + &own));
+    reload(&daemon);
+    site.wait_for_route(routes[0], "blackhole");
 }
 
 #[test]

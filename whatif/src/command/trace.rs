@@ -264,6 +264,7 @@ fn step_name(step: Step) -> &'static str {
         Step::Avoided => "neighbor not avoided",
         Step::Weight => "weight",
         Step::LocalPref => "local preference",
+        Step::Own => "originated here",
         Step::PathLength => "AS path length",
         Step::Origin => "origin",
         Step::Med => "MED",

@@ -40,6 +40,8 @@ pub enum Step {
     Weight,
     #[error("lower local preference")]
     LocalPref,
+    #[error("learned, and no better than our own")]
+    Own,
     #[error("longer AS path")]
     PathLength,
     #[error("worse origin")]
@@ -177,6 +179,7 @@ impl Rib {
         contest.keep_least(Step::Avoided, |c| c.source.routing.is_avoided);
         contest.keep_least(Step::Weight, |c| Reverse(c.merits.weight));
         contest.keep_least(Step::LocalPref, |c| Reverse(c.merits.local_pref));
+        contest.keep_least(Step::Own, |c| c.source.kind != SourceKind::Local);
         contest.keep_least(Step::PathLength, |c| c.merits.path_length);
         contest.keep_least(Step::Origin, |c| c.merits.origin);
         match always_compare_med {

@@ -258,10 +258,12 @@ fn a_failover_begins_with_a_short_round_however_busy_the_router_is() {
 
 #[test]
 fn a_failover_holds_input_back_only_if_it_has_other_paths() {
-    let decided_before_input_is_in = |providers: &[NeighborId]| {
+    let decided_before_input_is_in = |of_four_with_backup: usize| {
         let (mut site, table) = (Site::with(Settings::default()), table(50_000));
         site.give(Input::Rank(table.clone(), Default::default()));
-        providers.iter().for_each(|&it| site.announce(it, &table));
+        site.announce(PRIMARY, &table);
+        let backed = table.chunks(4).flat_map(|it| &it[..of_four_with_backup]);
+        site.announce(BACKUP, &Vec::from_iter(backed.copied()));
         site.work();
         let before = site.speaker.view().status().decisions;
         site.give(Input::Closed(PRIMARY));
@@ -274,8 +276,10 @@ fn a_failover_holds_input_back_only_if_it_has_other_paths() {
         }
         site.speaker.view().status().decisions - before
     };
-    assert!(decided_before_input_is_in(&[PRIMARY, BACKUP]) >= 50_000);
-    assert!(decided_before_input_is_in(&[PRIMARY]) < 4_000);
+    for (few, most) in [(0, 4), (1, 3)] {
+        assert!(decided_before_input_is_in(most) >= 50_000);
+        assert!(decided_before_input_is_in(few) < 4_000);
+    }
 }
 
 #[test]
