@@ -39,8 +39,6 @@ struct Arguments {
     take_over: bool,
 }
 
-pub const TAKE_OVER: &str = "--take-over";
-
 /// Runs pbgpd with the process's arguments.
 pub fn pbgpd() -> ExitCode {
     let arguments = pbgp_manual::parse::<Arguments>();

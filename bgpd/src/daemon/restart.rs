@@ -17,10 +17,9 @@ use crate::bfd::BfdStatus;
 use crate::config::NeighborKey;
 use crate::control::Reply;
 use crate::handover::{
-    Answer, Channel, Estate, Farewell, Greeting, LastBfd, LastOutput, PATIENCE, VERSION,
+    Answer, Channel, Estate, Farewell, Greeting, LastBfd, LastOutput, PATIENCE, TAKE_OVER, VERSION,
     fixed_keys, pages,
 };
-use crate::launch::TAKE_OVER;
 use crate::monitoring::{flush_log, systemd};
 use crate::neighbor::{Halt, Neighbor, Order, Paused};
 use crate::outbox::Outbox;

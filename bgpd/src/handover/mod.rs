@@ -34,6 +34,9 @@ pub use state::{
     Answer, Estate, Farewell, Greeting, LastBfd, LastOutput, OpenSession, VERSION, fixed_keys,
 };
 
+/// The flag that the successor is started with.
+pub const TAKE_OVER: &str = "--take-over";
+
 /// For the whole hand-over. pbgpctl waits a little longer.
 pub const PATIENCE: Duration = Duration::from_secs(25);
 
